@@ -1,0 +1,1 @@
+"""Worked studies, one file each."""

@@ -1,0 +1,1 @@
+"""The mdao-rel command: argument parsing and printing."""

@@ -1,0 +1,1 @@
+"""One thin ExplicitComponent per method."""

@@ -1,0 +1,35 @@
+"""The exceptions and the warning that the package raises, and help for wording them."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+from openmdao.core.analysis_error import AnalysisError
+
+
+class ReliabilityError(Exception):
+    """Base of every error that this package raises."""
+
+
+class InputError(ReliabilityError, ValueError):
+    """A declaration or an argument is wrong."""
+
+
+class ConvergenceError(ReliabilityError, AnalysisError):
+    """A model run or a search gave no usable answer."""
+
+
+class ReliabilityWarning(UserWarning):
+    """A result was returned, but it is not what was asked for or may be inaccurate."""
+
+
+def unknown_name(kind: str, name: str, known: Iterable[str]) -> InputError:
+    """An error for a name that is not among the known ones, which suggests the nearest."""
+    names = list(known)
+    close = get_close_matches(str(name), names, n=3)
+    if close:
+        hint = f"Did you mean {' or '.join(map(repr, close))}?"
+    elif names:
+        hint = f"Choose from {', '.join(map(repr, names[:12]))}{', ...' * (len(names) > 12)}."
+    else:
+        hint = "There is none yet."
+    return InputError(f"Unknown {kind} {name!r}. {hint}")

@@ -1,0 +1,1 @@
+"""Event algebra and its decision diagram."""

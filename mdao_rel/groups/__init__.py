@@ -1,0 +1,1 @@
+"""The formulations of reliability-based design, as OpenMDAO groups."""

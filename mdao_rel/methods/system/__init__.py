@@ -1,0 +1,1 @@
+"""The probability of an event over correlated normal margins."""

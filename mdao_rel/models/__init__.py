@@ -1,0 +1,1 @@
+"""Functions and OpenMDAO problems behind one interface that counts their runs."""

@@ -1,0 +1,1 @@
+"""Study, drivers by name, results and recording."""
