@@ -1,0 +1,198 @@
+"""The Nataf transform from independent standard normal variables to correlated inputs."""
+
+from collections.abc import Mapping, Sequence
+from functools import cache
+
+import numpy as np
+from numpy.polynomial import hermite_e
+from scipy import linalg, special
+
+from mdao_rel.arrays import Array
+from mdao_rel.errors import InputError
+from mdao_rel.probability.distribution import Distribution
+
+_POWERS = np.arange(1, 49)
+
+
+@cache
+def _hermite_rule() -> tuple[Array, Array]:
+    """Nodes, and the matrix that takes values there to orthonormal Hermite coefficients."""
+    nodes, weights = hermite_e.hermegauss(64)
+    basis = hermite_e.hermevander(nodes, _POWERS[-1])[:, 1:] / np.sqrt(special.factorial(_POWERS))
+    return nodes, basis.T * weights / weights.sum()
+
+
+class Nataf:
+    """Marginal laws joined by a normal copula that reproduces given Pearson correlations.
+
+    `laws` pairs each distribution with its number of entries. `correlations` maps pairs of
+    positions in that flat order to their correlation. `labels` name the entries in errors.
+    """
+
+    def __init__(
+        self,
+        laws: Sequence[tuple[Distribution, int]],
+        correlations: Mapping[tuple[int, int], float],
+        labels: Sequence[str],
+    ) -> None:
+        ends = np.cumsum([size for _, size in laws], dtype=int)
+        self.size = int(ends[-1]) if laws else 0
+        self.blocks = [
+            (law, slice(end - size, end)) for (law, size), end in zip(laws, ends, strict=True)
+        ]
+        self.labels = labels
+        pairs = {pair: rho for pair, rho in correlations.items() if rho != 0}
+        self.correlated = np.array(sorted({i for pair in pairs for i in pair}), dtype=np.intp)
+        self.pairs = np.searchsorted(self.correlated, np.reshape(list(pairs), (-1, 2))).T
+        self.pearson = np.array(list(pairs.values()))
+        self.fixed_shape = np.ones(self.size, dtype=bool)
+        for law, block in self.blocks:
+            self.fixed_shape[block] = law._fixed_shape
+            is_correlated = np.any((self.correlated >= block.start) & (self.correlated < block.stop))
+            if is_correlated and not getattr(law, "has_variance", True):
+                raise InputError(f"{law!r} has no variance, so it cannot have a correlation.")
+        self._copula: tuple[bytes, _Copula] | None = None
+
+    def at(self, mean: Array, std: Array) -> "Transform":
+        """The transform for these moments."""
+        transform = Transform(self, mean, std)
+        if len(self.correlated):
+            shaped = self.correlated[~self.fixed_shape[self.correlated]]
+            key = mean[shaped].tobytes() + std[shaped].tobytes()
+            if self._copula is None or self._copula[0] != key:
+                self._copula = key, _Copula(self, mean, std)
+            transform.copula = self._copula[1]
+        return transform
+
+
+class Transform:
+    """The Nataf transform at fixed moments. Points are rows; leading axes are free."""
+
+    def __init__(self, nataf: Nataf, mean: Array, std: Array) -> None:
+        self._nataf, self.mean, self.std = nataf, mean, std
+        self.copula: _Copula | None = None
+
+    def correlate(self, u: Array) -> Array:
+        """The correlated standard normal variables behind the inputs."""
+        if self.copula is None:
+            return u
+        z = u.copy()
+        # Not a matrix product: its rounding depends on the batch, and a point must map to one x.
+        part = u[..., self._nataf.correlated]
+        z[..., self._nataf.correlated] = np.einsum("...j,ij->...i", part, self.copula.factor)
+        return z
+
+    def to_x(self, u: Array) -> Array:
+        """The inputs at points of independent standard normal space."""
+        z = self.correlate(u)
+        x = np.empty_like(z)
+        for law, block in self._nataf.blocks:
+            x[..., block] = law._value(z[..., block], self.mean[block], self.std[block])
+        return x
+
+    def marginal_slopes(self, z: Array) -> Array:
+        """The derivatives of each input to its own z, mean and std, stacked on a first axis."""
+        slopes = np.empty((3, *z.shape))
+        for law, block in self._nataf.blocks:
+            slopes[:, ..., block] = law._slopes(z[..., block], self.mean[block], self.std[block])
+        return slopes
+
+    def gradient_to_u(self, u: Array, to_x: Array) -> Array:
+        """Gradients (points, functions, inputs) at points u, carried from x to u."""
+        gradient = to_x * self.marginal_slopes(self.correlate(u))[0][..., None, :]
+        if self.copula is not None:
+            part = self._nataf.correlated
+            gradient[..., part] = gradient[..., part] @ self.copula.factor
+        return gradient
+
+    def gradient_to_moments(self, u: Array, to_x: Array) -> tuple[Array, Array]:
+        """Gradients (functions, inputs) at one fixed point u, carried to the means and the stds."""
+        to_z, to_mean, to_std = (to_x * slope for slope in self.marginal_slopes(self.correlate(u)))
+        if self.copula is not None:
+            part = self._nataf.correlated
+            for position, (dmean, dstd) in self.copula.moving.items():
+                change = to_z[:, part] @ (self.copula.factor_slope(position) @ u[part])
+                to_mean[:, part[position]] += change * dmean
+                to_std[:, part[position]] += change * dstd
+        return to_mean, to_std
+
+
+class _Copula:
+    """The normal correlations that give the Pearson ones, and how they move with each cov.
+
+    With each input expanded in orthonormal Hermite polynomials of its own z, the Pearson
+    correlation is a polynomial in the normal one (Mehler's formula).
+    """
+
+    def __init__(self, nataf: Nataf, mean: Array, std: Array) -> None:
+        part, self._pairs = nataf.correlated, nataf.pairs
+        # A constant has no shape of its own, so it takes that of a very narrow law.
+        shaped = ~nataf.fixed_shape
+        std = np.where(shaped, np.maximum(std, 1e-6 * np.abs(mean)), 1.0)
+        mean = np.where(shaped, mean, 0.0)
+        nodes, project = _hermite_rule()
+        z = np.repeat(nodes[:, None], nataf.size, axis=1)
+        independent = Transform(nataf, mean, std)
+        raw = (project @ independent.to_x(z)[:, part]).T
+        length = np.linalg.norm(raw, axis=1, keepdims=True)
+        self._series = raw / length
+        to_cov = (project @ independent.marginal_slopes(z)[2][:, part]).T * mean[part, None] / length
+        self._series_slope = to_cov - self._series * np.sum(self._series * to_cov, 1, keepdims=True)
+        self.moving = {
+            position: (-std[i] / mean[i] ** 2, 1 / mean[i])
+            for position, i in enumerate(part)
+            if shaped[i]
+        }
+        labels = [nataf.labels[i] for i in part]
+        self._rho = self._solve(nataf.pearson, labels)
+        self.factor = self._factorise(labels)
+
+    def _solve(self, pearson: Array, labels: list[str]) -> Array:
+        first, second = self._pairs
+        terms = self._series[first] * self._series[second]
+        least, most = terms @ (-1.0) ** _POWERS, terms.sum(axis=1)
+        for k in np.flatnonzero((pearson <= least) | (pearson >= most)):
+            raise InputError(
+                f"The correlation {pearson[k]:g} of {labels[first[k]]!r} and {labels[second[k]]!r} "
+                f"is impossible: their laws allow {least[k]:.4g} to {most[k]:.4g}."
+            )
+        low, high, rho = -np.ones_like(pearson), np.ones_like(pearson), pearson
+        for _ in range(60):
+            powers = rho[:, None] ** (_POWERS - 1)
+            excess = rho * np.sum(terms * powers, axis=1) - pearson
+            self._steepness = np.sum(terms * _POWERS * powers, axis=1)
+            if np.all(np.abs(excess) < 1e-14):
+                break
+            low, high = np.where(excess < 0, rho, low), np.where(excess > 0, rho, high)
+            newton = rho - excess / self._steepness
+            rho = np.where((newton >= low) & (newton <= high), newton, (low + high) / 2)
+        return rho
+
+    def _symmetric(self, entries: Array) -> Array:
+        matrix = np.zeros((len(self._series),) * 2)
+        matrix[tuple(self._pairs)] = entries
+        return matrix + matrix.T
+
+    def _factorise(self, labels: list[str]) -> Array:
+        matrix = self._symmetric(self._rho) + np.eye(len(labels))
+        try:
+            return np.asarray(np.linalg.cholesky(matrix), dtype=float)
+        except np.linalg.LinAlgError:
+            weights = np.abs(np.linalg.eigh(matrix)[1][:, 0])
+            culprits = [labels[i] for i in np.flatnonzero(weights > 0.2 * weights.max())]
+            raise InputError(
+                f"The correlations among {', '.join(map(repr, culprits[:8]))} cannot hold together: "
+                "their matrix is not positive definite. A pair that was not set has correlation 0; "
+                "set it too, or weaken the others."
+            ) from None
+
+    def factor_slope(self, position: int) -> Array:
+        """The derivative of the Cholesky factor to the cov of one correlated entry."""
+        first, second = self._pairs
+        moved = np.zeros_like(self._series)
+        moved[position] = self._series_slope[position]
+        terms = moved[first] * self._series[second] + self._series[first] * moved[second]
+        rho_slope = -np.sum(terms * self._rho[:, None] ** _POWERS, axis=1) / self._steepness
+        half = linalg.solve_triangular(self.factor, self._symmetric(rho_slope), lower=True)
+        inner = linalg.solve_triangular(self.factor, half.T, lower=True)
+        return self.factor @ (np.tril(inner) - np.diag(np.diag(inner)) / 2)
