@@ -1,0 +1,201 @@
+"""Failure events: how the failures of single modes combine into the failure of a system."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Literal, NoReturn, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mdao_rel.errors import InputError, unknown_name
+
+Operands: TypeAlias = "str | Event | Iterable[str | Event]"
+
+
+@dataclass(frozen=True, repr=False)
+class Event:
+    """A failure event. Build one with `fails`, `series`, `parallel`, `at_least` and `| & ~`.
+
+    An operand that is still a string stands for all the entries of that name, side by side.
+    """
+
+    kind: Literal["fails", "not", "series", "parallel", "at_least"]
+    operands: tuple[Event | str, ...]
+    k: int = 0
+
+    def __or__(self, other: Event | str) -> Event:
+        return _join("series", self, as_event(other))
+
+    def __ror__(self, other: Event | str) -> Event:
+        return _join("series", as_event(other), self)
+
+    def __and__(self, other: Event | str) -> Event:
+        return _join("parallel", self, as_event(other))
+
+    def __rand__(self, other: Event | str) -> Event:
+        return _join("parallel", as_event(other), self)
+
+    def __invert__(self) -> Event:
+        return as_event(self.operands[0]) if self.kind == "not" else Event("not", (self,))
+
+    def __bool__(self) -> NoReturn:
+        raise InputError(
+            "An event is neither true nor false, so 'and', 'or' and 'not' cannot combine events. "
+            "Use &, | and ~."
+        )
+
+    def __str__(self) -> str:
+        parts = ", ".join(map(str, self.operands))
+        if self.kind == "fails":
+            return parts
+        if self.kind == "not":
+            return f"~{parts}"
+        return f"{self.kind}({f'{self.k}, ' if self.kind == 'at_least' else ''}{parts})"
+
+    def __repr__(self) -> str:
+        return f"<Event {self}>"
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The distinct names in the event, in the order in which they first appear."""
+        return tuple(dict.fromkeys(self._leaves()))
+
+    @property
+    def threshold(self) -> int:
+        """How many operands must occur, with each name taken as a single mode."""
+        count = len(self.operands)
+        if self.k > count:
+            raise InputError(
+                f"{self} needs {self.k} failures among only {count}, so it can never occur. "
+                "Lower k or name more modes."
+            )
+        return count if self.kind == "parallel" else max(self.k, 1)
+
+    def expand(self, resolve: Callable[[str], Sequence[Event]]) -> Event:
+        """The same event with each name replaced by the entries that `resolve` gives for it."""
+        operands: list[Event] = []
+        for operand in self.operands:
+            if isinstance(operand, Event):
+                operands.append(operand.expand(resolve))
+                continue
+            entries = [as_event(entry) for entry in resolve(operand)]
+            if not entries:
+                raise InputError(f"{operand!r} has no entries. Leave it out of the event.")
+            operands += entries
+        if self.kind == "not":
+            return ~operands[0]
+        expanded = Event("series" if self.kind == "fails" else self.kind, tuple(operands), self.k)
+        return operands[0] if expanded.threshold == len(operands) == 1 else expanded
+
+    def margin(self, values: Mapping[str, ArrayLike]) -> np.ndarray:
+        """A continuous margin that is <= 0 where the event occurs, from those of its modes.
+
+        A NaN in any mode's margin gives NaN, so that a failed model run is never counted as safe.
+        """
+        margins = []
+        for operand in self.operands:
+            if isinstance(operand, Event):
+                margins.append(operand.margin(values))
+            elif operand in values:
+                margins.append(np.asarray(values[operand], dtype=float))
+            else:
+                raise unknown_name("failure mode", operand, values)
+        if self.kind == "not":
+            # A margin of exactly zero is a failure, so its negation must come out positive.
+            return np.where(margins[0] == 0, np.finfo(float).tiny, -margins[0])
+        k = self.threshold
+        if len(margins) == 1:
+            return margins[0]
+        stacked = np.stack(np.broadcast_arrays(*margins))
+        if k == 1:
+            return stacked.min(axis=0)
+        if k == len(margins):
+            return stacked.max(axis=0)
+        kth = np.partition(stacked, k - 1, axis=0)[k - 1]
+        return np.where(np.isnan(stacked).any(axis=0), np.nan, kth)
+
+    def _leaves(self) -> Iterator[str]:
+        for operand in self.operands:
+            if isinstance(operand, Event):
+                yield from operand._leaves()
+            else:
+                yield operand
+
+
+def as_event(event: str | Event) -> Event:
+    """The event itself, or the failure of the mode with that name."""
+    return event if isinstance(event, Event) else fails(event)
+
+
+def fails(name: str) -> Event:
+    """The failure of one mode, or of any entry of an array of them."""
+    if not isinstance(name, str) or not name:
+        raise InputError(
+            f"{name!r} is not an event. Give the name of a limit state, or combine several "
+            "with series, parallel or at_least."
+        )
+    return Event("fails", (name,))
+
+
+def series(*modes: Operands) -> Event:
+    """The system fails when any of these does."""
+    operands = _operands("series", modes)
+    return as_event(operands[0]) if len(operands) == 1 else Event("series", operands)
+
+
+def parallel(*modes: Operands) -> Event:
+    """The system fails when all of these do."""
+    return Event("parallel", _operands("parallel", modes))
+
+
+def at_least(k: int, *modes: Operands) -> Event:
+    """The system fails when `k` or more of these do. One that is listed twice counts twice."""
+    if isinstance(k, bool) or not isinstance(k, Integral) or k < 1:
+        raise InputError(
+            f"at_least takes the number of failures first, a whole number from 1 up; got {k!r}."
+        )
+    return Event("at_least", _operands("at_least", modes), int(k))
+
+
+def cut_sets(*sets: Operands | Iterable[Operands]) -> Event:
+    """The system fails when all the members of any one set fail."""
+    return series(*(parallel(members) for members in _sets("cut_sets", sets)))
+
+
+def link_sets(*sets: Operands | Iterable[Operands]) -> Event:
+    """The system survives when all the members of any one set survive, and fails otherwise."""
+    return parallel(*(series(members) for members in _sets("link_sets", sets)))
+
+
+def _join(kind: Literal["series", "parallel"], *events: Event) -> Event:
+    # Flattened, so that a chain of a thousand operators is not a thousand levels deep.
+    groups = (event.operands if event.kind == kind else (event,) for event in events)
+    return Event(kind, tuple(operand for group in groups for operand in group))
+
+
+def _listed(item: object) -> list:
+    if isinstance(item, str) or not isinstance(item, Iterable):
+        return [item]
+    # The order of a set of strings changes from run to run, and results must not.
+    return sorted(item, key=str) if isinstance(item, set | frozenset) else list(item)
+
+
+def _operands(caller: str, arguments: Iterable[object]) -> tuple[Event | str, ...]:
+    operands = [operand for argument in arguments for operand in _listed(argument)]
+    if not operands:
+        raise InputError(f"{caller} got no failure modes. Give at least one name or event.")
+    for operand in operands:
+        as_event(operand)
+    return tuple(operand if isinstance(operand, Event) else str(operand) for operand in operands)
+
+
+def _sets(caller: str, arguments: Sequence[object]) -> list[tuple[Event | str, ...]]:
+    sets = [_listed(argument) for argument in arguments]
+    if len(sets) == 1 and not all(isinstance(member, str | Event) for member in sets[0]):
+        sets = [_listed(members) for members in sets[0]]
+    if not sets:
+        raise InputError(f"{caller} got no sets. Give at least one list of names or events.")
+    return [_operands(caller, [members]) for members in sets]

@@ -1,0 +1,96 @@
+"""Sensitivities that come from holding one mode at its limit."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtr
+
+from mdao_rel.events.diagram import Diagram
+from mdao_rel.methods.system.margins import Margins
+from mdao_rel.methods.system.normal import log_density, sobol_points
+
+_EFFORT = 512
+_MOST_SOLVED = 50
+
+
+class Conditioned:
+    """Birnbaum importances and derivatives to the correlations, worked out when first needed.
+
+    They are not read off the estimate's own gradient, which cannot resolve a mode far from
+    failure, nor tell the entries of a singular matrix apart.
+    """
+
+    def __init__(self, margins: Margins, method: str) -> None:
+        if method == "independent":
+            margins = Margins(margins.event, margins.names, margins.beta, np.eye(len(margins.beta)))
+        self._margins = margins
+        self._used = [margins.names.index(name) for name in margins.event.names]
+
+    @cached_property
+    def birnbaum(self) -> np.ndarray:
+        """d pf / d p_i: how much the mode's failure adds to pf when it is at its limit."""
+        if len(self._used) <= _MOST_SOLVED:
+            return self._solved[0]
+        return self._counted()
+
+    @cached_property
+    def dpf_dcorrelation(self) -> np.ndarray:
+        """By Plackett's identity, d pf / d rho_ij is the mixed derivative to beta_i and beta_j."""
+        beta = self._margins.beta
+        mixed = -np.exp(log_density(np.clip(beta, -40, 40)))[:, None] * self._solved[1]
+        # Of the two ways round, holding the less likely mode is the more precise.
+        rarer = np.sign(np.subtract.outer(*[np.minimum(np.abs(beta), 40)] * 2))
+        weighted = mixed * (1 + rarer) / 2
+        result = weighted + weighted.T
+        np.fill_diagonal(result, 0.0)
+        return result
+
+    @cached_property
+    def _solved(self) -> tuple[np.ndarray, np.ndarray]:
+        """The Birnbaum importances, and their derivatives to the indices."""
+        size = len(self._margins.beta)
+        birnbaum, slopes = np.zeros(size), np.zeros((size, size))
+        for mode in self._used:
+            indices = []
+            for sign in (1, -1):
+                margins, deviation = self._margins.given(mode, failed=sign > 0)
+                solution = margins.solve("auto", _EFFORT, full=True, exact=True)
+                d_pf = -np.exp(log_density(np.float64(solution.index))) * solution.d_beta
+                slopes[mode] += sign * d_pf / np.where(deviation > 0, deviation, np.inf)
+                indices.append(solution.index)
+            birnbaum[mode] = _difference(*indices)
+            # At a twin, pf changes as the square root of the change in correlation.
+            slopes[mode, (deviation == 0) & (margins.beta == 0)] = np.nan
+        return self._within_polarity(birnbaum), slopes
+
+    def _counted(self) -> np.ndarray:
+        """How often each mode decides the event, among plain draws with that mode at its limit."""
+        margins = self._margins
+        diagram = Diagram(margins.event, margins.names)
+        size, dimension = margins.directions.shape
+        count = 4096 if size <= 256 else 512
+        draws = margins.directions @ sobol_points(count, 0, dimension)[1].T
+        birnbaum = np.zeros(size)
+        for modes in np.array_split(self._used, 1 + len(self._used) * size * count // 2**24):
+            states = np.empty((size, 2, len(modes), count), dtype=bool)
+            for column, mode in enumerate(modes):
+                along = margins.directions @ margins.directions[mode]
+                level = np.clip(margins.beta[mode], -1e3, 1e3)
+                excess = draws + np.outer(along, level - draws[mode]) - margins.beta[:, None]
+                for twin in np.flatnonzero(np.abs(excess[:, :2]).max(axis=1) < 1e-12):
+                    excess[twin] = np.random.default_rng(twin).normal(size=count)
+                states[:, :, column] = (excess > 0)[:, None]
+                states[mode, :, column] = [[True], [False]]
+            with_it, without_it = diagram.occurs(np.moveaxis(states, 0, -1)).mean(axis=2)
+            birnbaum[modes] = with_it - without_it
+        return birnbaum
+
+    def _within_polarity(self, birnbaum: np.ndarray) -> np.ndarray:
+        polarity = Diagram(self._margins.event, self._margins.names).polarity
+        return np.where(polarity * birnbaum < 0, 0.0, birnbaum)
+
+
+def _difference(first: float, second: float) -> float:
+    """The pf of the first index less that of the second, taken in the tail where it is accurate."""
+    side = -1.0 if max(first, second) < 0 else 1.0
+    return float(side * (ndtr(-side * first) - ndtr(-side * second)))

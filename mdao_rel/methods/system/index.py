@@ -1,0 +1,144 @@
+"""The system reliability index as an optimiser needs it: quick, smooth and always finite."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mdao_rel.events.algebra import Event, as_event
+from mdao_rel.methods.system.conditional import Conditioned
+from mdao_rel.methods.system.inputs import (
+    checked_correlation,
+    checked_indices,
+    expanded,
+    factor_adjoint,
+    factorised,
+    unit_rows,
+)
+from mdao_rel.methods.system.margins import Margins, check_method
+from mdao_rel.methods.system.solution import Solution
+
+_EFFORT = 512
+_MOST_VARIABLES = 64
+# The index of an event that no change in the margins can bring about.
+_SETTLED = 40.0
+_LOOSENING = 0.1
+# Wide enough for the finite differences with which users check derivatives.
+_MATRIX_SLACK = 2e-5
+
+
+class SystemIndex:
+    """`beta`, `pf`, its absolute `error` and `warnings`; the arrays are computed on first use."""
+
+    def __init__(
+        self, margins: Margins, method: str, carry_back: Callable[[np.ndarray], np.ndarray]
+    ) -> None:
+        check_method(method)
+        self._margins, self._method, self._carry_back = margins, method, carry_back
+        solution = self._solve(full=False)
+        self.beta, self.pf, self.error = solution.index, solution.pf, solution.pf_error
+        self.warnings = solution.warnings
+
+    @property
+    def dbeta_dbeta(self) -> np.ndarray:
+        return self._full.d_beta.copy()
+
+    @property
+    def dbeta_ddirection(self) -> np.ndarray:
+        """To the directions as they were given; or to the matrix, if that was given instead."""
+        return self._carry_back(self._full.d_directions)
+
+    @property
+    def importance(self) -> np.ndarray:
+        """P(the mode fails | the event)."""
+        return np.clip(self._full.importance, 0, 1)
+
+    @cached_property
+    def birnbaum(self) -> np.ndarray:
+        """The derivative of pf to each mode's own probability of failure."""
+        return Conditioned(self._margins, self._method).birnbaum
+
+    @cached_property
+    def _full(self) -> Solution:
+        return self._solve(full=True)
+
+    def _solve(self, full: bool) -> Solution:
+        margins = self._margins
+        solution = margins.solve(self._method, _EFFORT, full=full, exact=False)
+        if np.isfinite(solution.index):
+            return solution
+        side = np.sign(solution.index)
+        if margins.diagram.constant is not None:
+            return replace(solution, index=float(side * _SETTLED))
+        # The modes exclude each other, so the true index is infinite and has no slope. With a
+        # little independent scatter in each, the index says how far that is from changing.
+        kept = np.sqrt(1 - _LOOSENING**2)
+        directions = np.hstack([kept * margins.directions, _LOOSENING * np.eye(len(margins.beta))])
+        loose = replace(margins, directions=directions).solve(
+            "auto", _EFFORT, full=full, exact=False
+        )
+        slope = kept * loose.d_directions[:, : margins.directions.shape[1]]
+        slope -= (slope * margins.directions).sum(axis=1, keepdims=True) * margins.directions
+        note = (
+            f"The linearised event {'cannot' if side > 0 else 'is certain to'} occur, so its "
+            "index only shows the way. Check the event and the limits of its modes."
+        )
+        index = float(np.nan_to_num(loose.index, posinf=1e6, neginf=-1e6) + side * _SETTLED)
+        return Solution(index, 0.0, loose.d_beta, slope, solution.importance, (note,))
+
+
+def system_index(
+    event: Event | str,
+    names: Sequence[str],
+    beta: ArrayLike,
+    directions: ArrayLike,
+    method: str = "auto",
+) -> SystemIndex:
+    """The index of an event whose mode `names[i]` fails when directions[i] . u >= beta[i].
+
+    The rows of `directions` are normalised here; a zero row is a mode independent of the rest.
+    """
+    names = tuple(names)
+    event, beta = expanded(as_event(event), names), checked_indices(names, beta)
+    unit, lengths = unit_rows(names, directions)
+    columns = np.shape(directions)[1]
+    if unit.shape[1] <= max(_MOST_VARIABLES, len(names)):
+        margins = Margins(event, names, beta, unit)
+        return SystemIndex(margins, method, partial(_to_rows, columns, lengths))
+    # A few modes in many variables span a small space, which is quicker to sample.
+    factor, pivots = factorised(unit @ unit.T)
+    carry_back = partial(_through_matrix, unit, factor, pivots, columns, lengths)
+    return SystemIndex(Margins(event, names, beta, factor), method, carry_back)
+
+
+def index_from_correlation(
+    event: Event | str,
+    names: Sequence[str],
+    beta: ArrayLike,
+    correlation: ArrayLike,
+    method: str = "auto",
+) -> SystemIndex:
+    """As `system_index`. For a singular matrix, the derivative is to changes that keep its rank."""
+    names = tuple(names)
+    factor, pivots = factorised(checked_correlation(names, correlation, _MATRIX_SLACK))
+    event, beta = expanded(as_event(event), names), checked_indices(names, beta)
+    margins = Margins(event, names, beta, factor)
+    return SystemIndex(margins, method, partial(factor_adjoint, factor, pivots))
+
+
+def _to_rows(columns: int, lengths: np.ndarray, d_unit: np.ndarray) -> np.ndarray:
+    return d_unit[:, :columns] / lengths[:, None]
+
+
+def _through_matrix(
+    unit: np.ndarray,
+    factor: np.ndarray,
+    pivots: list[int],
+    columns: int,
+    lengths: np.ndarray,
+    d_factor: np.ndarray,
+) -> np.ndarray:
+    d_unit = 2 * factor_adjoint(factor, pivots, d_factor) @ unit
+    return _to_rows(columns, lengths, d_unit - (d_unit * unit).sum(axis=1, keepdims=True) * unit)

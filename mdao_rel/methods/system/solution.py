@@ -1,0 +1,44 @@
+"""What every way of integrating an event returns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from mdao_rel.methods.system.normal import hazard
+
+_TOLERATED_ERROR = 0.03
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A system's generalised reliability index. The arrays are zero unless they were asked for."""
+
+    index: float
+    error: float  # relative to the smaller of pf and 1 - pf
+    d_beta: np.ndarray  # of the index
+    d_directions: np.ndarray  # of the index, for unit directions
+    importance: np.ndarray
+    notes: tuple[str, ...] = ()
+
+    @property
+    def pf(self) -> float:
+        return float(ndtr(-self.index))
+
+    @property
+    def pf_error(self) -> float:
+        tail = float(ndtr(-abs(self.index)))
+        return min(self.error * tail, 1.0) + 1e-15 * self.pf if tail else 0.0
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        # Beyond 8 only the index is of use, and it is far less sensitive than the probability.
+        reach = np.float64(abs(self.index))
+        allowed = _TOLERATED_ERROR if reach < 8 else 0.01 * reach * hazard(reach)
+        if not np.isfinite(reach) or self.error <= allowed:
+            return self.notes
+        return (
+            *self.notes,
+            f"The system probability {self.pf:.3g} is uncertain by {self.pf_error:.1g}. "
+            "Check it by sampling, or simplify the event.",
+        )
