@@ -62,7 +62,7 @@ class SystemReliabilityComp(om.ExplicitComponent):
 
     def compute_partials(self, inputs: Any, partials: Any) -> None:
         result = self._analyse(inputs)
-        dpf_dbeta = -np.exp(log_density(np.float64(result.beta)))
+        dpf_dbeta = -np.exp(log_density(result.beta))
         slopes = {"component_beta": result.dbeta_dbeta, self._dependence: result.dbeta_ddirection}
         for name, slope in slopes.items():
             partials["beta", name] = slope.ravel()

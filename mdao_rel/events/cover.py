@@ -11,11 +11,14 @@ from mdao_rel.events.boolean import ALWAYS, NEVER
 class Cover:
     """The terms of an event, stored as a graph so that they need not be listed.
 
-    Literal `i` says that mode `modes[i]` fails (`signs[i]` is +1) or survives (-1). The terms of
-    a monotone event are its minimal cut sets. Arrays of weights have one row for each literal.
+    Literal `i` says that mode `modes[i]` fails (`signs[i]` is +1) or survives (-1). Terms may
+    overlap unless `disjoint`. Arrays of weights have one row for each literal.
     """
 
-    def __init__(self, nodes: Sequence[tuple[int, bool, int, int]], root: int) -> None:
+    def __init__(
+        self, nodes: Sequence[tuple[int, bool, int, int]], root: int, *, disjoint: bool
+    ) -> None:
+        self.disjoint = disjoint
         literals = sorted({(mode, failed) for mode, failed, _, _ in nodes})
         number = {literal: i for i, literal in enumerate(literals)}
         self.modes = np.array([mode for mode, _ in literals], dtype=int)

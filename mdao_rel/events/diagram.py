@@ -49,6 +49,8 @@ class Diagram:
         self._root = self._compile(event, leaves)
         self._nodes = self._reachable()
         self.size = len(self._nodes)
+        self._primes: dict[bool, Cover] = {}
+        self._paths: dict[bool, Cover] = {}
 
     @property
     def constant(self) -> bool | None:
@@ -107,21 +109,37 @@ class Diagram:
         polarity.flags.writeable = False
         return polarity
 
-    @cached_property
-    def failure_cover(self) -> Cover:
-        """The event as a union of intersections."""
-        return self._cover(complement=False)
+    def primes(self, occurs: bool = True) -> Cover:
+        """The event, or its complement, as few and short terms: minimal cut sets, if monotone."""
+        if occurs not in self._primes:
+            with _GROWING:
+                function = self._root if occurs else self._table.without(ALWAYS, self._root)
+                nodes, root = self._table.prime_cover(function)
+            nodes = [
+                (self._mode_at[level], value, take, skip) for level, value, take, skip in nodes
+            ]
+            self._primes[occurs] = Cover(nodes, root, disjoint=False)
+        return self._primes[occurs]
 
-    @cached_property
-    def survival_cover(self) -> Cover:
-        """The event's complement as a union of intersections."""
-        return self._cover(complement=True)
+    def paths(self, occurs: bool = True) -> Cover:
+        """The event, or its complement, as terms that exclude each other."""
+        if occurs not in self._paths:
+            number = {NEVER: int(not occurs), ALWAYS: int(occurs)}
+            nodes: list[tuple[int, bool, int, int]] = []
+            for node, mode, high, low in self._nodes:
+                number[node] = NEVER
+                for failed, child in ((False, low), (True, high)):
+                    if number[child] != NEVER:
+                        nodes.append((mode, failed, number[child], number[node]))
+                        number[node] = len(nodes) + 1
+            self._paths[occurs] = Cover(nodes, number[self._root], disjoint=True)
+        return self._paths[occurs]
 
     def minimal_cut_sets(self, limit: int = 10_000) -> tuple[tuple[int, ...], ...] | None:
         """Positions in `names`, smallest set first; None if not monotone or more than `limit`."""
-        if (self.polarity != 1).any() or self.failure_cover.count > limit:
+        if (self.polarity != 1).any() or self.primes().count > limit:
             return None
-        cover = self.failure_cover
+        cover = self.primes()
         sets = (tuple(sorted(int(cover.modes[i]) for i in term)) for term in cover.terms)
         return tuple(sorted(sets, key=lambda members: (len(members), members)))
 
@@ -142,14 +160,6 @@ class Diagram:
                 wanted |= {high, low}
                 nodes.append((node, self._mode_at[level], high, low))
         return nodes[::-1]
-
-    def _cover(self, complement: bool) -> Cover:
-        with _GROWING:
-            function = self._table.without(ALWAYS, self._root) if complement else self._root
-            nodes, root = self._table.prime_cover(function)
-        return Cover(
-            [(self._mode_at[level], v, take, skip) for level, v, take, skip in nodes], root
-        )
 
     def _by_mode(self, p: ArrayLike, q: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
         p = np.asarray(p, dtype=float)

@@ -89,7 +89,7 @@ def _least(k: int, p: np.ndarray) -> float:
 def _ditlevsen(
     event: Event, names: tuple[str, ...], beta: np.ndarray, correlation: np.ndarray
 ) -> Bounds:
-    cover = compiled(event, names).failure_cover
+    cover = compiled(event, names).primes()
     if cover.longest != 1:
         raise InputError(
             f"Ditlevsen's bounds hold for a series system, and {event} is not one. "

@@ -55,7 +55,7 @@ class Conditioned:
             for sign in (1, -1):
                 margins, deviation = self._margins.given(mode, failed=sign > 0)
                 solution = margins.solve("auto", _EFFORT, full=True, exact=True)
-                d_pf = -np.exp(log_density(np.float64(solution.index))) * solution.d_beta
+                d_pf = -np.exp(log_density(solution.index)) * solution.d_beta
                 slopes[mode] += sign * d_pf / np.where(deviation > 0, deviation, np.inf)
                 indices.append(solution.index)
             birnbaum[mode] = _difference(*indices)

@@ -58,7 +58,7 @@ def checked_indices(names: Sequence[str], beta: ArrayLike) -> np.ndarray:
     beta = beta.ravel()
     if np.isnan(beta).any():
         raise InputError(
-            f"The reliability index of {names[np.argmax(np.isnan(beta))]!r} is NaN. Check the "
+            f"The reliability index of {names[int(np.isnan(beta).argmax())]!r} is NaN. Check the "
             "analysis of that mode; one that cannot fail has the index inf."
         )
     return beta
@@ -129,7 +129,7 @@ def unit_rows(names: Sequence[str], directions: ArrayLike) -> tuple[np.ndarray, 
             "and one column for each random variable."
         )
     if not np.isfinite(rows).all():
-        name = names[np.argmin(np.isfinite(rows).all(axis=1))]
+        name = names[int(np.isfinite(rows).all(axis=1).argmin())]
         raise InputError(f"The direction of {name!r} is not finite. Check that mode's gradient.")
     lengths = np.hypot.reduce(rows, axis=1, initial=0.0)
     zero = lengths == 0

@@ -15,7 +15,7 @@ def _t(stack: np.ndarray) -> np.ndarray:
 class Draws:
     """Points inside each planned term, whose mean weight estimates the term's probability.
 
-    All terms have the same rank. `a` is (terms, rows, variables) and `b` (terms, rows). `uniform`
+    `a` is (terms, rows, variables) and `b` (terms, rows). `uniform`
     (terms, rank, points) places each point on the axes, and `normal` (terms, variables, points)
     across them. The results are `points`, shaped like `normal`, and `log_weight`.
     """
@@ -24,12 +24,15 @@ class Draws:
         self, plan: Plan, a: np.ndarray, b: np.ndarray, uniform: np.ndarray, normal: np.ndarray
     ) -> None:
         self._plan, self._a, self._normal = plan, a, normal
-        rank = self._rank = int(plan.rank[0])
+        rank = self._rank = uniform.shape[1]
         basis, triangle = np.linalg.qr(_t(a[:, :rank]))
-        self._axes = _t(basis * np.sign(np.diagonal(triangle, axis1=1, axis2=2))[:, None, :])
+        # A term of lower rank gets zeros for its spare axes, which then move nothing.
+        self._in_use = np.arange(rank) < plan.rank[:, None]
+        signs = np.sign(triangle.diagonal(axis1=1, axis2=2)) * self._in_use
+        self._axes = _t(basis) * signs[..., None]
         self._factor = a @ _t(self._axes)
         self._bounds_axis = plan.axis[:, :, None] == np.arange(rank)
-        self._own = (self._factor * self._bounds_axis).sum(axis=2)
+        self._own = (self._factor * self._bounds_axis).sum(axis=2) + (plan.axis < 0)
         self._centre = _t(a) @ plan.pull[..., None]
         # An axis is not tilted by its own rows: the truncation does that work.
         self._untilt = _t(self._bounds_axis) @ (self._own * plan.pull)[..., None]
@@ -50,11 +53,9 @@ class Draws:
         rows = np.flatnonzero(self._bounds_axis[:, :, j].any(axis=0))
         room = slack[:, rows] + self._factor[:, rows, :j] @ self._steps[:, :j]
         ends = self._untilt[:, j, None] - room / self._own[:, rows, None]
-        low, high = ends[:, 0], None
-        if len(rows) > 1:
-            lower, upper = self._sides(j, rows)
-            low = np.where(lower, ends, -_UNBOUNDED).max(axis=1)
-            high = np.where(upper, ends, _UNBOUNDED).min(axis=1) if upper.any() else None
+        lower, upper = self._sides(j, rows)
+        low = np.where(lower, ends, -_UNBOUNDED).max(axis=1)
+        high = np.where(upper, ends, _UNBOUNDED).min(axis=1) if upper.any() else None
         draw = truncated(low, high, uniform)
         self._steps[:, j] = draw.value - self._untilt[:, j]
         self._record.append((rows, ends, draw))
@@ -96,9 +97,13 @@ class Draws:
 
         d_a += d_factor @ axes
         d_axes += _t(d_factor) @ a
+        d_axes *= self._in_use[..., None]
         turning = d_axes @ _t(axes)
         d_pivots = d_axes + (np.triu(turning - _t(turning), 1) - turning) @ axes
-        d_a[:, : self._rank] += np.linalg.solve(_t(self._factor[:, : self._rank]), d_pivots)
+        triangle = np.where(
+            self._in_use[..., None], self._factor[:, : self._rank], np.eye(self._rank)
+        )
+        d_a[:, : self._rank] += np.linalg.solve(_t(triangle), d_pivots)
         return d_a, d_b
 
     def _sweep_back(

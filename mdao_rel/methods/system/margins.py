@@ -61,8 +61,7 @@ class Margins:
         self, diagram: Diagram, beta: np.ndarray, method: str, effort: int, full: bool, exact: bool
     ) -> Solution:
         def sampled(directions: np.ndarray) -> Solution:
-            budget = _budget(diagram, directions.shape[1], effort)
-            return sampled_solution(diagram, beta, directions, budget, full)
+            return sampled_solution(diagram, beta, directions, effort, full)
 
         still = np.zeros_like(self.directions)
         if method == "independent":
@@ -76,7 +75,7 @@ class Margins:
 
     def _fitted(self, diagram: Diagram, beta: np.ndarray, unfitted: Solution) -> Solution:
         """The factor model's answer. What the fit costs is measured against the true matrix."""
-        used = np.unique(diagram.failure_cover.modes)
+        used = np.unique(diagram.paths().modes)
         correlation = self.directions @ self.directions.T
         fit = fit_factors(correlation[np.ix_(used, used)])
         loadings = np.zeros((len(beta), fit.shape[1]))
@@ -86,7 +85,8 @@ class Margins:
             note = "The probability is too near 0 or 1 for method='msr', so 'auto' was used."
             return replace(unfitted, notes=(note,))
         worst = np.abs(misfit(correlation[np.ix_(used, used)], fit)).max()
-        error, notes = solution.error, ()
+        error = solution.error
+        notes: tuple[str, ...] = ()
         if worst > 1e-9:
             side = np.copysign(1.0, -solution.index)
             log_ratio = log_ndtr(side * unfitted.index) - log_ndtr(side * solution.index)
@@ -120,11 +120,3 @@ class Margins:
         np.fill_diagonal(correlation, 1.0)
         margins = Margins(self.event, self.names, beta, factorised(correlation)[0])
         return margins, np.where(settled, 0.0, deviation)
-
-
-def _budget(diagram: Diagram, dimension: int, effort: int) -> int:
-    """The number of points. It depends on the event's form alone, never on the indices."""
-    cover = diagram.failure_cover
-    points = effort * np.clip(cover.count, 8, 128)
-    cost = cover.size + len(cover.modes) * (1 + dimension / 100) + 10 * cover.longest
-    return int(max(min(points, effort * 2e4 / cost), 8 * effort))

@@ -9,11 +9,11 @@ from scipy.special import erfcx, log_ndtr, ndtri, ndtri_exp
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 
 
-def log_density(x: np.ndarray) -> np.ndarray:
-    return -0.5 * x * x - _LOG_ROOT_TWO_PI
+def log_density(x: np.ndarray | float) -> np.ndarray:
+    return -0.5 * np.square(x) - _LOG_ROOT_TWO_PI
 
 
-def hazard(x: np.ndarray) -> np.ndarray:
+def hazard(x: np.ndarray | float) -> np.ndarray:
     """The density at `x` over the probability of exceeding it."""
     return np.sqrt(2 / np.pi) / erfcx(np.maximum(x, -25.0) / np.sqrt(2))
 

@@ -59,7 +59,7 @@ def system_probability(
     solution = margins.solve(method, _EFFORT, full=True, exact=True)
     for message in solution.warnings:
         warnings.warn(message, ReliabilityWarning, stacklevel=2)
-    d_pf = -np.exp(log_density(np.float64(solution.index))) * solution.d_beta
+    d_pf = -np.exp(log_density(solution.index)) * solution.d_beta
     return SystemProbability(
         solution.pf,
         solution.index,

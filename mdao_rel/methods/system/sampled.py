@@ -12,17 +12,18 @@ from mdao_rel.methods.system.union import Union, union_probability
 
 # Between these probabilities the estimate passes smoothly to that of the complement.
 _BLEND_FROM, _BLEND_TO = 0.55, 0.8
+_PATH_WORK = 2500
 
 
 def sampled_solution(
-    diagram: Diagram, beta: np.ndarray, directions: np.ndarray, budget: int, full: bool
+    diagram: Diagram, beta: np.ndarray, directions: np.ndarray, effort: int, full: bool
 ) -> Solution:
     """Solve for finite indices, unit directions and an event that is not constant."""
-    failure = union_probability(diagram.failure_cover, beta, directions, budget, full)
+    failure = _estimate(diagram, True, beta, directions, effort, full)
     pf = np.exp(min(failure.log_p, 0.0))
     if pf <= _BLEND_FROM:
         return _as_index(failure, 1.0, directions)
-    survival = union_probability(diagram.survival_cover, beta, directions, budget, full)
+    survival = _estimate(diagram, False, beta, directions, effort, full)
     far = replace(_as_index(survival, -1.0, directions), importance=failure.failed)
     if pf >= _BLEND_TO:
         return far
@@ -32,7 +33,7 @@ def sampled_solution(
     t = (pf - _BLEND_FROM) / (_BLEND_TO - _BLEND_FROM)
     weight = t * t * (3 - 2 * t)
     # The weight moves with the first estimate, which therefore counts a little more or less.
-    d_weight = -6 * t * (1 - t) / (_BLEND_TO - _BLEND_FROM) * pf * hazard(np.float64(near.index))
+    d_weight = -6 * t * (1 - t) / (_BLEND_TO - _BLEND_FROM) * pf * hazard(near.index)
     of_near = 1 - weight + d_weight * (far.index - near.index)
     return Solution(
         float((1 - weight) * near.index + weight * far.index),
@@ -41,6 +42,26 @@ def sampled_solution(
         of_near * near.d_directions + weight * far.d_directions,
         failure.failed,
     )
+
+
+def _estimate(
+    diagram: Diagram,
+    occurs: bool,
+    beta: np.ndarray,
+    directions: np.ndarray,
+    effort: int,
+    full: bool,
+) -> Union:
+    """Choose the terms and the number of points, by the event's form and never by its indices."""
+    cover = diagram.paths(occurs)
+    # Disjoint terms are far more precise for each point, but longer and often more numerous.
+    if cover.count == 1 or cover.count * cover.longest <= _PATH_WORK:
+        budget = effort * min(max(cover.count, 8), 64) // 2
+    else:
+        cover = diagram.primes(occurs)
+        cost = cover.size + len(cover.modes) * (1 + directions.shape[1] / 100) + 10 * cover.longest
+        budget = int(effort * np.clip(min(4 * cover.count, 2e4 / cost), 8, 128))
+    return union_probability(cover, beta, directions, budget, full)
 
 
 def _as_index(union: Union, sign: float, directions: np.ndarray) -> Solution:

@@ -33,7 +33,7 @@ class Solution:
     @property
     def warnings(self) -> tuple[str, ...]:
         # Beyond 8 only the index is of use, and it is far less sensitive than the probability.
-        reach = np.float64(abs(self.index))
+        reach = abs(self.index)
         allowed = _TOLERATED_ERROR if reach < 8 else 0.01 * reach * hazard(reach)
         if not np.isfinite(reach) or self.error <= allowed:
             return self.notes

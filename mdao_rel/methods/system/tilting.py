@@ -25,11 +25,11 @@ _RIDGE = 1e-9
 
 @dataclass(frozen=True)
 class Plan:
-    """Terms with equally many rows. The first axis of every array runs over the terms."""
+    """Terms padded to equally many rows. The first axis of every array runs over the terms."""
 
     rows: np.ndarray  # the literals, pivots first
     rank: np.ndarray  # the number of pivots
-    axis: np.ndarray  # the axis that each row bounds
+    axis: np.ndarray  # the axis that each row bounds, or -1 for padding
     scale: np.ndarray  # each row's coefficient on its axis, reduced where rows share the axis
     level: np.ndarray  # where each row cuts its axis, at the centre of the tilt
     pull: np.ndarray  # the centre of the tilt is the sum of pull_i a_i
@@ -41,7 +41,10 @@ class Plan:
 
 
 def plan_terms(rows: np.ndarray, gram: np.ndarray, offsets: np.ndarray, dimension: int) -> Plan:
-    """Plan the terms `rows`, given every literal's offset b and the products a_i . a_j."""
+    """Plan the terms `rows`, given every literal's offset b and the products a_i . a_j.
+
+    Short terms are padded with a literal that always holds: a = 0 and b far below zero.
+    """
     each = np.arange(len(rows))[:, None]
     products = gram[rows[:, :, None], rows[:, None, :]]
     order, rank, factor = _pivots(products, offsets[rows], dimension)
@@ -50,8 +53,11 @@ def plan_terms(rows: np.ndarray, gram: np.ndarray, offsets: np.ndarray, dimensio
 
     involved = np.abs(factor) > _NEGLIGIBLE_COEFFICIENT
     axis = factor.shape[2] - 1 - np.argmax(involved[:, :, ::-1], axis=2)
+    padding = ~involved.any(axis=2)
+    axis[padding] = -1
     sharing = (axis[:, :, None] == axis[:, None, :]).sum(axis=2)
     scale = np.abs(factor[each, np.arange(rows.shape[1]), axis]) / np.sqrt(sharing)
+    scale[padding] = 1.0
 
     level = _solve_levels(products, b, scale)
     rate = hazard(level)
@@ -80,7 +86,7 @@ def _pivots(
     count, size = b.shape
     each = np.arange(count)
     factor = np.zeros((count, size, min(size, dimension)))
-    variance, distance = np.ones_like(b), b.copy()
+    variance, distance = products.diagonal(axis1=1, axis2=2).copy(), b.copy()
     place = np.tile(np.arange(size, 2 * size), (count, 1))
     rank = np.zeros(count, dtype=int)
     for j in range(factor.shape[2]):

@@ -23,7 +23,8 @@ _BLOCKS = 8
 _COVERAGE = 4.0
 _NEGLIGIBLE = np.log(1e-13)
 _CHUNK = 1 << 18
-_FADE = 0.5
+_FADE = 0.25
+_PADDING = -30.0
 _TINY = 1e-290
 
 
@@ -51,6 +52,7 @@ def union_probability(
 ) -> Union:
     """Estimate with about `budget` points. Without `full`, only the value and its error."""
     a, b = cover.signs[:, None] * directions[cover.modes], cover.signs * beta[cover.modes]
+    a, b = np.vstack([a, np.zeros(a.shape[1])]), np.append(b, _PADDING)
     batches, log_unit, skipped = _allocate(cover, a, b, budget)
     pool = _pool_size(budget, a.shape[1])
     uniforms, normals = sobol_points(pool, min(cover.longest, a.shape[1]), a.shape[1])
@@ -60,7 +62,7 @@ def union_probability(
     for batch in batches:
         rows, count = batch.plan.rows, batch.point_weights.shape[1]
         index = (batch.keys[:, None] ^ np.arange(count)) % pool
-        uniform = uniforms[index, : batch.plan.rank[0]].swapaxes(1, 2)
+        uniform = uniforms[index, : batch.plan.rank.max()].swapaxes(1, 2)
         draws = Draws(batch.plan, a[rows], b[rows], uniform, normals[index].swapaxes(1, 2))
         points = draws.points.swapaxes(0, 1).reshape(a.shape[1], -1)
         log_values = draws.log_weight + batch.log_factor[:, None] - log_unit
@@ -72,8 +74,9 @@ def union_probability(
             d_a, d_b, failed = d_a * shrink, d_b * shrink, failed * shrink
             log_unit, log_values = log_unit + rise, log_values - rise
         values = np.exp(log_values)
-        shares = _Shares(cover, rows, a @ points - b[:, None]) if cover.count > 1 else None
-        if shares is not None:
+        shares = None
+        if not cover.disjoint:
+            shares = _Shares(cover, rows, a @ points - b[:, None])
             values *= shares.values
         parts = values * batch.point_weights
         total += parts.sum()
@@ -96,8 +99,8 @@ def union_probability(
     d_beta, d_directions = np.zeros_like(beta), np.zeros_like(directions)
     if total == 0:
         return Union(-np.inf, np.inf, d_beta, d_directions, failed)
-    np.add.at(d_beta, cover.modes, cover.signs * d_b / total)
-    np.add.at(d_directions, cover.modes, cover.signs[:, None] * d_a / total)
+    np.add.at(d_beta, cover.modes, cover.signs * d_b[:-1] / total)
+    np.add.at(d_directions, cover.modes, cover.signs[:, None] * d_a[:-1] / total)
     log_p = log_unit + np.log(total)
     spread = np.sqrt(blocks.var(ddof=1) / _BLOCKS + squares) / total
     error = _COVERAGE * spread + np.exp(min(skipped - log_p, 700.0)) + 1e-13
@@ -112,13 +115,15 @@ class _Shares:
         self._excess = np.maximum(excess, 0.0, out=excess).reshape(len(excess), len(rows), -1)
         square = self._excess**2
         self._weights = square / (square + _FADE**2)
-        self._sums = cover.sums(self._weights)
+        self._weights[-1] = 1.0  # the padding
+        self._sums = cover.sums(self._weights[:-1])
         self._own = rows.T, np.arange(len(rows))
         self.values = (self._weights[self._own].prod(axis=0) + _TINY) / (self._sums[-1] + _TINY)
 
     def adjoint(self, d_log_values: np.ndarray) -> np.ndarray:
         d_log_values = np.where(self._sums[-1] > _TINY, d_log_values, 0.0)
-        d_weights = self._cover.gradient(self._weights, self._sums)
+        d_weights = np.zeros_like(self._weights)
+        d_weights[:-1] = self._cover.gradient(self._weights[:-1], self._sums)
         d_weights *= -d_log_values / (self._sums[-1] + _TINY)
         d_weights[self._own] += d_log_values / (self._weights[self._own] + _TINY)
         d_weights *= self._excess
@@ -143,13 +148,16 @@ def _allocate(
     if cover.count <= TERM_LIMIT:
         terms, log_factor = cover.terms, np.zeros(cover.count)
     else:
-        terms, log_factor = _draw_terms(cover, gram, b)
+        terms, log_factor = _draw_terms(cover, gram[:-1, :-1], b[:-1])
     sizes = np.array([len(term) for term in terms])
+    # Padding short terms wastes less than planning each length apart, while the terms are few.
+    classes = np.ceil(sizes / 12) if len(terms) <= EQUAL_SHARES else sizes
     groups = []
-    for size in np.unique(sizes):
-        same = np.flatnonzero(sizes == size)
+    for kind in np.unique(classes):
+        same = np.flatnonzero(classes == kind)
+        size = sizes[same].max()
         for members in np.array_split(same, min(len(same), 1 + len(same) * size**2 // 2**21)):
-            rows = np.array([terms[i] for i in members])
+            rows = np.array([terms[i] + (len(b) - 1,) * (size - sizes[i]) for i in members])
             groups.append((members, plan_terms(rows, gram, b, a.shape[1])))
     log_guess, log_bound = log_factor.copy(), log_factor.copy()
     for members, plan in groups:
@@ -174,9 +182,8 @@ def _allocate(
     def batches() -> Iterator[_Batch]:
         for members, plan in groups:
             power = np.ceil(exponent[members]).astype(int)
-            kinds = np.where(kept[members], plan.rank * 64 + power, 0)
-            for kind in np.unique(kinds[kinds > 0]):
-                same, count = np.flatnonzero(kinds == kind), 1 << int(kind % 64)
+            for level in np.unique(power[kept[members]]):
+                same, count = np.flatnonzero(kept[members] & (power == level)), 1 << int(level)
                 step = max(_CHUNK // (count * width), 1)
                 for start in range(0, len(same), step):
                     chosen = same[start : start + step]
@@ -221,5 +228,5 @@ def _draw_terms(
     log_expected = log_chance + np.log(TERM_LIMIT)
     rare = log_expected < -30
     log_drawn = np.log(-np.expm1(-np.exp(np.where(rare, 0.0, log_expected))))
-    terms = [tuple(np.flatnonzero(row)) for row in drawn]
+    terms = [tuple(np.flatnonzero(row).tolist()) for row in drawn]
     return terms, -np.where(rare, log_expected, log_drawn)
