@@ -22,7 +22,7 @@ from mdao_rel.methods.system.solution import Solution
 
 _EFFORT = 512
 _MOST_VARIABLES = 64
-# The index of an event that no change in the margins can bring about.
+# Beyond this index, pf is 0 or 1 in floating point.
 _SETTLED = 40.0
 _LOOSENING = 0.1
 # Wide enough for the finite differences with which users check derivatives.
@@ -67,26 +67,28 @@ class SystemIndex:
     def _solve(self, full: bool) -> Solution:
         margins = self._margins
         solution = margins.solve(self._method, _EFFORT, full=full, exact=False)
-        if np.isfinite(solution.index):
+        if abs(solution.index) <= _SETTLED:
             return solution
         side = np.sign(solution.index)
         if margins.diagram.constant is not None:
             return replace(solution, index=float(side * _SETTLED))
-        # The modes exclude each other, so the true index is infinite and has no slope. With a
-        # little independent scatter in each, the index says how far that is from changing.
+        # As modes come to exclude each other the true index runs to infinity, and then has no
+        # slope. It is capped by that of modes with a little independent scatter, which has one.
         kept = np.sqrt(1 - _LOOSENING**2)
         directions = np.hstack([kept * margins.directions, _LOOSENING * np.eye(len(margins.beta))])
         loose = replace(margins, directions=directions).solve(
             "auto", _EFFORT, full=full, exact=False
         )
+        cap = float(np.nan_to_num(loose.index, posinf=1e9, neginf=-1e9) + side * _SETTLED)
+        if side * solution.index <= side * cap:
+            return solution
         slope = kept * loose.d_directions[:, : margins.directions.shape[1]]
         slope -= (slope * margins.directions).sum(axis=1, keepdims=True) * margins.directions
         note = (
             f"The linearised event {'cannot' if side > 0 else 'is certain to'} occur, so its "
             "index only shows the way. Check the event and the limits of its modes."
         )
-        index = float(np.nan_to_num(loose.index, posinf=1e6, neginf=-1e6) + side * _SETTLED)
-        return Solution(index, 0.0, loose.d_beta, slope, solution.importance, (note,))
+        return Solution(cap, 0.0, loose.d_beta, slope, solution.importance, (note,))
 
 
 def system_index(

@@ -33,8 +33,10 @@ class Truncated(NamedTuple):
         empty = np.isneginf(self.log_mass)
         at_end = np.where(empty, -np.inf, log_density(end))
         share = 1 - self.uniform if upper else self.uniform
-        of_mass = np.exp(at_end - np.where(empty, 0.0, self.log_mass))
-        return share * np.exp(at_end - log_density(self.value)), of_mass if upper else -of_mass
+        # The caps only bind where rounding has taken over, at points of no weight.
+        of_mass = np.exp(np.minimum(at_end - np.where(empty, 0.0, self.log_mass), 50.0))
+        of_value = np.exp(np.minimum(np.log(share) + at_end - log_density(self.value), 0.0))
+        return of_value, of_mass if upper else -of_mass
 
 
 def truncated(low: np.ndarray, high: np.ndarray | None, uniform: np.ndarray) -> Truncated:

@@ -59,7 +59,8 @@ def _estimate(
         budget = effort * min(max(cover.count, 8), 64) // 2
     else:
         cover = diagram.primes(occurs)
-        cost = cover.size + len(cover.modes) * (1 + directions.shape[1] / 100) + 10 * cover.longest
+        size, dimension = len(cover.modes), directions.shape[1]
+        cost = cover.size + size + dimension * (1.5 + size / 200) + 10 * cover.longest
         budget = int(effort * np.clip(min(4 * cover.count, 2e4 / cost), 8, 128))
     return union_probability(cover, beta, directions, budget, full)
 

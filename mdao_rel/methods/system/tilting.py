@@ -14,7 +14,7 @@ from scipy.special import log_ndtr
 from mdao_rel.methods.system.normal import hazard
 
 # A row with less deviation than this left over would make a steep integrand as a pivot.
-_LEAST_PIVOT = 0.15
+_LEAST_PIVOT = 0.05
 _NEGLIGIBLE_COEFFICIENT = 1e-4
 # A change of order moves the estimate by its error. So the written order is kept unless another
 # row is clearly more restrictive, and the ties of a symmetric design do not sit on such a step.
@@ -64,6 +64,8 @@ def plan_terms(rows: np.ndarray, gram: np.ndarray, offsets: np.ndarray, dimensio
     pull = rate / scale
     half_square = 0.5 * np.einsum("ki,kij,kj->k", pull, products, pull)
     log_bound = np.minimum(half_square - (pull * b).sum(axis=1), log_ndtr(-b.max(axis=1)))
+    # Only the ridge, or rounding, lets rows meet so much farther out than any of them lies.
+    log_bound[log_bound < -0.5 * (100 * (10 + np.abs(b).max(axis=1))) ** 2] = -np.inf
     log_guess = (log_ndtr(-level) + 0.5 * rate**2).sum(axis=1) - half_square
     return Plan(rows, rank, axis, scale, level, pull, np.minimum(log_guess, log_bound), log_bound)
 
