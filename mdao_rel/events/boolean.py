@@ -6,7 +6,7 @@ from typing import Any
 from mdao_rel.errors import InputError
 
 NEVER, ALWAYS = 0, 1
-STEP_LIMIT = 400_000
+STEP_LIMIT = 250_000
 _BELOW_ALL = 1 << 60
 
 Call = Generator[Any, Any, Any]

@@ -47,6 +47,23 @@ class Cover:
                 stack += [(skip, taken), (take, (*taken, literal))]
         return terms
 
+    @cached_property
+    def any_literal(self) -> "Cover":
+        """The union of the single literals, which contains every term."""
+        literals = zip(self.modes.tolist(), self.signs.tolist(), strict=True)
+        nodes = [
+            (mode, sign > 0, ALWAYS, i + 1 if i else NEVER)
+            for i, (mode, sign) in enumerate(literals)
+        ]
+        return Cover(nodes, len(nodes) + 1, disjoint=False)
+
+    def depth(self, excess: np.ndarray) -> np.ndarray:
+        """The greatest, over the terms, of the least excess among a term's literals."""
+        depths = [np.array(-np.inf), np.array(np.inf)]
+        for literal, take, skip in self._nodes:
+            depths.append(np.maximum(np.minimum(excess[literal], depths[take]), depths[skip]))
+        return depths[self._root]
+
     def sums(self, weights: np.ndarray) -> list[np.ndarray]:
         """Sums over terms of the product of their weights; the last is over all the terms."""
         if self.longest == 1:

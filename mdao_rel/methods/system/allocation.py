@@ -51,11 +51,11 @@ class Allocation:
         for members, plan in self._groups:
             log_guess[members] += plan.log_guess
             log_bound[members] += plan.log_bound
-        self.log_largest = float(max(log_guess.max(), -1e300))
-        self._kept = log_bound >= self.log_largest + _NEGLIGIBLE
+        log_largest = float(max(log_guess.max(), -1e300))
+        self._kept = log_bound >= log_largest + _NEGLIGIBLE
         self.log_skipped = float(np.logaddexp.reduce(log_bound[~self._kept], initial=-np.inf))
 
-        likelihood = np.exp(np.maximum(log_guess - self.log_largest, -600.0))
+        likelihood = np.exp(np.maximum(log_guess - log_largest, -600.0))
         if len(terms) > _ALL_SAMPLED:
             factor = _thinned(likelihood**_EVENNESS)
             self._kept &= factor > 0

@@ -6,10 +6,9 @@ import numpy as np
 from scipy.special import ndtr
 
 from mdao_rel.events.diagram import Diagram
-from mdao_rel.methods.system.margins import Margins
+from mdao_rel.methods.system.margins import QUICK, Margins
 from mdao_rel.methods.system.normal import log_density, sobol_points
 
-_EFFORT = 512
 _MOST_SOLVED = 50
 
 
@@ -54,7 +53,7 @@ class Conditioned:
             indices = []
             for sign in (1, -1):
                 margins, deviation = self._margins.given(mode, failed=sign > 0)
-                solution = margins.solve("auto", _EFFORT, full=True, exact=True)
+                solution = margins.solve("auto", QUICK, full=True, exact=True)
                 d_pf = -np.exp(log_density(solution.index)) * solution.d_beta
                 slopes[mode] += sign * d_pf / np.where(deviation > 0, deviation, np.inf)
                 indices.append(solution.index)

@@ -22,7 +22,8 @@ def single_factor(correlation: np.ndarray) -> np.ndarray | None:
     if abs(off[i, j]) <= _EXACT:
         return np.zeros((len(off), 1))
     k = np.argmax(np.abs(off[i] * off[j]))
-    square = off[i, j] * off[i, k] / off[j, k] if abs(off[j, k]) > _EXACT else abs(off[i, j])
+    third = min(abs(off[i, k]), abs(off[j, k])) > _EXACT
+    square = off[i, j] * off[i, k] / off[j, k] if third else abs(off[i, j])
     if square <= 0:
         return None
     loadings = off[i] / np.sqrt(square)

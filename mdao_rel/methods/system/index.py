@@ -17,10 +17,9 @@ from mdao_rel.methods.system.inputs import (
     factorised,
     unit_rows,
 )
-from mdao_rel.methods.system.margins import Margins, check_method
+from mdao_rel.methods.system.margins import PRECISE, QUICK, Margins, check_method
 from mdao_rel.methods.system.solution import Solution
 
-_EFFORT = 512
 _MOST_VARIABLES = 64
 # Beyond this index, pf is 0 or 1 in floating point.
 _SETTLED = 40.0
@@ -50,10 +49,11 @@ class SystemIndex:
         """To the directions as they were given; or to the matrix, if that was given instead."""
         return self._carry_back(self._full.d_directions)
 
-    @property
+    @cached_property
     def importance(self) -> np.ndarray:
         """P(the mode fails | the event)."""
-        return np.clip(self._full.importance, 0, 1)
+        solution = self._margins.solve(self._method, PRECISE, full=True, exact=True)
+        return np.clip(solution.importance, 0, 1)
 
     @cached_property
     def birnbaum(self) -> np.ndarray:
@@ -66,7 +66,7 @@ class SystemIndex:
 
     def _solve(self, full: bool) -> Solution:
         margins = self._margins
-        solution = margins.solve(self._method, _EFFORT, full=full, exact=False)
+        solution = margins.solve(self._method, QUICK, full=full, exact=False)
         if abs(solution.index) <= _SETTLED:
             return solution
         side = np.sign(solution.index)
@@ -76,9 +76,7 @@ class SystemIndex:
         # slope. It is capped by that of modes with a little independent scatter, which has one.
         kept = np.sqrt(1 - _LOOSENING**2)
         directions = np.hstack([kept * margins.directions, _LOOSENING * np.eye(len(margins.beta))])
-        loose = replace(margins, directions=directions).solve(
-            "auto", _EFFORT, full=full, exact=False
-        )
+        loose = replace(margins, directions=directions).solve("auto", QUICK, full=full, exact=False)
         cap = float(np.nan_to_num(loose.index, posinf=1e9, neginf=-1e9) + side * _SETTLED)
         if side * solution.index <= side * cap:
             return solution

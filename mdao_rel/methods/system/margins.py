@@ -15,6 +15,8 @@ from mdao_rel.methods.system.sampled import sampled_solution
 from mdao_rel.methods.system.solution import Solution
 
 METHODS = ("auto", "msr", "independent")
+# Points for each term, in an analysis and in each step of an optimisation.
+PRECISE, QUICK = 2048, 512
 # Indices beyond this grow only logarithmically, which keeps their squares accurate.
 _FAR = 1e3
 

@@ -11,10 +11,8 @@ from mdao_rel.errors import ReliabilityWarning
 from mdao_rel.events.algebra import Event
 from mdao_rel.methods.system.conditional import Conditioned
 from mdao_rel.methods.system.inputs import checked_problem, factorised
-from mdao_rel.methods.system.margins import Margins, check_method
+from mdao_rel.methods.system.margins import PRECISE, Margins, check_method
 from mdao_rel.methods.system.normal import log_density
-
-_EFFORT = 2048
 
 
 @dataclass(frozen=True)
@@ -56,7 +54,7 @@ def system_probability(
     check_method(method)
     event, names, indices, matrix = checked_problem(event, beta, correlation)
     margins = Margins(event, names, indices, factorised(matrix)[0])
-    solution = margins.solve(method, _EFFORT, full=True, exact=True)
+    solution = margins.solve(method, PRECISE, full=True, exact=True)
     for message in solution.warnings:
         warnings.warn(message, ReliabilityWarning, stacklevel=2)
     d_pf = -np.exp(log_density(solution.index)) * solution.d_beta

@@ -1,6 +1,7 @@
 """The system index for any correlation, from the rarer of the event and its complement."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.special import ndtri_exp
@@ -13,6 +14,9 @@ from mdao_rel.methods.system.union import Union, union_probability
 # Between these probabilities the estimate passes smoothly to that of the complement.
 _BLEND_FROM, _BLEND_TO = 0.55, 0.8
 _PATH_WORK = 2500
+_MANY_TERMS = 6000
+# Over the root of the effort, a relative error that needs no second opinion.
+_GOOD_ERROR = 0.8
 
 
 def sampled_solution(
@@ -52,17 +56,25 @@ def _estimate(
     effort: int,
     full: bool,
 ) -> Union:
-    """Choose the terms and the number of points, by the event's form and never by its indices."""
+    """Sample in the way that suits the event's form."""
     cover = diagram.paths(occurs)
     # Disjoint terms are far more precise for each point, but longer and often more numerous.
     if cover.count == 1 or cover.count * cover.longest <= _PATH_WORK:
         budget = effort * min(max(cover.count, 8), 64) // 2
-    else:
-        cover = diagram.primes(occurs)
-        size, dimension = len(cover.modes), directions.shape[1]
-        cost = cover.size + size + dimension * (1.5 + size / 200) + 10 * cover.longest
-        budget = int(effort * np.clip(min(4 * cover.count, 2e4 / cost), 8, 128))
-    return union_probability(cover, beta, directions, budget, full)
+        return union_probability(cover, beta, directions, budget, full=full)
+    cover = diagram.primes(occurs)
+    size, dimension = len(cover.modes), directions.shape[1]
+    cost = cover.size + size + dimension * (1.5 + size / 150) + 10 * cover.longest
+    budget = int(effort * np.clip(min(4 * cover.count, 2e4 / cost), 7, 128))
+    estimate = partial(union_probability, cover, beta, directions, budget, full=full)
+    # A mode that appears both failed and not can bound a sliver, which a ramp would blur away.
+    if cover.longest == 1 or len(np.unique(cover.modes)) < size:
+        return estimate()
+    many = cover.count > _MANY_TERMS
+    first = estimate(by_literal=many)
+    if first.error < _GOOD_ERROR / np.sqrt(effort):
+        return first
+    return min(first, estimate(by_literal=not many), key=lambda union: union.error)
 
 
 def _as_index(union: Union, sign: float, directions: np.ndarray) -> Solution:

@@ -5,8 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from mdao_rel.methods.system.normal import hazard
-
 _TOLERATED_ERROR = 0.03
 
 
@@ -34,8 +32,7 @@ class Solution:
     def warnings(self) -> tuple[str, ...]:
         # Beyond 8 only the index is of use, and it is far less sensitive than the probability.
         reach = abs(self.index)
-        allowed = _TOLERATED_ERROR if reach < 8 else 0.01 * reach * hazard(reach)
-        if not np.isfinite(reach) or self.error <= allowed:
+        if reach == np.inf or self.error <= (_TOLERATED_ERROR if reach < 8 else 0.01 * reach**2):
             return self.notes
         return (
             *self.notes,

@@ -1,8 +1,7 @@
 """The probability of a union of terms, with its exact derivative, by conditional sampling.
 
-Points are drawn inside each term in turn. Where terms overlap, a point is shared between them in
-proportion to weights that fade to zero at each term's boundary. So no point ever jumps in or out
-of the count, and the estimate is differentiable even for singular correlations.
+Points are drawn inside each term in turn, and move smoothly with it. No point ever jumps in or out
+of the count, so the estimate is differentiable even for singular correlations.
 """
 
 from dataclasses import dataclass
@@ -10,19 +9,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from mdao_rel.events.cover import Cover
-from mdao_rel.methods.system.allocation import BLOCKS, PADDING, Allocation
+from mdao_rel.methods.system.allocation import BLOCKS, PADDING, Allocation, Batch
 from mdao_rel.methods.system.intersection import Draws
 from mdao_rel.methods.system.normal import sobol_points
+from mdao_rel.methods.system.weights import RAMP, Membership, Shares
 
 # Student's t for seven degrees of freedom, two-sided, at 99.5%.
 _COVERAGE = 4.0
-_FADE = 0.25
-_TINY = 1e-290
 
 
 @dataclass(frozen=True)
 class Union:
-    """A probability's logarithm and relative error; and on request its other properties."""
+    """A probability's logarithm and relative error. The arrays are zero unless asked for."""
 
     log_p: float
     error: float
@@ -32,87 +30,133 @@ class Union:
 
 
 def union_probability(
-    cover: Cover, beta: np.ndarray, directions: np.ndarray, budget: int, full: bool
+    cover: Cover,
+    beta: np.ndarray,
+    directions: np.ndarray,
+    budget: int,
+    *,
+    full: bool,
+    by_literal: bool = False,
 ) -> Union:
-    """Estimate with about `budget` points. Without `full`, only the value and its error."""
-    a, b = cover.signs[:, None] * directions[cover.modes], cover.signs * beta[cover.modes]
-    a, b = np.vstack([a, np.zeros(a.shape[1])]), np.append(b, PADDING)
-    allocation = Allocation(cover, a, b, budget)
-    pool, log_unit = allocation.pool, allocation.log_largest
-    uniforms, normals = sobol_points(pool, min(cover.longest, a.shape[1]), a.shape[1])
+    """Estimate with about `budget` points. Without `full`, only the value and its error.
 
-    total, blocks, squares = 0.0, np.zeros(BLOCKS), 0.0
-    d_a, d_b, failed = np.zeros_like(a), np.zeros_like(b), np.zeros_like(beta)
+    `by_literal` draws inside single literals and keeps the points that are in the union. That
+    suits terms that are very many and overlap heavily, but not a union much rarer than a literal.
+    """
+    tally = _Tally(cover, beta, directions, full, by_literal)
+    allocation = Allocation(tally.sampled, tally.a, tally.b, budget)
+    dimension = directions.shape[1]
+    uniforms, normals = sobol_points(
+        allocation.pool, min(tally.sampled.longest, dimension), dimension
+    )
     for batch in allocation.batches():
-        rows, count = batch.plan.rows, batch.point_weights.shape[1]
-        index = (batch.keys[:, None] ^ np.arange(count)) % pool
-        uniform = uniforms[index, : batch.plan.rank.max()].swapaxes(1, 2)
-        draws = Draws(batch.plan, a[rows], b[rows], uniform, normals[index].swapaxes(1, 2))
-        points = draws.points.swapaxes(0, 1).reshape(a.shape[1], -1)
-        log_values = draws.log_weight + batch.log_factor[:, None] - log_unit
-        rise = log_values.max()
-        if rise > 0 or (total == 0 and np.isfinite(rise)):
-            # Keep the largest weight at 1, however far the probability underflows.
-            shrink = np.exp(-max(rise, 0.0))
-            total, blocks, squares = total * shrink, blocks * shrink, squares * shrink**2
-            d_a, d_b, failed = d_a * shrink, d_b * shrink, failed * shrink
-            log_unit, log_values = log_unit + rise, log_values - rise
-        values = np.exp(log_values)
-        excess = directions @ points - beta[:, None] if full or not cover.disjoint else np.empty(0)
-        shares = None if cover.disjoint else _Shares(cover, rows, excess)
-        if shares is not None:
+        index = (batch.keys[:, None] ^ np.arange(batch.point_weights.shape[1])) % allocation.pool
+        uniform = uniforms[index, : batch.plan.rank.max()]
+        tally.add(batch, uniform.swapaxes(1, 2), normals[index].swapaxes(1, 2))
+    return tally.result(allocation)
+
+
+class _Tally:
+    """Running sums, in a unit that keeps the largest weight at 1 however small the probability."""
+
+    def __init__(
+        self, cover: Cover, beta: np.ndarray, directions: np.ndarray, full: bool, by_literal: bool
+    ) -> None:
+        self._cover, self._beta, self._directions = cover, beta, directions
+        self._full, self._by_literal = full, by_literal
+        self.sampled = cover.any_literal if by_literal else cover
+        self._widening = RAMP if by_literal else 0.0
+        self.a = np.vstack([cover.signs[:, None] * directions[cover.modes], 0 * directions[0]])
+        self.b = np.append(cover.signs * beta[cover.modes] - self._widening, PADDING)
+        self._log_unit = -np.inf
+        self._total = self._bias = self._thinning_variance = 0.0
+        self._blocks, self._failed = np.zeros(BLOCKS), np.zeros_like(beta)
+        self._d_a, self._d_b = np.zeros_like(self.a), np.zeros_like(self.b)
+
+    def add(self, batch: Batch, uniform: np.ndarray, normal: np.ndarray) -> None:
+        cover, rows = self._cover, batch.plan.rows
+        draws = Draws(batch.plan, self.a[rows], self.b[rows], uniform, normal)
+        log_values = draws.log_weight + batch.log_factor[:, None]
+        if not self._rescale(log_values.max()):
+            return
+        values = np.exp(log_values - self._log_unit)
+        if cover.disjoint and not self._full:
+            self._count(batch, values)
+            return
+
+        points = draws.points.swapaxes(0, 1).reshape(normal.shape[1], -1)
+        excess = (self._directions @ points - self._beta[:, None]).reshape(-1, *values.shape)
+        failed, d_excess = excess > 0, None
+        if cover.disjoint:
+            parts = self._count(batch, values)
+        else:
+            excess = excess[cover.modes]
+            excess[cover.signs < 0] *= -1
+            shares = Shares(self.sampled, rows, excess + RAMP if self._by_literal else excess)
             values *= shares.values
+            inside = Membership(cover, excess) if self._by_literal else None
+            parts = self._count(batch, values if inside is None else values * inside.values)
+            d_excess = shares.adjoint(parts) if self._full else None
+            if inside is not None:
+                values *= batch.point_weights
+                self._bias += (values * (inside.values - inside.sharper)).sum()
+                if d_excess is not None:
+                    d_excess += inside.adjoint(values)
+                    # A point on the ramp outside the event stands for one on its boundary.
+                    holds = excess >= np.minimum(inside.depth, 0.0)
+                    failed[cover.modes] = holds ^ (cover.signs < 0)[:, None, None]
+        if self._full:
+            self._failed += failed.reshape(len(failed), -1) @ parts.ravel()
+            self._differentiate(draws, rows, points, parts, d_excess)
+
+    def result(self, allocation: Allocation) -> Union:
+        cover, total = self._cover, self._total
+        d_beta, d_directions = np.zeros_like(self._beta), np.zeros_like(self._directions)
+        if total <= 0:
+            return Union(-np.inf, np.inf, d_beta, d_directions, np.zeros_like(d_beta))
+        np.add.at(d_beta, cover.modes, cover.signs * self._d_b[:-1] / total)
+        np.add.at(d_directions, cover.modes, cover.signs[:, None] * self._d_a[:-1] / total)
+        log_p = self._log_unit + np.log(total)
+        variance = allocation.reuse * self._blocks.var(ddof=1) / BLOCKS
+        spread = np.sqrt(variance + max(self._thinning_variance, 0.0))
+        skipped = np.exp(min(allocation.log_skipped - log_p, 700.0))
+        error = (_COVERAGE * spread + abs(self._bias)) / total + skipped + 1e-13
+        return Union(float(log_p), float(error), d_beta, d_directions, self._failed / total)
+
+    def _rescale(self, log_largest: float) -> bool:
+        """Make room for a weight, and say whether there is any weight yet."""
+        if log_largest > self._log_unit:
+            shrink, self._log_unit = np.exp(self._log_unit - log_largest), log_largest
+            self._total *= shrink
+            self._bias *= shrink
+            self._thinning_variance *= shrink**2
+            for sums in (self._blocks, self._failed, self._d_a, self._d_b):
+                sums *= shrink
+        return self._log_unit > -np.inf
+
+    def _count(self, batch: Batch, values: np.ndarray) -> np.ndarray:
+        """Add the points' values, and return each one's part of the total."""
         parts = values * batch.point_weights
-        total += parts.sum()
-        by_block = values.reshape(len(rows), BLOCKS, -1).mean(axis=2)
-        blocks += np.take_along_axis(by_block, batch.block_order, axis=1).sum(axis=0)
-        squares += (parts.sum(axis=1) ** 2 * -np.expm1(-batch.log_factor)).sum()
-        if not full:
-            continue
-        failed += (excess > 0) @ parts.ravel()
+        self._total += parts.sum()
+        by_block = values.reshape(len(values), BLOCKS, -1).mean(axis=2)
+        self._blocks += np.take_along_axis(by_block, batch.block_order, axis=1).sum(axis=0)
+        self._thinning_variance -= parts.sum(axis=1) ** 2 @ np.expm1(-batch.log_factor)
+        return parts
+
+    def _differentiate(
+        self,
+        draws: Draws,
+        rows: np.ndarray,
+        points: np.ndarray,
+        parts: np.ndarray,
+        d_excess: np.ndarray | None,
+    ) -> None:
         d_points: np.ndarray | float = 0.0
-        if shares is not None:
-            d_excess = shares.adjoint(parts)
-            d_a += d_excess @ points.T
-            d_b -= d_excess.sum(axis=1)
-            d_points = (a.T @ d_excess).reshape(-1, *parts.shape).swapaxes(0, 1)
+        if d_excess is not None:
+            d_excess = d_excess.reshape(len(d_excess), -1)
+            self._d_a[:-1] += d_excess @ points.T
+            self._d_b[:-1] -= d_excess.sum(axis=1)
+            d_points = (self.a[:-1].T @ d_excess).reshape(-1, *parts.shape).swapaxes(0, 1)
         d_rows, d_offsets = draws.adjoint(parts, d_points)
-        np.add.at(d_a, rows, d_rows)
-        np.add.at(d_b, rows, d_offsets)
-
-    d_beta, d_directions = np.zeros_like(beta), np.zeros_like(directions)
-    if total == 0:
-        return Union(-np.inf, np.inf, d_beta, d_directions, failed)
-    np.add.at(d_beta, cover.modes, cover.signs * d_b[:-1] / total)
-    np.add.at(d_directions, cover.modes, cover.signs[:, None] * d_a[:-1] / total)
-    log_p = log_unit + np.log(total)
-    spread = np.sqrt(allocation.reuse * blocks.var(ddof=1) / BLOCKS + max(squares, 0.0)) / total
-    error = _COVERAGE * spread + np.exp(min(allocation.log_skipped - log_p, 700.0)) + 1e-13
-    return Union(float(log_p), float(error), d_beta, d_directions, failed / total)
-
-
-class _Shares:
-    """The part of each point that its own term keeps, from every mode's excess there."""
-
-    def __init__(self, cover: Cover, rows: np.ndarray, excess: np.ndarray) -> None:
-        self._cover = cover
-        excess = excess[np.append(cover.modes, 0)]
-        excess[:-1][cover.signs < 0] *= -1
-        self._excess = np.maximum(excess, 0.0, out=excess).reshape(len(excess), len(rows), -1)
-        square = self._excess**2
-        self._weights = square / (square + _FADE**2)
-        self._weights[-1] = 1.0  # the padding
-        self._sums = cover.sums(self._weights[:-1])
-        self._own = rows.T, np.arange(len(rows))
-        self.values = (self._weights[self._own].prod(axis=0) + _TINY) / (self._sums[-1] + _TINY)
-
-    def adjoint(self, d_log_values: np.ndarray) -> np.ndarray:
-        d_log_values = np.where(self._sums[-1] > _TINY, d_log_values, 0.0)
-        d_weights = np.zeros_like(self._weights)
-        d_weights[:-1] = self._cover.gradient(self._weights[:-1], self._sums)
-        d_weights *= -d_log_values / (self._sums[-1] + _TINY)
-        d_weights[self._own] += d_log_values / (self._weights[self._own] + _TINY)
-        d_weights *= self._excess
-        d_weights *= (1 - self._weights) ** 2
-        d_weights *= 2 / _FADE**2
-        return d_weights.reshape(len(d_weights), -1)
+        np.add.at(self._d_a, rows, d_rows)
+        np.add.at(self._d_b, rows, d_offsets)
