@@ -3,39 +3,16 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-# Names load on first use, so that `mdao-rel --help` does not wait for OpenMDAO.
-_MODULES = {
-    "components.form": ["FormComp"],
-    "components.inverse_form": ["InverseFormComp"],
-    "components.performance": ["PerformanceMeasureComp"],
-    "components.system": ["SystemReliabilityComp"],
-    "errors": ["ConvergenceError", "InputError", "ReliabilityError", "ReliabilityWarning"],
-    "events.algebra": ["Event", "at_least", "cut_sets", "fails", "link_sets", "parallel", "series"],
-    "methods.system": ["system_bounds", "system_probability"],
-    "models.function": ["FunctionModel"],
-    "models.openmdao": ["OpenMDAOModel"],
-    "models.uncertain": ["UncertainModel"],
-    "probability.laws": [
-        "Exponential",
-        "Gamma",
-        "Gumbel",
-        "LogNormal",
-        "Normal",
-        "Uniform",
-        "Weibull",
-    ],
-    "studies.results": ["Estimate", "OptimizationResult"],
-    "studies.study": ["Study"],
-}
-_HOME = {name: module for module, names in _MODULES.items() for name in names}
-__all__ = sorted(_HOME)  # noqa: PLE0605
-
-if not TYPE_CHECKING:
-
+if TYPE_CHECKING:
+    from mdao_rel.api import *  # noqa: F403
+else:
+    # The names load on first use, so that `mdao-rel --help` does not wait for OpenMDAO.
     def __getattr__(name: str) -> Any:
-        if name not in _HOME:
-            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(import_module(f"{__name__}.{_HOME[name]}"), name)
+        if name == "__all__" or not name.startswith("_"):
+            api = import_module("mdao_rel.api")
+            if name == "__all__" or name in api.__all__:
+                return getattr(api, name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__() -> list[str]:
-        return __all__
+        return __getattr__("__all__")

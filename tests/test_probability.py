@@ -54,6 +54,14 @@ def test_far_tails_keep_their_relative_accuracy(law, frozen, z):
     )
 
 
+@pytest.mark.parametrize("law", LAWS)
+def test_scipy_twin_has_the_same_moments_and_quantiles(law):
+    given_law = law(7, cov=0.3)
+    frozen = given_law.to_scipy()
+    assert (frozen.mean(), frozen.std()) == pytest.approx((7, 2.1))
+    assert given_law.from_normal([-2, 1]) == pytest.approx(frozen.ppf(special.ndtr([-2, 1])))
+
+
 def test_uniform_from_bounds():
     x = transform_of([mr.Uniform.from_bounds(2, 6)]).to_x(special.ndtri([[0.25], [1 - 1e-12]]))
     assert x[:, 0] == pytest.approx([3, 6])

@@ -73,9 +73,32 @@ class Distribution(ABC):
         words = [f"{key}={value.tolist()}" for key, value in given.items() if value is not None]
         return f"{type(self).__name__}({', '.join(words)})"
 
+    def _moments(self) -> tuple[Array, Array]:
+        if self.mean is None:
+            raise InputError(f"{self!r} has no mean of its own. Give it one.")
+        return self.mean, self._scatter * (1 if self.cov is None else np.abs(self.mean))
+
+    def from_normal(self, z: ArrayLike) -> Array:
+        """The value that is exceeded as often as a standard normal variable exceeds z."""
+        return self._value(*np.broadcast_arrays(np.asarray(z, dtype=float), *self._moments()))
+
+    def from_normal_slopes(self, z: ArrayLike) -> Slopes:
+        """The derivatives of `from_normal` to z, to the mean and to the std."""
+        return self._slopes(*np.broadcast_arrays(np.asarray(z, dtype=float), *self._moments()))
+
+    def to_scipy(self) -> Any:
+        """The same law as a frozen `scipy.stats` distribution."""
+        mean, std = self._moments()
+        if not np.all(std > 0):
+            raise InputError(f"{self!r} is a constant, which SciPy has no continuous law for.")
+        return self._frozen(mean, std)
+
+    @abstractmethod
+    def _frozen(self, mean: Array, std: Array) -> Any: ...
+
     @abstractmethod
     def _value(self, z: Array, mean: Array, std: Array) -> Array:
-        """The value that is exceeded as often as a standard normal variable exceeds z."""
+        """`from_normal` at any moments."""
 
     @abstractmethod
     def _slopes(self, z: Array, mean: Array, std: Array) -> Slopes:
@@ -101,6 +124,9 @@ class ScipyDistribution(Distribution):
     def __repr__(self) -> str:
         words = [*map(str, self.frozen.args), *(f"{k}={v}" for k, v in self.frozen.kwds.items())]
         return f"scipy.stats.{self.frozen.dist.name}({', '.join(words)})"
+
+    def _frozen(self, mean: Array, std: Array) -> Any:
+        return self.frozen
 
     def _value(self, z: Array, mean: Array, std: Array) -> Array:
         tail = special.ndtr(-np.abs(z))

@@ -1,10 +1,10 @@
 """The named distributions. Each works from the nearer tail, and so is accurate to |z| = 37."""
 
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
+from scipy import special, stats
 
 from mdao_rel.arrays import Array, as_numbers
 from mdao_rel.errors import InputError
@@ -30,6 +30,9 @@ def _exponential(z: Array) -> tuple[Array, Array]:
 class Normal(Distribution):
     """The normal law."""
 
+    def _frozen(self, mean: Array, std: Array) -> Any:
+        return stats.norm(mean, std)
+
     def _value(self, z: Array, mean: Array, std: Array) -> Array:
         return mean + std * z
 
@@ -47,6 +50,9 @@ class Uniform(Distribution):
         start = as_numbers(lower, "lower")
         width = _positive(as_numbers(upper, "upper") - start, "upper - lower")
         return cls(start + width / 2, width / np.sqrt(12))
+
+    def _frozen(self, mean: Array, std: Array) -> Any:
+        return stats.uniform(mean - np.sqrt(3) * std, np.sqrt(12) * std)
 
     def _value(self, z: Array, mean: Array, std: Array) -> Array:
         reach = np.sign(z) * np.sqrt(3) * std
@@ -66,6 +72,9 @@ class Exponential(Distribution):
         std = 1 / _positive(rate, "rate")
         return cls(as_numbers(start, "start") + std, std)
 
+    def _frozen(self, mean: Array, std: Array) -> Any:
+        return stats.expon(mean - std, std)
+
     def _value(self, z: Array, mean: Array, std: Array) -> Array:
         return (mean - std) - std * special.log_ndtr(-z)
 
@@ -83,6 +92,10 @@ class Gumbel(Distribution):
         width = _positive(scale, "scale")
         mean = as_numbers(location, "location") + np.euler_gamma * width
         return cls(mean, width / _GUMBEL_SCALE_PER_STD)
+
+    def _frozen(self, mean: Array, std: Array) -> Any:
+        scale = std * _GUMBEL_SCALE_PER_STD
+        return stats.gumbel_r(mean - np.euler_gamma * scale, scale)
 
     def _value(self, z: Array, mean: Array, std: Array) -> Array:
         return mean - std * _GUMBEL_SCALE_PER_STD * (np.log(-special.log_ndtr(z)) + np.euler_gamma)
@@ -126,6 +139,10 @@ class LogNormal(_PositiveLaw):
         mean = np.exp(as_numbers(mu, "mu") + variance / 2)
         return cls(mean, mean * np.sqrt(np.expm1(variance)))
 
+    def _frozen(self, mean: Array, std: Array) -> Any:
+        variance = np.log1p((std / mean) ** 2)
+        return stats.lognorm(np.sqrt(variance), scale=mean * np.exp(-variance / 2))
+
     def _ratio(self, z: Array, cov: Array) -> Array:
         variance = np.log1p(cov**2)
         return np.exp(np.sqrt(variance) * z - variance / 2)
@@ -145,6 +162,10 @@ class Weibull(_PositiveLaw):
         exponent = 1 / _positive(shape, "shape")
         mean = _positive(scale, "scale") * special.gamma(1 + exponent)
         return cls(mean, mean * shapes.weibull_cov(exponent)[0])
+
+    def _frozen(self, mean: Array, std: Array) -> Any:
+        exponent = shapes.weibull_exponent(std / mean)
+        return stats.weibull_min(1 / exponent, scale=mean / special.gamma(1 + exponent))
 
     def _ratio(self, z: Array, cov: Array) -> Array:
         exponent = shapes.weibull_exponent(cov)
@@ -169,6 +190,9 @@ class Gamma(_PositiveLaw):
         """The law with density proportional to x ** (shape - 1) * exp(-x / scale)."""
         k, theta = _positive(shape, "shape"), _positive(scale, "scale")
         return cls(k * theta, np.sqrt(k) * theta)
+
+    def _frozen(self, mean: Array, std: Array) -> Any:
+        return stats.gamma((mean / std) ** 2, scale=std**2 / mean)
 
     def _ratio(self, z: Array, cov: Array) -> Array:
         shape = np.maximum(cov, self._NEARLY_NORMAL) ** -2.0

@@ -48,7 +48,9 @@ class Nataf:
         self.fixed_shape = np.ones(self.size, dtype=bool)
         for law, block in self.blocks:
             self.fixed_shape[block] = law._fixed_shape
-            is_correlated = np.any((self.correlated >= block.start) & (self.correlated < block.stop))
+            is_correlated = np.any(
+                (self.correlated >= block.start) & (self.correlated < block.stop)
+            )
             if is_correlated and not getattr(law, "has_variance", True):
                 raise InputError(f"{law!r} has no variance, so it cannot have a correlation.")
         self._copula: tuple[bytes, _Copula] | None = None
@@ -105,6 +107,14 @@ class Transform:
             gradient[..., part] = gradient[..., part] @ self.copula.factor
         return gradient
 
+    def gradient_to_z(self, to_u: Array) -> Array:
+        """Gradients (functions, inputs) carried from u to the correlated normal variables."""
+        gradient = to_u.copy()
+        if self.copula is not None:
+            part = self._nataf.correlated
+            gradient[:, part] = np.linalg.solve(self.copula.factor.T, to_u[:, part].T).T
+        return gradient
+
     def gradient_to_moments(self, u: Array, to_x: Array) -> tuple[Array, Array]:
         """Gradients (functions, inputs) at one fixed point u, carried to the means and the stds."""
         to_z, to_mean, to_std = (to_x * slope for slope in self.marginal_slopes(self.correlate(u)))
@@ -136,7 +146,9 @@ class _Copula:
         raw = (project @ independent.to_x(z)[:, part]).T
         length = np.linalg.norm(raw, axis=1, keepdims=True)
         self._series = raw / length
-        to_cov = (project @ independent.marginal_slopes(z)[2][:, part]).T * mean[part, None] / length
+        to_cov = (
+            (project @ independent.marginal_slopes(z)[2][:, part]).T * mean[part, None] / length
+        )
         self._series_slope = to_cov - self._series * np.sum(self._series * to_cov, 1, keepdims=True)
         self.moving = {
             position: (-std[i] / mean[i] ** 2, 1 / mean[i])
@@ -181,9 +193,9 @@ class _Copula:
             weights = np.abs(np.linalg.eigh(matrix)[1][:, 0])
             culprits = [labels[i] for i in np.flatnonzero(weights > 0.2 * weights.max())]
             raise InputError(
-                f"The correlations among {', '.join(map(repr, culprits[:8]))} cannot hold together: "
-                "their matrix is not positive definite. A pair that was not set has correlation 0; "
-                "set it too, or weaken the others."
+                f"The correlations among {', '.join(map(repr, culprits[:8]))} cannot hold "
+                "together: their matrix is not positive definite. A pair that was not set has "
+                "correlation 0; set it too, or weaken the others."
             ) from None
 
     def factor_slope(self, position: int) -> Array:

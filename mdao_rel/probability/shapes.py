@@ -54,7 +54,7 @@ def weibull_exponent(cov: Array) -> Array:
 def gamma_series(z: Array, cov: Array) -> tuple[Array, Array, Array]:
     """The Cornish-Fisher series of a gamma variable over its mean, with slopes to z and cov."""
     terms = (z, (z**2 - 1) / 3, (z**3 - 7 * z) / 36, (16 - 7 * z**2 - 3 * z**4) / 810)
-    slopes = (1.0, 2 * z / 3, (3 * z**2 - 7) / 36, (-14 * z - 12 * z**3) / 810)
+    slopes = (np.ones_like(z), 2 * z / 3, (3 * z**2 - 7) / 36, (-14 * z - 12 * z**3) / 810)
     ratio, to_z, to_cov = np.ones_like(z), np.zeros_like(z), np.zeros_like(z)
     for power, (term, slope) in enumerate(zip(terms, slopes, strict=True), start=1):
         ratio = ratio + term * cov**power

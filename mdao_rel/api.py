@@ -1,0 +1,65 @@
+"""The public names, which `import mdao_rel` offers. Everything else may change."""
+
+from mdao_rel.components.form import FormComp
+from mdao_rel.components.inverse_form import InverseFormComp
+from mdao_rel.components.performance import PerformanceMeasureComp
+from mdao_rel.components.system import SystemReliabilityComp
+from mdao_rel.errors import ConvergenceError, InputError, ReliabilityError, ReliabilityWarning
+from mdao_rel.events.algebra import Event, at_least, cut_sets, fails, link_sets, parallel, series
+from mdao_rel.events.diagram import Diagram
+from mdao_rel.methods.system import system_bounds, system_probability
+from mdao_rel.models.function import FunctionModel
+from mdao_rel.models.openmdao import OpenMDAOModel
+from mdao_rel.models.uncertain import UncertainModel
+from mdao_rel.plots.plot import Plot, Series
+from mdao_rel.probability.distribution import Distribution
+from mdao_rel.probability.laws import (
+    Exponential,
+    Gamma,
+    Gumbel,
+    LogNormal,
+    Normal,
+    Uniform,
+    Weibull,
+)
+from mdao_rel.studies.analysis import AnalysisProblem
+from mdao_rel.studies.results import Estimate, OptimizationResult
+from mdao_rel.studies.study import Study
+
+__all__ = [
+    "AnalysisProblem",
+    "ConvergenceError",
+    "Diagram",
+    "Distribution",
+    "Estimate",
+    "Event",
+    "Exponential",
+    "FormComp",
+    "FunctionModel",
+    "Gamma",
+    "Gumbel",
+    "InputError",
+    "InverseFormComp",
+    "LogNormal",
+    "Normal",
+    "OpenMDAOModel",
+    "OptimizationResult",
+    "PerformanceMeasureComp",
+    "Plot",
+    "ReliabilityError",
+    "ReliabilityWarning",
+    "Series",
+    "Study",
+    "SystemReliabilityComp",
+    "UncertainModel",
+    "Uniform",
+    "Weibull",
+    "at_least",
+    "cut_sets",
+    "fails",
+    "link_sets",
+    "parallel",
+    "series",
+    "system_bounds",
+    "system_probability",
+]

@@ -1,0 +1,136 @@
+"""What the components that run a model share."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import openmdao.api as om
+
+from mdao_rel.arrays import Array, Indices, unit
+from mdao_rel.errors import InputError
+from mdao_rel.methods.curvature import turning
+from mdao_rel.methods.searches import DesignPoint, Status
+from mdao_rel.methods.survey import at_origin
+from mdao_rel.models.bound import BoundModel, Margins
+from mdao_rel.models.inputs import openmdao_name
+from mdao_rel.models.uncertain import UncertainModel
+
+
+class ModelComp(om.ExplicitComponent):
+    """A component whose inputs are the parameters of an uncertain model."""
+
+    def initialize(self) -> None:
+        self.options.declare(
+            "model",
+            types=(UncertainModel, BoundModel),
+            recordable=False,
+            desc="The model, with its random variables and limit states.",
+        )
+
+    def setup(self) -> None:
+        model = self.options["model"]
+        self._bound: BoundModel = model if isinstance(model, BoundModel) else model._shared()
+        parameters = self._bound.parameters
+        self._parameter_slices = {openmdao_name(n): part for n, part in parameters.slices.items()}
+        if len(self._parameter_slices) < len(parameters.slices):
+            raise InputError(
+                f"Two of {list(parameters.slices)} differ only in punctuation. Rename one."
+            )
+        for name, variable in parameters.variables.items():
+            self.add_input(openmdao_name(name), np.atleast_1d(variable.value), units=variable.units)
+
+    def _add_own_input(self, name: str, value: Any, desc: str) -> None:
+        """Add an input of the method itself, apart from any of the model's that has its name."""
+        self.add_input(self.own_name(name), value, desc=desc)
+
+    def own_name(self, name: str) -> str:
+        """The name of one of the method's variables: `name`, or `name_` if the model uses that."""
+        return f"{name}_" if name in self._parameter_slices else name
+
+    def _margins(self, inputs: Any) -> Margins:
+        values = [np.ravel(inputs[name]) for name in self._parameter_slices]
+        return self._bound.at(np.concatenate([np.zeros(0), *values]))
+
+    def _declare_parameter_partials(self, of: str) -> None:
+        if self._parameter_slices:
+            self.declare_partials(self.own_name(of), list(self._parameter_slices))
+
+    def _set_parameter_partials(self, partials: Any, of: str, jacobian: Array) -> None:
+        for name, part in self._parameter_slices.items():
+            partials[self.own_name(of), name] = jacobian[:, part]
+
+
+class ModesComp(ModelComp):
+    """A component with one row for each failure mode of some limit states."""
+
+    def initialize(self) -> None:
+        super().initialize()
+        self.options.declare(
+            "limit_states",
+            default=None,
+            types=(str, list, tuple),
+            allow_none=True,
+            desc="Names of limit states or of their entries. All of them by default.",
+        )
+        self.options.declare(
+            "tolerance",
+            default=1e-6,
+            lower=0.0,
+            desc="How near a search comes to its point, in standard deviations.",
+        )
+        self.options.declare(
+            "horizon",
+            default=np.inf,
+            desc="A mode without a start, whose linearised index exceeds this, is not searched.",
+        )
+        self.options.declare(
+            "turning",
+            default=True,
+            types=bool,
+            desc="Whether to give the partials of the directions, at one more gradient of the "
+            "model for each of its inputs and modes. Without it they are zero.",
+        )
+
+    def setup(self) -> None:
+        super().setup()
+        self._bound.require_randomness()
+        modes, asked = self._bound.modes, self.options["limit_states"]
+        asked = modes.names if asked is None else [asked] if isinstance(asked, str) else asked
+        self.mode_names = [name for entry in asked for name in modes.resolve(entry).names]
+        if not self.mode_names:
+            raise InputError("There is no limit state yet. Declare one with add_limit_state.")
+        self._modes: Indices = np.array([modes.position[name] for name in self.mode_names])
+        self._shape = len(self._modes), self._bound.inputs.size
+
+    def _screened(
+        self, margins: Margins, rows: Iterable[int], starts: Array
+    ) -> dict[int, DesignPoint]:
+        """The linearisations at the origin of those rows that are beyond the horizon."""
+        horizon = np.broadcast_to(self.options["horizon"], len(self._modes))
+        candidates = [row for row in rows if horizon[row] < np.inf and not starts[row].any()]
+        origin = at_origin(margins) if candidates else []
+        return {
+            row: origin[self._modes[row]]
+            for row in candidates
+            if origin[self._modes[row]].beta > horizon[row]
+        }
+
+    def _turning(self, margins: Margins, row: int, point: DesignPoint) -> tuple[Array, Array]:
+        """The derivatives of a row's direction to its radius and to the parameters."""
+        is_smooth = point.status is Status.FOUND and point.slope > 0 and len(point.support) < 2
+        if not (self.options["turning"] and is_smooth):
+            return np.zeros(margins.size), np.zeros((margins.size, len(margins.p)))
+        return turning(point, *margins.second_derivatives(point.u, self._modes[row]))
+
+
+def sensitivities(margins: Margins, modes: Indices, points: Sequence[DesignPoint]) -> Array:
+    """Each margin's derivatives to the parameters with its point held fixed."""
+    sites = [(row, *site) for row, point in enumerate(points) for site in point.sites]
+    rows, weights, places = (np.array(column) for column in zip(*sites, strict=True))
+    result = np.zeros((len(points), len(margins.p)))
+    np.add.at(result, rows, weights[:, None] * margins.sensitivities(places, modes[rows]))
+    return result
+
+
+def directions(points: Sequence[DesignPoint]) -> Array:
+    return -unit(np.array([point.gradient for point in points]))

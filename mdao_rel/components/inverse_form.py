@@ -1,0 +1,106 @@
+"""Inverse FORM, the performance measure approach, as a component."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mdao_rel.arrays import Array, Indices, unit
+from mdao_rel.components.base import ModesComp, sensitivities
+from mdao_rel.methods.inverse import find_performance_point
+from mdao_rel.methods.searches import DesignPoint, Margin, Status, run_together
+from mdao_rel.methods.survey import require_found
+from mdao_rel.models.bound import Margins
+
+
+class InverseFormComp(ModesComp):
+    """Each mode's `performance`: its least margin at the distance `target` from the origin.
+
+    It is in the units of the limit state, and positive where the mode's index exceeds the
+    target. The input `start` holds a direction for each search to begin in. A zero row begins
+    along the gradient and tests its result for a saddle. The search is local.
+
+    The partials of `performance` are exact and cost no search. Those of `direction` come from
+    the optimality conditions with a differenced Hessian, and are zero on a kink.
+    """
+
+    def initialize(self) -> None:
+        super().initialize()
+        self.options.declare("beta", default=3.0, desc="The default of the input `target`.")
+
+    def setup(self) -> None:
+        super().setup()
+        count, size = self._shape
+        self._add_own_input("target", np.full(count, self.options["beta"], float), "Target index")
+        self._add_own_input("start", np.zeros(self._shape), "A direction towards failure")
+        performance, direction = self.own_name("performance"), self.own_name("direction")
+        self.add_output(performance, shape=count, desc="Margin at the target index")
+        self.add_output(direction, shape=self._shape, desc="Towards failure")
+        self._declare_parameter_partials("performance")
+        self._declare_parameter_partials("direction")
+        rows, target = np.arange(count), self.own_name("target")
+        self.declare_partials(performance, target, rows=rows, cols=rows)
+        self.declare_partials(
+            direction, target, rows=np.arange(count * size), cols=rows.repeat(size)
+        )
+
+    def _searched_rows(self, inputs: Any) -> Indices:
+        return np.arange(len(self._modes))
+
+    def _solve(self, inputs: Any) -> tuple[Margins, Indices, list[DesignPoint], Array]:
+        """The searched rows, their points and their directions."""
+        margins, rows = self._margins(inputs), self._searched_rows(inputs)
+        targets, starts = inputs[self.own_name("target")], inputs[self.own_name("start")]
+        points = {
+            row: replace(point, value=point.value - targets[row] * point.slope)
+            for row, point in self._screened(margins, rows.tolist(), starts).items()
+        }
+        searches = {
+            row: find_performance_point(
+                Margin(margins, self._modes[row]),
+                targets[row],
+                starts[row],
+                self.options["tolerance"],
+                check_saddle=not starts[row].any(),
+            )
+            for row in rows
+            if row not in points
+        }
+        points |= dict(zip(searches, run_together(margins, list(searches.values())), strict=True))
+        towards = np.zeros((len(rows), margins.size))
+        for k, row in enumerate(rows):
+            point = points[row]
+            require_found(margins, self._modes[row], point)
+            # The two agree unless the margin rises outwards, or a bounded variable has run out.
+            on_sphere = point.status is Status.FOUND and point.u.any()
+            towards[k] = unit(point.u * targets[row]) if on_sphere else point.direction
+        return margins, rows, [points[row] for row in rows], towards
+
+    def compute(self, inputs: Any, outputs: Any) -> None:
+        _, rows, points, towards = self._solve(inputs)
+        outputs[self.own_name("performance")][rows] = [point.value for point in points]
+        outputs[self.own_name("direction")][rows] = towards
+
+    def compute_partials(self, inputs: Any, partials: Any) -> None:
+        self._set_partials(partials, *self._searched_partials(inputs))
+
+    def _searched_partials(self, inputs: Any) -> tuple[Array, Array, Array, Array]:
+        """Performance and direction, each to the parameters and to the target."""
+        margins, rows, points, towards = self._solve(inputs)
+        count, size = self._shape
+        to_p, to_target = np.zeros((count, len(margins.p))), np.zeros(count)
+        turn_p, turn_target = np.zeros((count, size, len(margins.p))), np.zeros((count, size))
+        if points:
+            to_p[rows] = sensitivities(margins, self._modes[rows], points)
+        for row, point, direction in zip(rows, points, towards, strict=True):
+            to_target[row] = point.gradient @ direction
+            turn_target[row], turn_p[row] = self._turning(margins, row, point)
+        return to_p, to_target, turn_p, turn_target
+
+    def _set_partials(
+        self, partials: Any, to_p: Array, to_target: Array, turn_p: Array, turn_target: Array
+    ) -> None:
+        self._set_parameter_partials(partials, "performance", to_p)
+        self._set_parameter_partials(partials, "direction", np.vstack(list(turn_p)))
+        partials[self.own_name("performance"), self.own_name("target")] = to_target
+        partials[self.own_name("direction"), self.own_name("target")] = turn_target.ravel()

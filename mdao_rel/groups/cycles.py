@@ -1,0 +1,261 @@
+"""Runs a driver again and again, until the design that it finds has been confirmed."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import openmdao.api as om
+
+from mdao_rel.arrays import Array
+from mdao_rel.errors import ConvergenceError
+from mdao_rel.groups.design_space import DesignSpace
+from mdao_rel.groups.formulations import RbdoGroup, SingleLoopGroup
+from mdao_rel.groups.frozen_inputs import install
+from mdao_rel.groups.tracker import Tracker
+from mdao_rel.methods.searches import DesignPoint
+from mdao_rel.models.bound import BoundModel, Margins
+from mdao_rel.models.inputs import openmdao_name
+
+_MOST_CYCLES = 30
+_MOST_FROZEN_CYCLES = 10
+_MOST_FAILED_RUNS = 12
+# In units of the scaled objective, which a design variable's whole size changes by about one.
+_NO_GAIN = 1e-6
+_SMALL_GAIN = 2e-5
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The last design, as `margins`, and its design points by mode if they were confirmed."""
+
+    success: bool
+    message: str
+    margins: Margins
+    points: dict[int, list[DesignPoint]]
+    is_confirmed: bool
+    cycles: int
+    # For each system, the turning of the directions as a share of its index's gradient.
+    turning: dict[str, float]
+
+
+class Cycles:
+    """One optimisation. `required` holds the index that each requirement is held to."""
+
+    def __init__(
+        self,
+        problem: om.Problem,
+        bound: BoundModel,
+        space: DesignSpace,
+        group: RbdoGroup,
+        run_driver: Callable[..., Any],
+        case_prefix: str | None,
+    ) -> None:
+        self._problem, self._bound, self._space, self._group = problem, bound, space, group
+        self._run_driver, self._prefix = run_driver, f"{case_prefix}_" if case_prefix else ""
+        self._rows = group.options["rows"]
+        self._gradient_free = group.options["gradient_free"]
+        self._raw = isinstance(problem.driver, om.SimpleGADriver | om.DifferentialEvolutionDriver)
+        self.required = {r.name: r.beta for r in self._rows.requirements}
+        self._count = self._failed_runs = 0
+        # How far, in scales, the driver may move the design: limited after a failed model run.
+        self._reach = np.inf
+        self._searches = len(self._rows) > 0 and not group.freezes
+        self._turns = False
+        self._turning: dict[str, float] = {}
+        space.restart_scaling()
+        p = self._parameters()
+        p[space.columns] = np.clip(p[space.columns], space.lower, space.upper)
+        self._set_design(p)
+        self._tracker = Tracker(self._rows, self.required, bound.at(p))
+
+    def _parameters(self) -> Array:
+        variables = self._bound.parameters.variables
+        return self._bound.parameters.join(
+            {n: self._problem.get_val(openmdao_name(n), v.units) for n, v in variables.items()}
+        )
+
+    def _set_design(self, p: Array) -> None:
+        values = self._bound.parameters.split(p)
+        for variable in (quantity.variable for quantity in self._space.variables):
+            self._problem.set_val(
+                openmdao_name(variable.name), values[variable.name], variable.units
+            )
+
+    def run(self) -> Outcome:
+        tracker, moved, is_driver_done = self._tracker, np.inf, False
+        idle = swings = 0
+        for cycle in range(_MOST_CYCLES):
+            before = tracker.margins
+            tracker.plan(min(0.1 * moved, 0.5) * bool(cycle), at_means=self._count == 0)
+            is_driver_done, is_held_back = self._drive()
+            was_following = tracker.is_following()
+            moved, earlier = self._follow(before), moved
+            # Frozen directions swing to and fro on a strongly concave limit state.
+            swings += was_following and moved > max(0.7 * earlier, 0.05)
+            self._searches |= len(self._rows) > 0 and (swings >= 2 or cycle >= _MOST_FROZEN_CYCLES)
+            if isinstance(self._group, SingleLoopGroup) and 0.1 < moved < 0.5 * earlier:
+                continue  # the gradients that the driver asked for are improving the directions
+            change = self._space.scaled_objective(tracker.margins) - self._space.scaled_objective(
+                before
+            )
+            idle = idle + 1 if abs(change) < self._resolution() and not is_held_back else 0
+            try:
+                tracker.search(min(0.03 * moved, 0.1))
+                if not self._shortfalls() and self._is_optimal(is_driver_done, idle):
+                    tracker.confirm()
+                    if not self._shortfalls() and self._stays_optimal(is_driver_done, idle):
+                        return self._outcome(True, self._success_message())
+                    idle = 0
+            except ConvergenceError as error:
+                return self._outcome(False, f"The design could not be confirmed. {error}")
+            if idle >= (1 if self._gradient_free else 3) and cycle:
+                break
+        return self._failure(is_driver_done)
+
+    def _drive(self) -> tuple[bool, bool]:
+        """Run the driver. Returns whether it converged, and whether a move limit held it back."""
+        space, margins = self._space, self._tracker.margins
+        design = margins.p[space.columns]
+        space.measure_scales(margins)
+        while True:
+            reach = self._reach * space.scales
+            box = np.maximum(space.lower, design - reach), np.minimum(space.upper, design + reach)
+            space.apply(self._problem.model, margins, box, self._raw)
+            if len(self._rows):
+                install(
+                    self._problem, self._group, self._tracker, space, self._searches, self._turns
+                )
+            self._count += 1
+            try:
+                result = self._run_driver(case_prefix=f"{self._prefix}cycle{self._count}")
+                break
+            except ConvergenceError:
+                self._failed_runs += 1
+                distance = np.max(np.abs(self._parameters()[space.columns] - design) / space.scales)
+                if distance == 0 and not self._searches and len(self._rows):
+                    self._searches = True  # a search steps back from a point where the model fails
+                elif distance == 0 or self._failed_runs > _MOST_FAILED_RUNS:
+                    raise
+                else:
+                    self._reach = 0.5 * min(self._reach, distance)
+                self._set_design(margins.p)
+            finally:
+                space.apply(self._problem.model, margins, (space.lower, space.upper), self._raw)
+        is_held_back = np.any(np.abs(self._parameters()[space.columns] - design) > 0.999 * reach)
+        self._reach *= 1.5 if is_held_back else 1.0
+        return bool(result.success), bool(is_held_back)
+
+    def _follow(self, before: Margins) -> float:
+        """Bring the tracker to the driver's design. Returns how far its points have yet to move."""
+        margins = self._bound.at(self._parameters())
+        if self._searches or not len(self._rows):
+            self._tracker.revisit(margins)
+            return 0.0
+        return self._tracker.refresh(margins, self._problem.get_val("reliability.targets.beta"))
+
+    def _blur(self) -> float:
+        """The noise of the model as an error in an index."""
+        tracker = self._tracker
+        blurs = [
+            tracker.margins.noise[mode] / track.point.slope
+            for mode, track in zip(self._rows.modes, tracker.worst(), strict=True)
+            if abs(track.point.beta) < 10
+        ]
+        return max(blurs, default=0.0)
+
+    def _resolution(self) -> float:
+        """The least change of the scaled objective that counts as progress."""
+        return max(1e-4 if self._gradient_free else _NO_GAIN, 0.3 * self._blur())
+
+    def _shortfalls(self) -> list[str]:
+        """A phrase for each requirement and constraint that the design does not meet."""
+        tolerance = max(1e-3 if self._gradient_free else 1e-4, 3 * self._blur())
+        missed = [
+            f"{name!r} reaches beta = {standing.beta:.4g} of the {self.required[name]:.4g} required"
+            for name, standing in self._tracker.standings().items()
+            if not standing.beta >= self.required[name] - tolerance
+        ]
+        return missed + self._space.violations(self._tracker.margins, 0.1 * tolerance)
+
+    def _reserves(self) -> dict[str, tuple[float, Array]]:
+        gradients = self._tracker.index_gradients()
+        return {
+            name: (
+                standing.beta - self.required[name],
+                standing.dbeta_dbeta @ gradients[self._rows.of[name]],
+            )
+            for name, standing in self._tracker.standings().items()
+        }
+
+    def _is_optimal(self, is_driver_done: bool, idle: int) -> bool:
+        """Whether the optimality conditions hold, or the driver can do no more from here."""
+        if self._gradient_free or (idle and is_driver_done):
+            return is_driver_done
+        gain = self._space.gain(self._tracker.margins, list(self._reserves().values()))
+        return gain < (10 * _SMALL_GAIN if idle else 1) * max(_NO_GAIN, self._blur()) or (
+            idle > 0 and gain < 10 * _SMALL_GAIN
+        )
+
+    def _stays_optimal(self, is_driver_done: bool, idle: int) -> bool:
+        """Whether the design is still optimal with its confirmed points and their turning."""
+        if self._gradient_free:
+            return True
+        margins, reserves = self._tracker.margins, self._reserves()
+        frozen_gain = self._space.gain(margins, list(reserves.values()))
+        if frozen_gain > _SMALL_GAIN and not self._is_optimal(is_driver_done, idle):
+            return False
+        standings = self._tracker.standings()
+        for system in self._rows.systems:
+            reserve, gradient = reserves[system.name]
+            turning = (
+                None
+                if reserve > 0.01
+                else self._tracker.turning(standings[system.name], self._rows.of[system.name])
+            )
+            if turning is not None:
+                reserves[system.name] = reserve, gradient + turning
+                whole, part = (
+                    np.linalg.norm(g[self._space.columns] * self._space.scales)
+                    for g in (gradient, turning)
+                )
+                self._turning[system.name] = float(part / (whole or 1.0))
+        if (
+            self._turns
+            or self._space.gain(margins, list(reserves.values())) < frozen_gain + 5 * _SMALL_GAIN
+        ):
+            return True
+        self._turns = self._searches = True
+        return False
+
+    def _success_message(self) -> str:
+        if not len(self._rows):
+            return "The optimum was found. No reliability requirement was set."
+        found = "The best design that the driver found" if self._gradient_free else "The optimum"
+        return f"{found} meets every requirement to first order, at confirmed design points."
+
+    def _failure(self, is_driver_done: bool) -> Outcome:
+        try:
+            self._tracker.confirm()
+        except ConvergenceError as error:
+            return self._outcome(False, f"The design could not be confirmed. {error}")
+        if shortfalls := self._shortfalls():
+            return self._outcome(
+                False,
+                f"No design was found that meets the targets: {'; '.join(shortfalls)}. Widen the "
+                "bounds, lower the target or the scatter, or start from a safer design.",
+            )
+        cause = "the design kept changing" if is_driver_done else "the driver did not converge"
+        return self._outcome(
+            False,
+            f"The design meets its targets but may not be the best: {cause} in {self._count} "
+            "cycles. Start again from it, or try another method or driver.",
+        )
+
+    def _outcome(self, success: bool, message: str) -> Outcome:
+        tracker = self._tracker
+        latest = {int(m): [t.point] for m, t in zip(self._rows.modes, tracker.worst(), strict=True)}
+        points, is_confirmed = tracker.confirmed or latest, bool(tracker.confirmed)
+        return Outcome(
+            success, message, tracker.margins, points, is_confirmed, self._count, self._turning
+        )

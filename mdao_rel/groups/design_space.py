@@ -1,0 +1,259 @@
+"""The deterministic side of a design problem: its scaling, feasibility and optimality."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import openmdao.api as om
+from openmdao.utils.general_utils import determine_adder_scaler
+
+from mdao_rel.arrays import Array, Indices
+from mdao_rel.errors import InputError
+from mdao_rel.methods.cutting_planes import least_distance
+from mdao_rel.models.bound import BoundModel, Margins
+from mdao_rel.models.inputs import openmdao_name
+from mdao_rel.models.limit_states import bounds_of
+from mdao_rel.models.model import Declaration, Declarations
+from mdao_rel.models.variables import Variable, plain, spread
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A declaration resolved to places in a flat vector, with bounds in the model's units."""
+
+    declared: Declaration
+    variable: Variable
+    entries: Indices
+    places: Indices
+    lower: Array
+    upper: Array
+    units: str | None
+    scaler: Array | None
+
+    def in_declared_units(self, values: Array) -> Array:
+        factor, offset = self.variable.conversion_from(self.units)
+        return values / factor - offset
+
+    def scaler_for(self, scale: Array | float) -> Array:
+        """OpenMDAO's scaler that makes a change of `scale`, in the model's units, count as one."""
+        return np.asarray(self.variable.conversion_from(self.units)[0] / scale)
+
+    def read(self, flat: Array) -> float | Array:
+        return plain(self.in_declared_units(flat[self.places]).reshape(self.entries.shape))
+
+    @property
+    def selection(self) -> dict[str, object]:
+        if self.declared.indices is None:
+            return {"units": self.units}
+        return {"units": self.units, "indices": self.entries.ravel(), "flat_indices": True}
+
+
+def _resolve(declared: Declaration, variable: Variable, start: int, units: str | None) -> Quantity:
+    entries = variable.select(declared.indices, declared.flat_indices)
+    if declared.equals is None:
+        lower, upper = bounds_of(declared, variable)
+    else:
+        lower = upper = spread(declared.equals, entries, f"equals of {declared.label!r}")
+    factor, offset = variable.conversion_from(units)
+    scaler = None
+    if declared.scaling:
+        keys = ("ref0", "ref", "adder", "scaler")
+        try:
+            _, total = determine_adder_scaler(*(declared.scaling.get(key) for key in keys))
+        except ValueError as error:
+            raise InputError(f"The scaling of {declared.label!r} is wrong: {error}") from None
+        scaler = spread(total, entries, f"The scaling of {declared.label!r}") / factor
+        if not scaler.all():
+            raise InputError(f"The scaler of {declared.label!r} is zero.")
+    bounds = (lower + offset) * factor, (upper + offset) * factor
+    return Quantity(declared, variable, entries, start + entries.ravel(), *bounds, units, scaler)
+
+
+class DesignSpace:
+    """Design variables, objective and deterministic constraints, evaluated at the means.
+
+    Design variables are scaled by their size unless the user scaled any. The objective and the
+    constraints are scaled by their gradients, so that tolerances mean the same in every problem.
+    """
+
+    def __init__(self, bound: BoundModel, declarations: Declarations) -> None:
+        self._bound = bound
+        self.variables = []
+        for declared in declarations.design_vars.values():
+            variable = bound.inputs.variable(declared.name)
+            start = bound.parameters.slices[variable.name].start
+            units = bound.inputs.units_of(declared.name, declared.units)
+            self.variables.append(_resolve(declared, variable, start, units))
+        (self.objective,) = map(self._response, declarations.objectives.values())
+        if self.objective.entries.size != 1:
+            raise InputError(
+                f"The objective {self.objective.declared.label!r} has "
+                f"{self.objective.entries.size} entries. Pick one with index."
+            )
+        self.sense = (
+            1.0 if self.objective.scaler is None else float(np.sign(self.objective.scaler[0]))
+        )
+        self.constraints = [self._response(c) for c in declarations.constraints.values()]
+        self.columns = np.concatenate([variable.places for variable in self.variables])
+        self.lower = np.concatenate([variable.lower for variable in self.variables])
+        self.upper = np.concatenate([variable.upper for variable in self.variables])
+        self.scales = np.ones(len(self.columns))
+        self._first_scales: tuple[Array, float] | None = None
+        self._objective_scale = 1.0
+
+    def _response(self, declared: Declaration) -> Quantity:
+        variable = self._bound.output(declared.name)
+        start = self._bound.outputs.slices[variable.name].start
+        return _resolve(declared, variable, start, declared.units)
+
+    def output_name(self, response: Quantity) -> str:
+        name = openmdao_name(response.declared.label)
+        return f"{name}_" if name in map(openmdao_name, self._bound.parameters.slices) else name
+
+    def declare(self, group: om.Group) -> None:
+        for variable in self.variables:
+            name = openmdao_name(variable.variable.name)
+            bounds = _bounds(variable, variable.lower, variable.upper)
+            group.add_design_var(name, **bounds, **variable.selection)
+        objective = self.objective.selection
+        if "indices" in objective:
+            objective["index"] = int(self.objective.entries.ravel()[0])
+            del objective["indices"]
+        group.add_objective(self.output_name(self.objective), scaler=self.sense, **objective)
+        for constraint in self.constraints:
+            bounds = _bounds(constraint, constraint.lower, constraint.upper)
+            if constraint.declared.equals is not None:
+                bounds = {"equals": bounds["lower"]}
+            group.add_constraint(self.output_name(constraint), **bounds, **constraint.selection)
+
+    def restart_scaling(self) -> None:
+        self._first_scales = None
+
+    def measure_scales(self, margins: Margins) -> None:
+        """Choose the scales for a run of the driver that starts at these parameters."""
+        size, width = np.abs(margins.p[self.columns]), self.upper - self.lower
+        if any(variable.scaler is not None for variable in self.variables):
+            self.scales = np.concatenate(
+                [
+                    np.ones(v.places.size) if v.scaler is None else 1 / np.abs(v.scaler)
+                    for v in self.variables
+                ]
+            )
+        else:
+            # Where a variable may pass through zero, its size says little about its scale.
+            is_signed = (self.lower <= 0) & (self.upper >= 0)
+            typical = np.where(width < 1e3 * np.maximum(size, 1), 0.1 * width, 1.0 * (size == 0))
+            scales = np.minimum(np.maximum(size, typical * is_signed), width)
+            if self._first_scales is not None:
+                scales = np.maximum(scales, 0.1 * self._first_scales[0] * is_signed)
+            self.scales = np.where(scales > 0, scales, 1.0)
+        value, gradient = self._objective(margins)
+        scale = float(np.linalg.norm(gradient))
+        if self._first_scales is None:
+            self._first_scales = self.scales, scale or abs(value) or 1.0
+        # The gradient vanishes at an optimum that no constraint holds.
+        first = self._first_scales[1]
+        self._objective_scale = max(scale, 0.03 * min(abs(value), first), 1e-4 * first)
+
+    def _objective(self, margins: Margins) -> tuple[float, Array]:
+        values, gradients = self._linearize(margins, self.objective)
+        return self.sense * float(values[0]), self.sense * gradients[0]
+
+    def scaled_objective(self, margins: Margins) -> float:
+        value = margins.outputs_at_means()[self.objective.places[0]]
+        return float(self.sense * value / self._objective_scale)
+
+    def _linearize(self, margins: Margins, response: Quantity) -> tuple[Array, Array]:
+        values = margins.outputs_at_means()[response.places]
+        gradients = margins.jacobian_at_means()[response.places][:, self.columns] * self.scales
+        if np.isnan(values).any() or np.isnan(gradients).any():
+            raise margins.failure()
+        return values, gradients
+
+    def _constraint_scales(self, margins: Margins, constraint: Quantity) -> Array:
+        values, gradients = self._linearize(margins, constraint)
+        bounds = np.abs(np.stack([constraint.lower, constraint.upper]))
+        size = np.maximum(np.abs(values), np.max(bounds, 0, initial=0, where=np.isfinite(bounds)))
+        scales = np.maximum(np.linalg.norm(gradients, axis=1), 0.01 * size)
+        return np.where(scales > 0, scales, 1.0)
+
+    def apply(self, group: om.Group, margins: Margins, box: tuple[Array, Array], raw: bool) -> None:
+        """Give the driver the scales, and bounds narrowed to `box`.
+
+        OpenMDAO's population drivers mix scaled values with unscaled bounds. For them (`raw`)
+        design variables stay unscaled, and a constraint is scaled about its bound.
+        """
+        start = 0
+        for variable in self.variables:
+            part = slice(start, start + variable.places.size)
+            start = part.stop
+            group.set_design_var_options(
+                openmdao_name(variable.variable.name),
+                scaler=1.0 if raw else variable.scaler_for(self.scales[part]),
+                **_bounds(variable, box[0][part], box[1][part]),
+            )
+        scaler = self.sense * float(self.objective.scaler_for(self._objective_scale))
+        group.set_objective_options(self.output_name(self.objective), scaler=scaler, adder=0.0)
+        for constraint in self.constraints:
+            scalers = constraint.scaler_for(self._constraint_scales(margins, constraint))
+            adder = np.zeros_like(scalers)
+            if raw:
+                lower, upper = map(
+                    constraint.in_declared_units, (constraint.lower, constraint.upper)
+                )
+                scalers = np.where(np.isfinite(lower - upper) & (lower < upper), 1.0, scalers)
+                pivot = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 0))
+                adder = pivot / scalers - pivot
+            group.set_constraint_options(self.output_name(constraint), scaler=scalers, adder=adder)
+
+    def violations(self, margins: Margins, tolerance: float) -> list[str]:
+        """A phrase for each deterministic constraint that is not met."""
+        phrases = []
+        for constraint in self.constraints:
+            values = margins.outputs_at_means()[constraint.places]
+            excess = np.maximum(constraint.lower - values, values - constraint.upper)
+            worst = int(
+                np.argmax(excess / (scales := self._constraint_scales(margins, constraint)))
+            )
+            if excess[worst] > tolerance * scales[worst]:
+                label = constraint.variable.label(
+                    constraint.entries.ravel()[worst], constraint.declared.label
+                )
+                amount = excess[worst] * float(constraint.scaler_for(1.0))
+                phrases.append(f"the constraint {label!r} is violated by {amount:.3g}")
+        return phrases
+
+    def gain(self, margins: Margins, reserves: Sequence[tuple[float, Array]]) -> float:
+        """How much of the scaled objective one projected gradient step could still win.
+
+        `reserves` are further constraints that must stay positive, with their gradients to p.
+        The gain is zero exactly where the first-order optimality conditions hold.
+        """
+        design, identity = margins.p[self.columns], np.eye(len(self.columns))
+        slack = [(design - self.lower) / self.scales, (self.upper - design) / self.scales]
+        normals = [identity, -identity]
+        for constraint in self.constraints:
+            values, gradients = self._linearize(margins, constraint)
+            is_inequality = constraint.lower < constraint.upper
+            slack += [
+                (values - constraint.lower) * is_inequality,
+                (constraint.upper - values) * is_inequality,
+            ]
+            normals += [gradients, -gradients]
+        for reserve, gradient in reserves:
+            slack.append(np.array([reserve]))
+            normals.append(gradient[None, self.columns] * self.scales)
+        matrix, room = np.vstack(normals), np.maximum(np.concatenate(slack), 0)
+        length = np.linalg.norm(matrix, axis=1)
+        near = room < 2 * length
+        matrix, room = matrix[near] / length[near, None], room[near] / length[near]
+        downhill = -self._objective(margins)[1] / self._objective_scale
+        solved = least_distance(matrix, -room - matrix @ downhill - 1e-12)
+        return np.inf if solved is None else float(downhill @ (downhill + solved[0]))
+
+
+def _bounds(quantity: Quantity, lower: Array, upper: Array) -> dict[str, Array | None]:
+    return {
+        side: quantity.in_declared_units(end) if np.isfinite(end).any() else None
+        for side, end in (("lower", lower), ("upper", upper))
+    }

@@ -1,0 +1,169 @@
+"""The reliability constraints of a design problem, in four formulations.
+
+Each group takes the model's parameters as inputs and declares its own constraints. By itself it
+searches every design point in every run. `ReliabilityProblem` then freezes or warm-starts them.
+"""
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import numpy as np
+import openmdao.api as om
+
+from mdao_rel.arrays import Array, Indices
+from mdao_rel.components.base import ModesComp
+from mdao_rel.components.form import FormComp
+from mdao_rel.components.inverse_form import InverseFormComp
+from mdao_rel.components.performance import PerformanceMeasureComp, Role
+from mdao_rel.components.system import SystemReliabilityComp
+from mdao_rel.groups.requirements import Requirement, Rows
+from mdao_rel.models.bound import BoundModel
+from mdao_rel.models.inputs import openmdao_name
+
+_TOLERANCE = 1e-4
+_BOUND_BY_POLARITY = {1: "lower", -1: "upper", 0: "equals"}
+
+
+class RbdoGroup(om.Group):
+    """Constraints on the performance of the first `measured` rows, and on the index of the rest.
+
+    Where a system's rows are measured, their targets are design variables and the system's index
+    is that of the targets. A driver without gradients could never keep those consistent, so for
+    it a system's rows get their indices from FORM, and nothing is frozen.
+    """
+
+    measure_class: ClassVar[type[InverseFormComp] | None]
+
+    def initialize(self) -> None:
+        self.options.declare("model", types=BoundModel, recordable=False)
+        self.options.declare("rows", types=Rows, recordable=False)
+        self.options.declare("gradient_free", default=False, types=bool)
+
+    def setup(self) -> None:
+        rows: Rows = self.options["rows"]
+        self._parameters = [openmdao_name(name) for name in self.options["model"].parameters.slices]
+        gradient_free = self.options["gradient_free"]
+        self.measured = (
+            0 if self.measure_class is None else rows.fixed if gradient_free else len(rows)
+        )
+        self.freezes = self.measure_class is PerformanceMeasureComp and not gradient_free
+        self.searchers: dict[str, ModesComp] = {}
+        self._scaled: dict[str, Indices] = {}
+        self._bounded: dict[str, str] = {}
+        if self.measured:
+            self._add_measures(rows)
+        if self.measured < len(rows):
+            self._add_searcher("form", FormComp, slice(self.measured, None))
+            for row, single in list(enumerate(rows.singles))[self.measured :]:
+                self._require(single, f"form.{self._own('beta')}", indices=[row])
+        for number, system in enumerate(rows.systems, start=1):
+            self._add_system(f"system_{number}", system, rows.of[system.name])
+
+    def _own(self, name: str) -> str:
+        return f"{name}_" if name in self._parameters else name
+
+    def _add_searcher(self, name: str, kind: type[ModesComp], part: slice) -> None:
+        rows = self.options["rows"]
+        self.searchers[name] = kind(
+            model=self.options["model"],
+            limit_states=rows.names[part],
+            horizon=rows.horizon[part],
+            tolerance=_TOLERANCE,
+        )
+        self.add_subsystem(name, self.searchers[name], promotes_inputs=self._parameters)
+
+    def _add_measures(self, rows: Rows) -> None:
+        count, every = self.measured, np.arange(self.measured)
+        targets = np.zeros(count)
+        for requirement in reversed(rows.requirements):
+            own = rows.of[requirement.name]
+            targets[own[own < count]] = requirement.beta
+        self.add_subsystem("targets", om.IndepVarComp("beta", targets))
+        if count > rows.fixed:
+            free = every[rows.fixed :]
+            # An index is worth far less of the objective than a design variable, and less still
+            # the more modes share the risk.
+            self.add_design_var("targets.beta", indices=free, ref=3.0 * np.sqrt(len(free)))
+        kind = PerformanceMeasureComp if self.freezes else InverseFormComp
+        self._add_searcher("measure", kind, slice(count))
+        self.connect("targets.beta", f"measure.{self._own('target')}")
+        for row, single in enumerate(rows.singles):
+            self._constrain_performance("measure", f"reliability:{single.name}", every[[row]], 1)
+        for polarity, side in _BOUND_BY_POLARITY.items():
+            chosen = every[(every >= rows.fixed) & (rows.polarity[:count] == polarity)]
+            self._constrain_performance("measure", f"reliability:modes:{side}", chosen, polarity)
+        # Where a mode has two design points, a driver must see both or it will alternate.
+        self._add_searcher("rivals", PerformanceMeasureComp, slice(count))
+        self.connect("targets.beta", f"rivals.{self._own('target')}")
+        self._constrain_performance("rivals", "reliability:rivals", every, 1)
+        self.set_input_defaults(f"rivals.{self._own('role')}", np.full(count, float(Role.NONE)))
+
+    def _constrain_performance(self, comp: str, alias: str, rows: Indices, polarity: int) -> None:
+        if len(rows):
+            bound = {_BOUND_BY_POLARITY[polarity]: 0.0}
+            self.add_constraint(
+                f"{comp}.{self._own('performance')}", indices=rows, alias=alias, **bound
+            )
+            self._scaled[alias] = rows
+
+    def _require(self, requirement: Requirement, output: str, **options: object) -> None:
+        alias = self._bounded[requirement.name] = f"reliability:{requirement.name}"
+        self.add_constraint(output, lower=requirement.beta, alias=alias, **options)
+
+    def _add_system(self, name: str, system: Requirement, rows: Indices) -> None:
+        comp = SystemReliabilityComp(
+            event=system.event,
+            names=list(system.event.names),
+            num_random=self.options["model"].inputs.size,
+        )
+        self.add_subsystem(name, comp)
+        if rows[0] < self.measured:
+            beta, direction = "targets.beta", f"measure.{self._own('direction')}"
+        else:
+            rows = rows - self.measured
+            beta, direction = f"form.{self._own('beta')}", f"form.{self._own('direction')}"
+        self.connect(beta, f"{name}.component_beta", src_indices=rows)
+        self.connect(direction, f"{name}.direction", src_indices=om.slicer[rows, :])
+        self._require(system, f"{name}.beta")
+
+    def set_scales(self, scales: Array) -> None:
+        """Make each row's constraint count in units of its index."""
+        for alias, rows in self._scaled.items():
+            self.set_constraint_options(alias, scaler=1 / scales[rows])
+
+    def set_required(self, required: Mapping[str, float]) -> None:
+        """Set the bound of each requirement that is constrained by its index."""
+        for name, alias in self._bounded.items():
+            self.set_constraint_options(alias, lower=required[name])
+
+
+class SingleLoopGroup(RbdoGroup):
+    """One run for each mode, at its target index in a direction that earlier runs have given."""
+
+    measure_class = PerformanceMeasureComp
+
+
+class SoraGroup(RbdoGroup):
+    """Sequential optimisation and reliability assessment: whole searches between optimisations."""
+
+    measure_class = PerformanceMeasureComp
+
+
+class PmaGroup(RbdoGroup):
+    """The double loop over inverse FORM."""
+
+    measure_class = InverseFormComp
+
+
+class RiaGroup(RbdoGroup):
+    """The double loop over FORM."""
+
+    measure_class = None
+
+
+FORMULATIONS: dict[str, type[RbdoGroup]] = {
+    "single-loop": SingleLoopGroup,
+    "sora": SoraGroup,
+    "pma": PmaGroup,
+    "ria": RiaGroup,
+}

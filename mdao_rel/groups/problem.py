@@ -1,0 +1,89 @@
+"""The OpenMDAO problem of a reliability-based design, and the cycles in which its driver runs."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import openmdao.api as om
+
+from mdao_rel.components.responses import ResponsesComp
+from mdao_rel.errors import ReliabilityWarning
+from mdao_rel.groups.cycles import Cycles, Outcome
+from mdao_rel.groups.design_space import DesignSpace
+from mdao_rel.groups.formulations import RbdoGroup
+from mdao_rel.groups.requirements import Requirement, Rows
+from mdao_rel.models.bound import BoundModel
+from mdao_rel.models.inputs import openmdao_name
+from mdao_rel.models.model import Declarations
+
+_USES_NO_GRADIENTS = {
+    *("Nelder-Mead", "Powell", "COBYLA", "COBYQA", "differential_evolution", "dual_annealing"),
+    *("NSGA2", "ALPSO"),
+}
+
+
+def is_gradient_free(driver: Any) -> bool:
+    # A driver that wraps several optimisers reports what it supports only once it is set up.
+    if "optimizer" in driver.options:
+        return driver.options["optimizer"] in _USES_NO_GRADIENTS
+    return driver.supports["optimization"] and not driver.supports["gradients"]
+
+
+class ReliabilityProblem(om.Problem):
+    """An `om.Problem` whose `run_driver` repeats until the design points are confirmed.
+
+    Components keep nothing between runs, so it is here, between runs of the driver, that the
+    directions and starting points which they take as inputs are brought up to date.
+    """
+
+    def __init__(
+        self,
+        bound: BoundModel,
+        declarations: Declarations,
+        requirements: Sequence[Requirement],
+        formulation: type[RbdoGroup],
+        **options: Any,
+    ) -> None:
+        super().__init__(**options)
+        self._bound = bound
+        self._space = space = DesignSpace(bound, declarations)
+        self._rows = Rows(requirements, bound.modes)
+        self._group = formulation(model=bound, rows=self._rows)
+        self._outcome: Outcome | None = None
+        parameters = [openmdao_name(name) for name in bound.parameters.slices]
+        if requirements:
+            self.model.add_subsystem("reliability", self._group, promotes_inputs=parameters)
+        responses = {
+            q.declared.label: q.declared.name for q in (space.objective, *space.constraints)
+        }
+        self.model.add_subsystem(
+            "at_means", ResponsesComp(model=bound, responses=responses), promotes=["*"]
+        )
+        space.declare(self.model)
+
+    def setup(self, *args: Any, **kwargs: Any) -> Any:
+        self._group.options["gradient_free"] = is_gradient_free(self.driver)
+        return super().setup(*args, **kwargs)
+
+    def run_driver(self, case_prefix: str | None = None, reset_iter_counts: bool = True) -> Any:
+        """Optimise, confirm the design points, and warn if the design does not meet its targets."""
+        if not self.driver.supports["optimization"]:
+            return super().run_driver(case_prefix, reset_iter_counts)
+        outcome = self._optimize(self._cycles(case_prefix))
+        if not outcome.success:
+            warnings.warn(outcome.message, ReliabilityWarning, stacklevel=2)
+        return self.driver.result
+
+    def _cycles(self, case_prefix: str | None = None) -> Cycles:
+        if "singular_jac_behavior" in self.driver.options:
+            self.driver.options["singular_jac_behavior"] = "ignore"  # spare rows are constant
+        self.final_setup()
+        run: Callable[..., Any] = super().run_driver
+        return Cycles(self, self._bound, self._space, self._group, run, case_prefix)
+
+    def _optimize(self, cycles: Cycles) -> Outcome:
+        with np.errstate(under="ignore"):
+            self._outcome = cycles.run()
+        self.driver.result.success = self._outcome.success
+        return self._outcome

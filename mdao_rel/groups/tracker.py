@@ -1,0 +1,273 @@
+"""The design points of a design problem's modes, followed from one design to the next."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mdao_rel.arrays import Array, Indices
+from mdao_rel.components.base import sensitivities
+from mdao_rel.components.performance import Role
+from mdao_rel.groups.requirements import Rows
+from mdao_rel.methods.design_point import find_design_point
+from mdao_rel.methods.first_order import FirstOrder, first_order, sharing_radii
+from mdao_rel.methods.inverse import find_performance_point
+from mdao_rel.methods.searches import DesignPoint, Margin, Status, run_together, snapped
+from mdao_rel.methods.sharing import leaders
+from mdao_rel.methods.survey import Lead, at_origin, survey
+from mdao_rel.models.bound import Margins
+
+# A mode whose index exceeds its fixed target by more than this needs no run of its own.
+_SPARE = 1.5
+_FINEST = 3e-3
+_DISTINCT_ANGLE = 0.2
+
+
+@dataclass
+class Track:
+    """One design point of one row."""
+
+    row: int
+    point: DesignPoint
+    is_rival: bool = False
+    role: Role = Role.MEANS
+    anchor: Array | None = None
+    # Set once a search has contradicted the linearisation at the origin, which then stays unused.
+    distrusts_origin: bool = False
+    radius: float = _FINEST
+
+
+class Tracker:
+    """Estimates, searches and at last confirms the design points, and says where to run next."""
+
+    def __init__(self, rows: Rows, required: dict[str, float], margins: Margins) -> None:
+        self.rows, self.required, self.margins = rows, required, margins
+        origin = at_origin(margins) if len(rows) else []
+        for mode in rows.modes:
+            if np.isnan(origin[mode].value):
+                raise margins.failure(" at the starting design")
+        self.tracks = [Track(row, origin[mode]) for row, mode in enumerate(rows.modes)]
+        self.confirmed: dict[int, list[DesignPoint]] = {}
+
+    def _mode(self, track: Track) -> int:
+        return int(self.rows.modes[track.row])
+
+    def _is_fixed(self, track: Track) -> bool:
+        return track.row < self.rows.fixed
+
+    def target(self, track: Track) -> float:
+        """The index at which the track is to be run: its requirement's, or else its own."""
+        if self._is_fixed(track):
+            return self.required[self.rows.singles[track.row].name]
+        limit = self.rows.horizon[track.row] + 1
+        return float(np.clip(track.point.beta, -limit, limit))
+
+    def _wanted(self, track: Track) -> Array:
+        return snapped(self.target(track) * track.point.direction)
+
+    def _is_near(self, track: Track) -> bool:
+        if track.point.slope == 0:
+            return False
+        limit = (
+            self.target(track) + _SPARE if self._is_fixed(track) else self.rows.horizon[track.row]
+        )
+        return track.distrusts_origin or track.point.beta < limit
+
+    def worst(self) -> list[Track]:
+        """For each row, its track of least index."""
+        worst = self.tracks[: len(self.rows)]
+        for rival in self.tracks[len(self.rows) :]:
+            worst[rival.row] = min(worst[rival.row], rival, key=lambda track: track.point.beta)
+        return worst
+
+    def standings(self) -> dict[str, FirstOrder]:
+        worst = self.worst()
+        return {
+            r.name: first_order(r.event, [worst[row].point for row in self.rows.of[r.name]])
+            for r in self.rows.requirements
+        }
+
+    def index_gradients(self) -> Array:
+        """The derivatives of each row's index to the parameters."""
+        points = [track.point for track in self.worst()]
+        if not points:
+            return np.zeros((0, len(self.margins.p)))
+        worth = [1 / point.slope if np.isfinite(point.beta) else 0.0 for point in points]
+        return np.array(worth)[:, None] * sensitivities(self.margins, self.rows.modes, points)
+
+    def _weigh(self) -> None:
+        """Allow each mode of a system a distance from its design point, by how much it matters."""
+        radii, standings = np.full(len(self.rows), np.inf), self.standings()
+        radii[: self.rows.fixed] = _FINEST
+        for system in self.rows.systems:
+            rows = self.rows.of[system.name]
+            radii[rows] = np.minimum(radii[rows], sharing_radii(standings[system.name].dbeta_dbeta))
+        for track in self.tracks:
+            track.radius = radii[track.row]
+
+    def _sites(self, tracks: list[Track], coarseness: float) -> Iterator[tuple[Track, Array, bool]]:
+        """Where to run each track, and whether that run is its alone."""
+        if tracks:
+            points = np.array([self._wanted(track) for track in tracks])
+            leader = leaders(points, np.array([max(t.radius, coarseness) for t in tracks]))
+            company = np.bincount(leader)
+            for track, first in zip(tracks, leader, strict=True):
+                yield track, points[first], company[first] == 1
+
+    def plan(self, coarseness: float, *, at_means: bool = False) -> None:
+        """Choose each track's role. While the design still moves far, runs are shared widely."""
+        self._weigh()
+        for track in self.tracks:
+            track.role, track.anchor = Role.MEANS, None
+        near = [] if at_means else [track for track in self.tracks if self._is_near(track)]
+        for track, site, is_alone in self._sites(near, coarseness):
+            track.role, track.anchor = (Role.OWN, None) if is_alone else (Role.SHARED, site)
+
+    def is_following(self) -> bool:
+        """Whether every mode that matters is run near its design point, and not at the means."""
+        return all(t.role is not Role.MEANS for t in self.tracks if self._is_near(t))
+
+    def refresh(self, margins: Margins, targets: Array) -> float:
+        """Linearise each mode where the driver last ran it, which costs nothing more.
+
+        Returns how far the design points that matter now seem to lie from those runs.
+        """
+        self.margins, self.confirmed = margins, {}
+        if not self.tracks:
+            return 0.0
+        sites = np.zeros((len(self.tracks), margins.size))
+        for k, track in enumerate(self.tracks):
+            if track.role is Role.OWN:
+                sites[k] = snapped(np.clip(targets[track.row], -10, 10) * track.point.direction)
+            elif track.anchor is not None:
+                sites[k] = track.anchor
+        modes = self.rows.modes[[track.row for track in self.tracks]]
+        values = margins.values(sites, gradients_follow=True)[np.arange(len(modes)), modes]
+        gradients = np.nan_to_num(margins.mode_gradients(sites, modes))
+        if np.isnan(values).any():
+            raise margins.failure()
+        for track, site, value, gradient in zip(self.tracks, sites, values, gradients, strict=True):
+            track.point = DesignPoint(site, float(value), gradient, Status.ESTIMATED)
+        self._weigh()
+        moves = [
+            np.linalg.norm(self._wanted(track) - track.point.u) * min(1.0, 0.02 / track.radius)
+            for track in self.tracks
+            if self._is_near(track)
+        ]
+        return float(max(moves, default=0.0))
+
+    def revisit(self, margins: Margins) -> None:
+        """Move to a new design with the directions as they were, ready for `search`."""
+        self.margins, self.confirmed = margins, {}
+        origin = at_origin(margins) if self.tracks else []
+        for track in self.tracks:
+            if not (track.distrusts_origin or self._is_near(track)):
+                track.point = origin[self._mode(track)]
+
+    def _starts(self) -> Iterator[tuple[Track, Array]]:
+        """The near tracks, each with a run already made that is good enough, or a new site."""
+        near = [track for track in self.tracks if self._is_near(track)]
+        for track, site, _ in self._sites(near, 0.0):
+            is_there = np.linalg.norm(self._wanted(track) - track.point.u) <= track.radius
+            yield track, track.point.u if is_there else site
+
+    def search(self, coarseness: float = 0.0) -> None:
+        """Follow each near track to its local design point."""
+        starts = list(self._starts())
+        searches = []
+        for track, start in starts:
+            margin, tolerance = (
+                Margin(self.margins, self._mode(track)),
+                max(track.radius, coarseness),
+            )
+            if self._is_fixed(track):
+                beta = self.target(track)
+                searches.append(
+                    find_performance_point(
+                        margin, beta, start * beta, tolerance, check_saddle=False
+                    )
+                )
+            else:
+                searches.append(find_design_point(margin, start, tolerance, check_saddle=False))
+        origin = at_origin(self.margins) if starts else []
+        for (track, _), point in zip(starts, run_together(self.margins, searches), strict=True):
+            if point.status is not Status.STALLED:
+                track.point = point
+            if self._is_fixed(track) and point.beta < self.target(track) + 0.1:
+                track.distrusts_origin |= origin[self._mode(track)].beta > point.beta + 0.5
+        self._drop_merged_rivals()
+
+    def _drop_merged_rivals(self) -> None:
+        count = len(self.rows)
+        self.tracks[count:] = [
+            rival
+            for rival in self.tracks[count:]
+            if _differ(rival.point, self.tracks[rival.row].point)
+        ]
+
+    def confirm(self) -> None:
+        """Find every mode's index at this design, test each point, and look for others."""
+        if not self.tracks:
+            return
+        self._weigh()
+        starts: dict[int, list[Array]] = {}
+        for track, start in self._starts():
+            is_found = track.point.status is Status.FOUND
+            starts.setdefault(self._mode(track), []).append(track.point.u if is_found else start)
+        leads: dict[int, Lead] = {}
+        for track in self.tracks:
+            mode = self._mode(track)
+            known = leads.get(mode, Lead((), np.inf, -np.inf))
+            leads[mode] = Lead(
+                starts.get(mode, ()),
+                min(known.tolerance, max(track.radius, 0.01)),
+                max(known.horizon, self.rows.horizon[track.row]),
+            )
+        self.confirmed = survey(self.margins, leads)
+        self._adopt()
+
+    def _adopt(self) -> None:
+        """Make each row's nearest design point its track, and a close second one its rival."""
+        origin = at_origin(self.margins)
+        del self.tracks[len(self.rows) :]
+        for track in self.tracks[:]:
+            nearest, *others = self.confirmed[self._mode(track)]
+            track.point = nearest
+            is_close = self._is_near(replace(track, distrusts_origin=False))
+            track.distrusts_origin |= (
+                is_close and origin[self._mode(track)].beta > nearest.beta + 0.5
+            )
+            rivals = [other for other in others if _differ(other, nearest)]
+            if is_close and rivals and nearest.beta > 0 and self.rows.polarity[track.row] > 0:
+                self.tracks.append(
+                    Track(track.row, rivals[0], is_rival=True, distrusts_origin=True)
+                )
+
+    def turning(self, standing: FirstOrder, rows: Indices) -> Array | None:
+        """What the turning of the directions adds to a system index's gradient, to first order.
+
+        It takes one gradient of the model for each mode whose direction matters. It is left out,
+        as None, where more than 20 do or the model is noisy.
+        """
+        points = [self.worst()[row].point for row in rows]
+        pulls = np.array(
+            [
+                w - (w @ p.direction) * p.direction
+                for w, p in zip(standing.dbeta_ddirection, points, strict=True)
+            ]
+        )
+        sizes = np.linalg.norm(pulls, axis=1) * [np.isfinite(point.beta) for point in points]
+        matter = np.flatnonzero(sizes > max(0.01 * sizes.max(), 1e-3))
+        if len(matter) > 20 or self.margins.noise[self.rows.modes[rows]].any():
+            return None
+        step, modes = 0.02, self.rows.modes[rows[matter]]
+        sites = np.array([points[k].u for k in matter]).reshape(len(matter), self.margins.size)
+        beside = snapped(sites + step * pulls[matter] / sizes[matter, None])
+        change = self.margins.sensitivities(beside, modes) - self.margins.sensitivities(
+            sites, modes
+        )
+        return -np.array([sizes[k] / (step * points[k].slope) for k in matter]) @ change
+
+
+def _differ(first: DesignPoint, second: DesignPoint) -> bool:
+    return bool(np.linalg.norm(first.direction - second.direction) > _DISTINCT_ANGLE)

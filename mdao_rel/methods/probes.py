@@ -1,0 +1,37 @@
+"""Fixed directions in which to look when a gradient does not tell where failure lies."""
+
+from functools import cache
+
+import numpy as np
+
+from mdao_rel.arrays import Array, unit
+
+
+@cache
+def dense_vectors(size: int, count: int) -> Array:
+    """Unit vectors that move every variable by a like amount, with signs that vary."""
+    rng = np.random.default_rng(size)
+    # Walsh signs, so that the first few show products of neighbouring variables in both signs.
+    rows, columns = np.arange(count)[:, None], np.arange(size)
+    signs = 1.0 - 2 * (np.bitwise_count(rows & columns) % 2)
+    signs *= np.where(columns < 4, 1.0, rng.choice([-1.0, 1.0], (count, size)))
+    return unit(signs * rng.uniform(0.7, 1.0, (count, size)))
+
+
+def across(direction: Array, count: int) -> Array:
+    """Up to `count` dense unit vectors at right angles to a direction and to each other."""
+    basis = [unit(direction)] if direction.any() else []
+    known = len(basis)
+    for vector in dense_vectors(len(direction), count + 4):
+        for other in basis:
+            vector = vector - (vector @ other) * other
+        if np.linalg.norm(vector) > 0.3 and len(basis) < known + count:
+            basis.append(unit(vector))
+    return np.array(basis[known:]).reshape(-1, len(direction))
+
+
+def away_from(direction: Array, pairs: int = 3) -> Array:
+    """The direction opposite to this one, and both ways along a few at right angles to it."""
+    sideways = across(direction, pairs)
+    opposite = -unit(direction)[None][: int(direction.any())]
+    return np.concatenate([opposite, sideways, -sideways])

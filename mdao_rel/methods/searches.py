@@ -1,0 +1,177 @@
+"""What the searches in standard normal space share.
+
+A search is a generator that asks for model runs and is sent their results. Many searches can
+then advance together, and each round of their runs goes out as one batch.
+"""
+
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from mdao_rel.arrays import Array, unit
+from mdao_rel.errors import ConvergenceError
+
+REACH = 37.0  # the largest index whose probability a float can hold
+
+
+class Margins(Protocol):
+    """Safety margins over standard normal space. Points are rows; a failed run gives NaN."""
+
+    size: int
+    names: list[str]
+
+    @property
+    def noise(self) -> Array:
+        """Each margin's rounding or scatter."""
+
+    @property
+    def difference_step(self) -> float:
+        """The step of the finite differences behind `gradients`, or 0 if they are exact."""
+
+    def values(self, u: Array, *, gradients_follow: bool = False) -> Array:
+        """(points, modes)"""
+
+    def sample(self, u: Array) -> Array:
+        """As `values`, for points that will not be asked for again."""
+
+    def gradients(self, u: Array) -> Array:
+        """(points, modes, variables)"""
+
+    def failure(self, doing: str = "") -> ConvergenceError:
+        """The error that describes the latest failed run."""
+
+
+class Want(Enum):
+    VALUES = auto()
+    VALUES_THEN_GRADIENTS = auto()
+    GRADIENTS = auto()
+
+
+T = TypeVar("T")
+Search = Generator[tuple[Want, Array], Array, T]
+
+
+def run_together(margins: Margins, searches: Sequence[Search[T]]) -> list[T]:
+    """Advance the searches in step, and return their results in order."""
+    results: dict[int, T] = {}
+    answers: dict[int, Any] = dict.fromkeys(range(len(searches)))
+    while answers:
+        asks = {}
+        for k, answer in answers.items():
+            try:
+                asks[k] = searches[k].send(answer)
+            except StopIteration as stop:
+                results[k] = stop.value
+        answers = {}
+        for want in Want:
+            batch = {k: points for k, (wanted, points) in asks.items() if wanted is want}
+            if batch:
+                answers |= _answer(margins, want, batch)
+    return [results[k] for k in range(len(searches))]
+
+
+def _answer(margins: Margins, want: Want, batch: dict[int, Array]) -> dict[int, Array]:
+    rows: dict[bytes, int] = {}
+    places = {k: [rows.setdefault(u.tobytes(), len(rows)) for u in us] for k, us in batch.items()}
+    points = np.array([np.frombuffer(row) for row in rows])
+    if want is Want.GRADIENTS:
+        found = margins.gradients(points)
+    else:
+        found = margins.values(points, gradients_follow=want is Want.VALUES_THEN_GRADIENTS)
+    return {k: found[at[0]][None] if len(at) == 1 else found[at] for k, at in places.items()}
+
+
+def snapped(u: Array) -> Array:
+    """A point on a very fine grid, so that modes a rounding error apart ask for the same run."""
+    return np.round(u, 10) + 0.0
+
+
+@dataclass(frozen=True)
+class Margin:
+    """One mode's margin as a search sees it: `sign * (margin - level)`."""
+
+    margins: Margins
+    mode: int
+    sign: float = 1.0
+    level: float = 0.0
+
+    @property
+    def name(self) -> str:
+        return self.margins.names[self.mode]
+
+    def value(self, u: Array) -> Search[float]:
+        found = yield Want.VALUES_THEN_GRADIENTS, u[None]
+        return self.sign * (float(found[0, self.mode]) - self.level)
+
+    def values(self, points: Array) -> Search[Array]:
+        found = yield Want.VALUES, points
+        return self.sign * (found[:, self.mode] - self.level)
+
+    def gradient(self, u: Array) -> Search[Array]:
+        found = yield Want.GRADIENTS, u[None]
+        return self.sign * found[0, self.mode]
+
+    def blur(self, slope: float) -> float:
+        """The margin's noise as a distance."""
+        noise = float(self.margins.noise[self.mode])
+        return noise / slope if noise and slope else 0.0
+
+    def tolerances(self, tolerance: float, u: Array, slope: float) -> tuple[float, float]:
+        """How near the surface, and how near along it, this model lets a search come."""
+        blur, step = self.blur(slope), self.margins.difference_step
+        along = max(tolerance, 1e-4 * bool(step))
+        if blur:
+            along = max(along, float(np.linalg.norm(u)) * np.sqrt(len(u)) * blur / step)
+        return max(tolerance, 2 * blur), along
+
+
+class Status(Enum):
+    FOUND = auto()
+    # From a linearisation away from the design point, and not yet confirmed.
+    ESTIMATED = auto()
+    # The margin keeps its sign as far as the search can see.
+    UNREACHABLE = auto()
+    STALLED = auto()
+
+
+@dataclass(frozen=True)
+class DesignPoint:
+    """A margin's linearisation at `u`, which is its design point if the status is FOUND.
+
+    On a kink the gradient is a weighted mean over `support`, the points on its faces.
+    """
+
+    u: Array
+    value: float
+    gradient: Array
+    status: Status = Status.FOUND
+    support: tuple[tuple[float, Array], ...] = ()
+
+    @property
+    def slope(self) -> float:
+        return float(np.linalg.norm(self.gradient))
+
+    @property
+    def direction(self) -> Array:
+        """The unit vector towards failure."""
+        return -unit(self.gradient)
+
+    @property
+    def beta(self) -> float:
+        """The signed distance from the origin to where the linearisation is zero."""
+        if self.status is Status.UNREACHABLE or self.slope == 0:
+            return np.inf if self.value > 0 else -np.inf
+        return float(self.direction @ self.u) + self.value / self.slope
+
+    @property
+    def sites(self) -> tuple[tuple[float, Array], ...]:
+        """The weights and points at which sensitivities are taken."""
+        return self.support or ((1.0, self.u),)
+
+    def seen_from(self, margin: Margin) -> "DesignPoint":
+        """The point in terms of the margin itself, if it was found in terms of `margin`."""
+        value = margin.sign * self.value + margin.level
+        return replace(self, value=value, gradient=margin.sign * self.gradient)

@@ -1,0 +1,194 @@
+"""A model bound to its declarations: what the components and the numerics work on."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mdao_rel.arrays import Array, Indices
+from mdao_rel.errors import ConvergenceError, InputError
+from mdao_rel.models.derivatives import Differentiator
+from mdao_rel.models.evaluator import Evaluator
+from mdao_rel.models.inputs import RandomInputs
+from mdao_rel.models.limit_states import Modes
+from mdao_rel.models.model import Declaration, Model
+from mdao_rel.models.variables import Variable
+
+
+class BoundModel:
+    """The inputs, outputs, failure modes, counts and memory of one study of a model.
+
+    A function shows the shapes of its outputs only when run. That first run is made where it
+    will be needed anyway: `at_means`, or else at the origin of standard normal space.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        inputs: RandomInputs,
+        limit_states: Mapping[str, Declaration],
+        responses: Iterable[Declaration] = (),
+        *,
+        at_means: bool = False,
+    ) -> None:
+        inputs.check_scatter()
+        self._model, self.inputs, self.parameters = model, inputs, inputs.parameters
+        outputs: dict[str, Variable | tuple[str, str | None]] = {}
+        for declared in [*responses, *limit_states.values()]:
+            key, state = model.find_output(declared.name)
+            if state is not None:
+                outputs.setdefault(key, replace(state, name=declared.name))
+            elif outputs.get(key, (key, None)) == (key, None):
+                outputs[key] = declared.name, declared.units
+        scatter = inputs.at(self.parameters.values)
+        self._first_point = scatter.means if at_means else scatter.to_x(np.zeros(inputs.size))
+        self.evaluator = Evaluator(model, inputs.by_key, outputs, self._first_point)
+        self.outputs = self.evaluator.outputs
+        self._output_by_key = dict(zip(outputs, self.outputs.variables.values(), strict=True))
+        self.modes = Modes(
+            [(state, self.output(state.name), state.units) for state in limit_states.values()],
+            self.outputs,
+        )
+        self.differentiator = Differentiator(self.evaluator)
+        self._examined = False
+        self._latest: Margins | None = None
+
+    def output(self, name: str) -> Variable:
+        return self._output_by_key[self._model.find_output(name)[0]]
+
+    def at(self, p: Array) -> "Margins":
+        """The model at these parameters, as margins over standard normal space."""
+        if self._latest is None or not np.array_equal(p, self._latest.p):
+            self._latest = Margins(self, p.copy())
+        return self._latest
+
+    def examine(self) -> None:
+        """Test the derivatives, once, at the declared values.
+
+        A missing partial or a rounded output would otherwise hide a variable from every search.
+        """
+        if self._examined:
+            return
+        self._examined = True
+        scatter = self.inputs.at(self.parameters.values)
+        x = self._first_point
+        outputs = np.nan_to_num(self.evaluator.values(x[None], gradients_follow=True)[0])
+        floor = 1e-4 * np.abs(outputs)
+        # A slope that takes 30 deviations to use up a margin cannot matter.
+        floor[self.modes.rows] = np.inf
+        np.minimum.at(floor, self.modes.rows, np.abs(self.modes.margins(outputs)) / 30)
+        self.differentiator.examine(x, self.inputs.moving, scatter.scales, floor)
+
+    def require_randomness(self) -> None:
+        if self.inputs.size == 0:
+            raise InputError("Nothing is random yet. Declare an input with add_random_var.")
+
+
+class Margins:
+    """A bound model at fixed parameters. Points are rows; a failed run gives NaN."""
+
+    def __init__(self, bound: BoundModel, p: Array) -> None:
+        self._bound, self.p = bound, p
+        self.scatter = bound.inputs.at(p)
+        self.size, self.names = bound.inputs.size, bound.modes.names
+        self._scales = self.scatter.scales
+
+    @property
+    def noise(self) -> Array:
+        self._bound.examine()
+        return self._bound.differentiator.noise[self._bound.modes.rows]
+
+    @property
+    def difference_step(self) -> float:
+        self._bound.examine()
+        differentiator = self._bound.differentiator
+        return 0.0 if differentiator.method != "fd" else differentiator.coarse_step or 1e-6
+
+    def failure(self, doing: str = "") -> ConvergenceError:
+        return self._bound.evaluator.failure(doing)
+
+    def values(self, u: Array, *, gradients_follow: bool = False) -> Array:
+        return self.values_at_inputs(self.scatter.to_x(u), gradients_follow=gradients_follow)
+
+    def values_at_inputs(self, x: Array, *, gradients_follow: bool = False) -> Array:
+        outputs = self._bound.evaluator.values(x, gradients_follow=gradients_follow)
+        return self._bound.modes.margins(outputs)
+
+    def sample(self, u: Array) -> Array:
+        """As `values`, for points that will not be asked for again."""
+        return self._bound.modes.margins(self._bound.evaluator.run(self.scatter.to_x(u)))
+
+    def gradients(self, u: Array) -> Array:
+        jacobians = self._jacobians(self.scatter.to_x(u), self._bound.inputs.columns)
+        return self.scatter.gradient_to_u(u, self._bound.modes.margin_gradients(jacobians))
+
+    def _jacobians(self, x: Array, columns: Indices) -> Array:
+        self._bound.examine()
+        return self._bound.differentiator.jacobians(x, columns, self._scales)
+
+    def _full_jacobians(self, x: Array) -> Array:
+        """Derivatives (points, outputs, x), zero for the entries that nothing moves."""
+        inputs = self._bound.inputs
+        jacobians = np.zeros((len(x), self._bound.outputs.size, inputs.layout.size))
+        jacobians[:, :, inputs.moving] = self._jacobians(x, inputs.moving)
+        return jacobians
+
+    def outputs_at_means(self) -> Array:
+        return self._bound.evaluator.values(self.scatter.means[None], gradients_follow=True)[0]
+
+    def jacobian_at_means(self) -> Array:
+        """The derivatives of all outputs to p."""
+        return self.scatter.gradient_to_p(None, self._full_jacobians(self.scatter.means[None])[0])
+
+    def mode_gradients(self, u: Array, modes: Indices) -> Array:
+        """The gradient of margin `modes[k]` at `u[k]`."""
+        sites, site_of = np.unique(u, axis=0, return_inverse=True)
+        return self.gradients(sites)[site_of.ravel(), modes]
+
+    def sensitivities(self, u: Array, modes: Indices, at_means: Any = False) -> Array:
+        """The derivatives to p of margin `modes[k]` at the fixed point `u[k]`, or at the means."""
+        result = np.zeros((len(u), len(self.p)))
+        if len(u) == 0:
+            return result
+        marked = np.column_stack([u, np.broadcast_to(at_means, len(u))])
+        sites, site_of = np.unique(marked, axis=0, return_inverse=True)
+        x = np.where(sites[:, -1:] > 0, self.scatter.means, self.scatter.to_x(sites[:, :-1]))
+        for k, jacobian in enumerate(self._full_jacobians(x)):
+            here = np.flatnonzero(site_of.ravel() == k)
+            to_x = self._bound.modes.margin_gradients(jacobian)[modes[here]]
+            result[here] = self.scatter.gradient_to_p(None if sites[k, -1] else sites[k, :-1], to_x)
+        if np.isnan(result).any():
+            raise self.failure()
+        return result
+
+    def second_derivatives(self, u: Array, mode: int) -> tuple[Array, Array]:
+        """How a margin's gradient in u changes with u and with p.
+
+        The model's gradient is differenced once along each input. The transform's share comes
+        from differences that cost no model runs.
+        """
+        bound, x = self._bound, self.scatter.to_x(u)
+        columns = bound.inputs.columns
+        moving = bound.inputs.moving
+        steps = max(self.difference_step ** (1 / 2), 1e-5) * self._scales[moving]
+        points = np.repeat(x[None], len(moving) + 1, axis=0)
+        points[1 + np.arange(len(moving)), moving] += steps
+        slopes = bound.modes.margin_gradients(self._jacobians(points, columns))[:, mode]
+        if np.isnan(slopes).any():
+            raise self.failure()
+        hessian = np.zeros((len(columns), len(x)))
+        hessian[:, moving] = ((slopes[1:] - slopes[0]) / steps[:, None]).T
+        # The rows of this matrix are the gradients, in x, of the entries of the gradient in u.
+        to_x = self.scatter.gradient_to_u(u, hessian.T).T
+        to_u = self.scatter.gradient_to_u(u, to_x[:, columns])
+        to_p = self.scatter.gradient_to_p(u, to_x)
+        # Mixed derivatives commute, so moving u alone also gives the transform's share in p.
+        gradient = np.zeros((1, len(x)))
+        gradient[0, columns] = slopes[0]
+        for k, step in enumerate(1e-5 * np.eye(len(u))):
+            for sign in (1, -1):
+                moved = u + sign * step
+                to_u[k] += sign * self.scatter.gradient_to_u(moved, slopes[:1])[0] / 2e-5
+                to_p[k] += sign * self.scatter.gradient_to_p(moved, gradient)[0] / 2e-5
+        return (to_u + to_u.T) / 2, to_p

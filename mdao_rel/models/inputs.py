@@ -1,0 +1,311 @@
+"""How a model's inputs follow from parameters and a point of standard normal space.
+
+The parameters are the values of the declared inputs and the moments of the distributions.
+"""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mdao_rel.arrays import Array, Indices
+from mdao_rel.errors import ConvergenceError, InputError, unknown_name
+from mdao_rel.models.model import Model
+from mdao_rel.models.variables import Layout, Variable, split_entry, spread
+from mdao_rel.probability.distribution import Distribution, ScipyDistribution
+from mdao_rel.probability.nataf import Nataf, Transform
+
+
+@dataclass(frozen=True)
+class InputDeclaration:
+    name: str
+    value: Array | None
+    units: str | None
+    indices: Any = None
+    flat_indices: bool = False
+
+
+@dataclass(frozen=True)
+class RandomDeclaration:
+    name: str
+    law: Distribution
+    units: str | None
+    indices: Any = None
+
+
+def openmdao_name(name: str) -> str:
+    """A name as one that an OpenMDAO component may give to a variable."""
+    return re.sub(r"[^\w:]+", "_", name.replace(".", ":")).strip("_") or "unnamed"
+
+
+class RandomInputs:
+    """The declared inputs as flat vectors: x for the model, p for parameters, u for chance.
+
+    Of the random entries, `columns` holds the places in x, and `_centre` and `_scatter` the
+    places in p of the mean and of the std or cov (-1 for a SciPy law, which has neither).
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        inputs: Sequence[InputDeclaration],
+        random: Sequence[RandomDeclaration],
+        correlations: Sequence[tuple[str, str, Array]],
+    ) -> None:
+        self._model = model
+        self.by_key: dict[str, Variable] = {}
+        for declared in inputs:
+            self._declare_input(declared)
+        for chance in random:
+            self._declare_random(chance)
+        self.layout = Layout(self.by_key.values())
+        varied = [self.positions(d.name, d.indices, d.flat_indices).ravel() for d in inputs]
+        blocks = [self.positions(chance.name, chance.indices) for chance in random]
+        none = np.zeros(0, dtype=np.intp)
+        self.columns = np.concatenate([none, *(block.ravel() for block in blocks)])
+        self.size = len(self.columns)
+        self.random_names = [self.variable(chance.name).name for chance in random]
+        self.labels = [self.layout.label(column) for column in self.columns]
+        if len(set(self.labels)) < self.size:
+            twice = next(label for label in self.labels if self.labels.count(label) > 1)
+            raise InputError(f"{twice!r} has two distributions. Declare it random once.")
+        self._lay_out_parameters(inputs, random, blocks)
+        self.varied = np.unique(np.concatenate([none, *varied]))
+        self.moving = np.union1d(self.varied, self.columns)
+        for column in np.intersect1d(self.varied, self.columns[~self._centred]):
+            raise InputError(
+                f"{self.layout.label(column)!r} is to be varied, but its distribution has a fixed "
+                "mean. Leave the mean out, as in Normal(std=0.1), to centre it on the value."
+            )
+        self._laws = [
+            (chance.law, block.size) for chance, block in zip(random, blocks, strict=True)
+        ]
+        self._nataf = Nataf(self._laws, self._pairs(correlations), self.labels)
+        self._transform(self.parameters.values)
+
+    def variable(self, name: str) -> Variable:
+        return self.by_key[self._model.find_input(name)[0]]
+
+    def units_of(self, name: str, units: str | None) -> str | None:
+        """The units in which values are meant that are given under this name."""
+        return units or self._model.find_input(name)[2] or self.variable(name).units
+
+    def positions(self, name: str, indices: Any = None, flat: bool = False) -> Indices:
+        """The places in x of some entries of an input, in the shape of the selection."""
+        variable = self.variable(name)
+        return self.layout.slices[variable.name].start + variable.select(indices, flat)
+
+    def _declare_input(self, declared: InputDeclaration) -> None:
+        name, value = declared.name, declared.value
+        key, state, _ = self._model.find_input(name)
+        if key not in self.by_key:
+            if state is None:
+                whole = value is not None and declared.indices is None
+                default = self._model.default(name)
+                if default is None or (whole and np.size(np.asarray(value)) > 1):
+                    default = value
+                if default is None:
+                    raise InputError(f"{name!r} needs a value to start from. Give it as val.")
+                state = Variable(name, default, declared.units)
+            self.by_key[key] = replace(state, name=name)
+        variable = self.by_key[key]
+        factor, offset = variable.conversion_from(self.units_of(name, declared.units))
+        if value is not None:
+            is_whole = value.shape == variable.value.shape
+            entries = variable.select(None if is_whole else declared.indices, declared.flat_indices)
+            values = variable.value.copy()
+            values.flat[entries.ravel()] = (
+                spread(value, entries, f"The value of {name!r}") + offset
+            ) * factor
+            self.by_key[key] = replace(variable, value=values)
+
+    def _declare_random(self, chance: RandomDeclaration) -> None:
+        name, law = chance.name, chance.law
+        key, state, _ = self._model.find_input(name)
+        if key not in self.by_key:
+            if state is None:
+                value = self._model.default(name)
+                if law.mean is not None and chance.indices is None:
+                    moments = (law.mean, law._scatter, *([] if value is None else [value]))
+                    shape = max((moment.shape for moment in moments), key=lambda s: (len(s), s))
+                    value = np.zeros(shape)
+                if value is None:
+                    raise InputError(
+                        f"{name!r} has no value for {law!r} to be centred on or to pick entries "
+                        "from. Give a mean for all of it, or declare it as a design variable, or "
+                        "give it a default in the function."
+                    )
+                state = Variable(name, value, chance.units)
+            self.by_key[key] = replace(state, name=name)
+        elif state is None and self.by_key[key].units is None:
+            self.by_key[key] = replace(self.by_key[key], units=chance.units)
+
+    def _lay_out_parameters(
+        self,
+        inputs: Sequence[InputDeclaration],
+        random: Sequence[RandomDeclaration],
+        blocks: Sequence[Indices],
+    ) -> None:
+        valued = [d.name for d in inputs] + [r.name for r in random if r.law.mean is None]
+        nominal = {variable.name: variable for variable in map(self.variable, valued)}
+        variables = list(nominal.values())
+        none = np.zeros(0, dtype=np.intp)
+        self._nominal_columns = np.concatenate(
+            [none, *(self.positions(n).ravel() for n in nominal)]
+        )
+        self.parameter_of = np.full(self.layout.size, -1)
+        self.parameter_of[self._nominal_columns] = np.arange(len(self._nominal_columns))
+        self._centre, self._scatter = np.full((2, self.size), -1)
+        self._centred, self._relative = np.zeros((2, self.size), dtype=bool)
+        self._factor, self._offset, self._fixed_mean, self._fixed_std = np.zeros((4, self.size))
+        start, count = 0, len(self._nominal_columns)
+        for chance, block in zip(random, blocks, strict=True):
+            part, law, name = slice(start, start + block.size), chance.law, chance.name
+            start = part.stop
+            units = self.units_of(name, chance.units)
+            self._factor[part], self._offset[part] = self.variable(name).conversion_from(units)
+            self._centred[part], self._relative[part] = law.mean is None, law.cov is not None
+            self._centre[part] = self.parameter_of[block.ravel()] if law.mean is None else -1
+            if sum(other.name == name for other in random) > 1:
+                name = self.labels[part.start]
+            for moment, given, places, fixed in (
+                ("mean", law.mean, self._centre, self._fixed_mean),
+                (law._scatter_name, law._scatter, self._scatter, self._fixed_std),
+            ):
+                if given is None:
+                    continue
+                fixed[part] = spread(given, block, f"The {moment} of {chance.name!r}")
+                if not isinstance(law, ScipyDistribution):
+                    places[part] = count + np.arange(block.size)
+                    count += block.size
+                    # A deviation is a difference, so it cannot convert as a temperature would.
+                    has_units = moment == "mean" or (moment == "std" and not _has_offset(units))
+                    values = fixed[part].reshape(block.shape).copy()
+                    variables.append(
+                        Variable(f"{name}:{moment}", values, units if has_units else None)
+                    )
+        self.parameters = Layout(variables)
+        self._constants = self.layout.values
+
+    def _entries(self, name: str) -> Indices:
+        """The places in u of a random variable or of some of its entries."""
+        base, index = split_entry(name)
+        places = {column: place for place, column in enumerate(self.columns)}
+        try:
+            columns = self.positions(base, index).ravel()
+        except KeyError:
+            columns = np.zeros(0, dtype=np.intp)
+        if found := [places[column] for column in columns if column in places]:
+            return np.array(found)
+        raise unknown_name("random variable in a correlation:", name, self.labels)
+
+    def _pairs(
+        self, correlations: Sequence[tuple[str, str, Array]]
+    ) -> dict[tuple[int, int], float]:
+        pairs = {}
+        for a, b, rho in correlations:
+            first, second = self._entries(a), self._entries(b)
+            shape, same = (len(first), len(second)), np.array_equal(first, second)
+            label = f"The correlation of {a!r} and {b!r}"
+            if same and len(first) == 1:
+                raise InputError(f"{label} names one variable twice.")
+            is_vector = min(shape) == 1 and rho.size in (1, max(shape))
+            if not (rho.shape == shape or is_vector or (same and rho.size == 1)):
+                raise InputError(f"{label} must be a matrix of shape {shape}, not {rho.shape}.")
+            matrix = np.resize(rho, shape)
+            if same and not np.allclose(matrix, matrix.T, rtol=0, atol=1e-12):
+                raise InputError(f"{label} is not a symmetric matrix.")
+            for (row, column), value in np.ndenumerate(matrix):
+                if first[row] != second[column]:
+                    i, j = sorted((int(first[row]), int(second[column])))
+                    pairs[i, j] = float(value)
+        return pairs
+
+    def _transform(self, p: Array) -> Transform:
+        padded = np.append(p, 0.0)
+        centre, scatter = padded[self._centre], padded[self._scatter]
+        mean = np.where(self._centred, centre / self._factor - self._offset, centre)
+        mean = np.where(self._centre < 0, self._fixed_mean, mean)
+        std = np.where(self._relative, scatter * np.abs(mean), scatter)
+        std = np.where(self._scatter < 0, self._fixed_std, std)
+        for law, part in self._nataf.blocks:
+            if law._positive and np.any(mean[part] <= 0):
+                law._check_mean(mean[part], repr(self.labels[part.start + np.argmin(mean[part])]))
+        for place in np.flatnonzero(std < 0):
+            raise InputError(f"The std of {self.labels[place]!r} is negative: {std[place]:g}.")
+        return self._nataf.at(mean, std)
+
+    def check_scatter(self) -> None:
+        """Refuse a cov around a value of zero that nothing will move, as it means no scatter."""
+        mean = self._transform(self.parameters.values).mean
+        for law, part in self._nataf.blocks:
+            if not np.isin(self.columns[part], self.varied).any():
+                law._check_mean(mean[part], repr(self.labels[part.start]))
+
+    def at(self, p: Array) -> "Scatter":
+        """The inputs' joint law at these parameters."""
+        try:
+            return Scatter(self, p, self._transform(p))
+        except InputError as error:  # sound when declared, so a driver has moved it here
+            raise ConvergenceError(f"{error} Bound the design variables accordingly.") from None
+
+
+def _has_offset(units: str | None) -> bool:
+    return units in ("degC", "degF")
+
+
+class Scatter:
+    """The map from u to the model's inputs at fixed parameters, and its derivatives."""
+
+    def __init__(self, inputs: RandomInputs, p: Array, transform: Transform) -> None:
+        self._inputs, self._p, self._transform = inputs, p, transform
+        self.means = inputs._constants.copy()
+        self.means[inputs._nominal_columns] = p[: len(inputs._nominal_columns)]
+        given = ~inputs._centred
+        self.means[inputs.columns[given]] = self._in_model_units(transform.mean)[given]
+
+    def _in_model_units(self, values: Array) -> Array:
+        return (values + self._inputs._offset) * self._inputs._factor
+
+    @property
+    def scales(self) -> Array:
+        """How far each input usually moves: its deviation, or else a tenth of its size."""
+        inputs = self._inputs
+        size = np.maximum(np.abs(self.means), 1e-2 * np.abs(inputs._constants))
+        scales = 0.1 * np.where(size > 0, size, 1.0)
+        std = self._transform.std * inputs._factor
+        scales[inputs.columns[std > 0]] = std[std > 0]
+        return scales
+
+    def to_x(self, u: Array) -> Array:
+        x = np.broadcast_to(self.means, (*u.shape[:-1], len(self.means))).copy()
+        x[..., self._inputs.columns] = self._in_model_units(self._transform.to_x(u))
+        return x
+
+    def gradient_to_u(self, u: Array, to_random: Array) -> Array:
+        """Gradients (points, functions, random entries of x) carried to u."""
+        return self._transform.gradient_to_u(u, to_random * self._inputs._factor)
+
+    def to_own_normals(self, gradients: Array) -> Array:
+        """Gradients in u carried to each input's own, correlated, normal variable."""
+        return self._transform.gradient_to_z(gradients)
+
+    def gradient_to_p(self, u: Array | None, to_x: Array) -> Array:
+        """Gradients (functions, x) at a fixed u, or at the means for None, carried to p."""
+        inputs, transform = self._inputs, self._transform
+        gradient = np.zeros((len(to_x), inputs.parameters.size + 1))
+        direct = np.ones(inputs.layout.size)
+        direct[inputs.columns] = 0
+        gradient[:, : len(inputs._nominal_columns)] = (to_x * direct)[:, inputs._nominal_columns]
+        to_mean = to_x[:, inputs.columns] * inputs._factor
+        if u is not None:
+            to_mean, to_std = transform.gradient_to_moments(u, to_mean)
+            cov = np.append(self._p, 0.0)[inputs._scatter] * inputs._relative
+            to_mean = to_mean + to_std * cov * np.sign(transform.mean)
+            gradient[:, inputs._scatter] = to_std * np.where(
+                inputs._relative, np.abs(transform.mean), 1.0
+            )
+        gradient[:, inputs._centre] += to_mean / np.where(inputs._centred, inputs._factor, 1.0)
+        return gradient[:, :-1]  # the last column collects the places marked -1

@@ -1,0 +1,180 @@
+"""An unmodified OpenMDAO problem as a model."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import openmdao.api as om
+from openmdao.core.constants import _SetupStatus
+from openmdao.core.total_jac import _TotalJacInfo
+
+from mdao_rel.errors import InputError, unknown_name
+from mdao_rel.models.model import Declaration, Declarations, Derivatives, Model, Values
+from mdao_rel.models.variables import Variable
+
+
+class OpenMDAOModel(Model):
+    """An `om.Problem`, set up or not, or a function without arguments that builds one.
+
+    Every run starts from the problem's present values, which are also its solvers' first guess,
+    and puts them back. Derivatives are the problem's own totals.
+    """
+
+    linearizes_by_running = True
+
+    def __init__(self, build: om.Problem | Callable[[], om.Problem]) -> None:
+        problem = build() if callable(build) else build
+        if not isinstance(problem, om.Problem):
+            raise InputError(f"Expected an om.Problem or a function that builds one: {problem!r}.")
+        self._problem = problem
+        self._outputs: dict[str, dict[str, Any]] = {}
+        self._inputs: dict[str, dict[str, Any]] = {}
+        self._prepare()
+
+    def _prepare(self) -> om.Group:
+        """The model with its vectors in place; the user may have called setup again meanwhile."""
+        problem = self._problem
+        status = (problem._metadata or {}).get("setup_status", _SetupStatus.PRE_SETUP)
+        if status < _SetupStatus.POST_SETUP:
+            problem.setup()
+        if status < _SetupStatus.POST_FINAL_SETUP or not self._outputs:
+            problem.final_setup()
+            model, keys = problem.model, ["units", "shape", "tags"]
+            self._outputs = model.get_io_metadata("output", keys, return_rel_names=False)
+            self._inputs = model.get_io_metadata("input", keys, return_rel_names=False)
+            self._solved = list(_iteratively_solved(model))
+            # The steps of approx_totals are model runs too, so take them where they are counted.
+            has_totals = model._use_derivatives and not model._owns_approx_jac
+            self.derivatives = "supplied" if has_totals else "fd"
+        return problem.model
+
+    def declarations(self) -> Declarations:
+        model, found = self._prepare(), Declarations()
+        for name, meta in model.get_design_vars(get_sizes=True).items():
+            found.design_vars[name] = _declaration(name, meta)
+        for name, meta in model.get_responses(get_sizes=True, use_prom_ivc=True).items():
+            promoted = self._outputs[meta["source"]]["prom_name"]
+            declaration = _declaration(promoted if meta["alias"] else name, meta)
+            kind = found.objectives if meta["type"] == "obj" else found.constraints
+            kind[declaration.label] = declaration
+        return found
+
+    def _source(self, name: str, kind: str) -> Variable:
+        model = self._prepare()
+        try:
+            source = model.get_source(name)
+            meta = self._outputs[source]
+        except (KeyError, RuntimeError):
+            names = [meta["prom_name"] for meta in (self._inputs | self._outputs).values()]
+            known = [name for name in dict.fromkeys(names) if not name.startswith("_auto_ivc")]
+            raise unknown_name(kind, name, known) from None
+        if meta["discrete"]:
+            raise InputError(
+                f"{name!r} is a discrete variable; only continuous ones are supported."
+            )
+        return Variable(source, np.array(self._problem.get_val(source), float), meta["units"])
+
+    def find_input(self, name: str) -> tuple[str, Variable | None, str | None]:
+        source = self._source(name, "input")
+        if "openmdao:indep_var" not in self._outputs[source.name]["tags"]:
+            raise InputError(
+                f"{name!r} is computed by the model (as {source.name!r}), so it cannot be set. "
+                "Name an independent input that it depends on."
+            )
+        if source.name.startswith("_auto_ivc") and name not in self._inputs:
+            return source.name, source, source.units
+        # A name on the far side of a connection may see its source in other units, or in part.
+        targets = [m for key, m in self._inputs.items() if name in (key, m["prom_name"])]
+        if name == self._outputs[source.name]["prom_name"] or not targets:
+            return source.name, source, source.units
+        if not np.array_equal(
+            self._problem.get_val(name, units=source.units).ravel().round(12),
+            source.value.ravel().round(12),
+        ):
+            raise InputError(
+                f"{name!r} is a part of {self._outputs[source.name]['prom_name']!r}. "
+                "Name that variable, with indices."
+            )
+        return source.name, source, source.units and targets[0]["units"]
+
+    def find_output(self, name: str) -> tuple[str, Variable | None]:
+        source = self._source(name, "output")
+        return source.name, source
+
+    @contextmanager
+    def _solved_at(self, inputs: Values, outputs: Sequence[str]) -> Iterator[Values]:
+        model = self._prepare()
+        vectors = model.get_nonlinear_vectors()
+        saved = [vector.asarray(copy=True) for vector in vectors]
+        try:
+            for name, value in inputs.items():
+                vectors[1][name] = value
+            model.run_solve_nonlinear()
+            for system in self._solved:
+                _check_converged(system)
+            yield {name: np.array(vectors[1][name]) for name in outputs}
+        finally:
+            for vector, values in zip(vectors, saved, strict=True):
+                vector.set_val(values)
+
+    def run(self, inputs: Values, outputs: Sequence[str]) -> Values:
+        with self._solved_at(inputs, outputs) as values:
+            return values
+
+    def linearize(self, inputs: Values, outputs: Sequence[str]) -> tuple[Values, Derivatives]:
+        with self._solved_at(inputs, outputs) as values:
+            if not all(np.all(np.isfinite(value)) for value in values.values()):
+                return values, {}
+            # This is Problem.compute_totals, less the driver: that would cut down and convert
+            # every variable that was declared to it with indices or units.
+            totals = _TotalJacInfo(
+                self._problem, list(outputs), list(inputs), "dict", driver=False
+            ).compute_totals()
+            return values, totals
+
+
+def _declaration(name: str, meta: dict[str, Any]) -> Declaration:
+    indices = meta["indices"]
+    scaling = {key: meta[key] for key in ("scaler", "adder", "ref", "ref0")}
+    is_identity = meta["total_scaler"] is None or np.all(meta["total_scaler"] == 1)
+    return Declaration(
+        name,
+        alias=meta.get("alias"),
+        lower=meta.get("lower"),
+        upper=meta.get("upper"),
+        equals=meta.get("equals"),
+        indices=None if indices is None else indices.shaped_array(flat=True),
+        flat_indices=indices is not None,
+        units=meta["units"],
+        scaling={} if is_identity else {k: v for k, v in scaling.items() if v is not None},
+    )
+
+
+def _iteratively_solved(system: Any) -> Iterator[Any]:
+    """The outermost systems with an iterative solver; those inside may stop early on purpose."""
+    solver = system.nonlinear_solver
+    if solver is not None and "maxiter" in solver.options:
+        yield system
+    elif isinstance(system, om.Group):
+        for child in system.system_iter(recurse=False):
+            yield from _iteratively_solved(child)
+
+
+def _check_converged(system: Any) -> None:
+    """Refuse the state left by a solver that gave up, unless only round-off kept it going."""
+    solver = system.nonlinear_solver
+    options = solver.options
+    if solver._iter_count < options["maxiter"] and not options["stall_limit"]:
+        return
+    system.run_apply_nonlinear()
+    _, outputs, residuals = (vector.asarray() for vector in system.get_nonlinear_vectors())
+    tolerance, norm = max(options["rtol"], 1e-7), np.linalg.norm(residuals)
+    if not (
+        norm <= tolerance * solver._norm0
+        or np.all(np.abs(residuals) <= tolerance * np.abs(outputs) + options["atol"])
+    ):
+        raise om.AnalysisError(
+            f"the solver of {system.pathname or 'the model'!r} stopped after {solver._iter_count} "
+            f"iterations with a residual of {norm:.3g}; raise its maxiter"
+        )

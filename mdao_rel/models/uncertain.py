@@ -1,0 +1,137 @@
+"""A model with a statement of what is random in it and what counts as failure."""
+
+import inspect
+from collections.abc import Callable, Iterable
+from copy import copy
+from typing import Any, TypeAlias
+
+import numpy as np
+import openmdao.api as om
+from numpy.typing import ArrayLike
+
+from mdao_rel.arrays import Array, as_numbers
+from mdao_rel.errors import InputError
+from mdao_rel.models.bound import BoundModel
+from mdao_rel.models.function import FunctionModel
+from mdao_rel.models.inputs import InputDeclaration, RandomDeclaration, RandomInputs
+from mdao_rel.models.limit_states import check_safe_range
+from mdao_rel.models.model import Declaration, Model
+from mdao_rel.models.openmdao import OpenMDAOModel
+from mdao_rel.models.variables import check_units
+from mdao_rel.probability.distribution import as_distribution
+
+ModelLike: TypeAlias = Model | om.Problem | Callable[..., Any]
+
+
+def as_model(model: ModelLike) -> Model:
+    if isinstance(model, Model):
+        return model
+    if isinstance(model, om.Group):
+        raise InputError("A group is not a model yet. Wrap it: om.Problem(group).")
+    if isinstance(model, om.Problem) or (
+        callable(model) and not inspect.signature(model).parameters
+    ):
+        return OpenMDAOModel(model)
+    return FunctionModel(model)
+
+
+class UncertainModel:
+    """What a reliability component needs: a model, its random inputs and its limit states.
+
+    Components that are given the same object share its model runs. Each has an input for every
+    value declared with `add_input`, for the value on which a random variable without a mean is
+    centred, and for the moments that were given: `R:mean`, `R:std`, `R:cov`. A dot in a name
+    becomes a colon.
+    """
+
+    def __init__(self, model: ModelLike) -> None:
+        self._model = as_model(model)
+        self._inputs: list[InputDeclaration] = []
+        self._random: list[RandomDeclaration] = []
+        self._correlations: list[tuple[str, str, Array]] = []
+        self._limit_states: dict[str, Declaration] = {}
+        self._bound: BoundModel | None = None
+
+    def add_input(
+        self, name: str, val: ArrayLike | None = None, *, units: str | None = None
+    ) -> None:
+        """Make an input of the model an input of the components. `val` defaults to its own."""
+        self._add_input(name, val, units)
+
+    def _add_input(self, name: str, val: Any, units: str | None, **selection: Any) -> None:
+        self._model.find_input(name)
+        check_units(units, name)
+        value = None if val is None else as_numbers(val, f"The value of {name!r}")
+        self._inputs.append(InputDeclaration(name, value, units, **selection))
+        self._bound = None
+
+    def add_random_var(
+        self, name: str, distribution: Any, *, units: str | None = None, indices: Any = None
+    ) -> None:
+        """Make an input random, with independent entries if it is an array.
+
+        `distribution` is one of the package's or a frozen `scipy.stats` one, in `units`.
+        `indices` picks entries as in NumPy, so that parts of an array can have different laws.
+        """
+        self._model.find_input(name)
+        check_units(units, name)
+        self._random.append(RandomDeclaration(name, as_distribution(distribution), units, indices))
+        self._bound = None
+
+    def set_correlation(self, a: str, b: str, rho: ArrayLike) -> None:
+        """Set the Pearson correlation of two random variables, or of entries such as `"F[0]"`.
+
+        An array's name twice correlates all its pairs, by one number or a matrix. Two different
+        arrays need a matrix with a row for each entry of `a`. A later call overrides an earlier.
+        """
+        numbers = as_numbers(rho, f"The correlation of {a!r} and {b!r}")
+        if np.any(np.abs(numbers) > 1) or (numbers.size == 1 and abs(numbers.item()) == 1):
+            raise InputError(
+                f"The correlation of {a!r} and {b!r} must lie between -1 and 1, not {rho!r}. "
+                "Variables that move as one are a single random variable in the model."
+            )
+        self._correlations.append((a, b, numbers))
+        self._bound = None
+
+    def add_limit_state(
+        self,
+        name: str,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        *,
+        alias: str | None = None,
+        indices: Any = None,
+        units: str | None = None,
+    ) -> None:
+        """Declare the safe range of an output; reaching either end of it is failure.
+
+        Events refer to the limit state by `alias`, or by `name` if there is none.
+        """
+        self._model.find_output(name)
+        check_units(units, name)
+        declaration = Declaration(name, alias, lower, upper, indices=indices, units=units)
+        check_safe_range(declaration)
+        if declaration.label in self._limit_states:
+            raise InputError(
+                f"There is a limit state {declaration.label!r} already. Give this one an alias."
+            )
+        self._limit_states[declaration.label] = declaration
+        self._bound = None
+
+    def _bind(self, responses: Iterable[Declaration] = (), *, at_means: bool = False) -> BoundModel:
+        """The numerical form of the declarations, with fresh counts and memory."""
+        inputs = RandomInputs(self._model, self._inputs, self._random, self._correlations)
+        return BoundModel(self._model, inputs, self._limit_states, responses, at_means=at_means)
+
+    def _shared(self) -> BoundModel:
+        """The numerical form that components share, until a declaration changes."""
+        if self._bound is None:
+            self._bound = self._bind()
+        return self._bound
+
+    def _copy(self) -> "UncertainModel":
+        twin = copy(self)
+        for name in ("_inputs", "_random", "_correlations", "_limit_states"):
+            setattr(twin, name, copy(getattr(self, name)))
+        twin._bound = None
+        return twin

@@ -1,0 +1,1 @@
+"""Plots as data, which a run folder can store, and their drawing as SVG."""

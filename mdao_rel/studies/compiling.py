@@ -1,0 +1,128 @@
+"""Joins a study's declarations with its model's own, and binds them to the model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mdao_rel.errors import InputError, unknown_name
+from mdao_rel.events.algebra import Event
+from mdao_rel.models.bound import BoundModel
+from mdao_rel.models.limit_states import bounds_of
+from mdao_rel.models.model import Declaration, Declarations, Model
+from mdao_rel.models.uncertain import UncertainModel
+from mdao_rel.models.variables import split_entry
+
+
+class Compiled(NamedTuple):
+    bound: BoundModel
+    declarations: Declarations
+    events: list[Event]  # over the names of modes
+
+
+def compile_study(
+    study: UncertainModel,
+    declared: Declarations,
+    starts: Mapping[str, Any],
+    events: Sequence[Event],
+    *,
+    to_optimize: bool,
+    design: Mapping[str, Any] | None = None,
+) -> Compiled:
+    uncertain, merged = study._copy(), _merged(study._model, declared)
+    if to_optimize:
+        _check_complete(merged)
+    design = design or {}
+    for name in design.keys() - merged.design_vars.keys():
+        raise unknown_name("design variable", name, merged.design_vars)
+    for name, variable in merged.design_vars.items():
+        selection = {"indices": variable.indices, "flat_indices": variable.flat_indices}
+        uncertain._add_input(name, starts.get(name), variable.units, **selection)
+        if name in design:
+            uncertain._add_input(name, design[name], variable.units, **selection)
+    uncertain._limit_states = _named_limit_states(events, study._limit_states, merged.constraints)
+    responses = [*merged.objectives.values(), *merged.constraints.values()] if to_optimize else []
+    bound = uncertain._bind(responses, at_means=to_optimize)
+    if events:
+        bound.require_randomness()
+    resolved = [bound.modes.resolve(event) for event in events]
+    if to_optimize:
+        named = {bound.modes.position[name] for event in resolved for name in event.names}
+        rest = (_unnamed_part(bound, c, named) for c in merged.constraints.values())
+        merged.constraints = {constraint.label: constraint for constraint in rest if constraint}
+    return Compiled(bound, merged, resolved)
+
+
+def _merged(model: Model, declared: Declarations) -> Declarations:
+    own = model.declarations()
+    replaced = {model.find_input(name)[0] for name in declared.design_vars}
+    kept = {n: v for n, v in own.design_vars.items() if model.find_input(n)[0] not in replaced}
+    return Declarations(
+        kept | declared.design_vars,
+        declared.objectives or own.objectives,
+        own.constraints | declared.constraints,
+    )
+
+
+def _check_complete(declarations: Declarations) -> None:
+    if not declarations.design_vars:
+        raise InputError("There is nothing to optimise. Declare an input with add_design_var.")
+    if len(declarations.objectives) != 1:
+        raise InputError(
+            f"A study needs one objective, not {len(declarations.objectives)}. "
+            "Declare it with add_objective."
+        )
+
+
+def _named_limit_states(
+    events: Sequence[Event],
+    limit_states: Mapping[str, Declaration],
+    constraints: Mapping[str, Declaration],
+) -> dict[str, Declaration]:
+    """The limit states and inequality constraints that the events name."""
+    known, named = {**constraints, **limit_states}, {}
+    for name in (name for event in events for name in event.names):
+        whole = name.removesuffix(":lower").removesuffix(":upper")
+        label = next((n for n in (name, whole, split_entry(whole)[0]) if n in known), None)
+        if label is None:
+            raise InputError(
+                f"{unknown_name('limit state', name, known)} "
+                "Declare an output's safe range with add_limit_state."
+            )
+        if known[label].equals is not None:
+            raise InputError(
+                f"{label!r} is an equality constraint, which has no safe range. "
+                "Give it one with add_limit_state, under an alias."
+            )
+        named[label] = known[label]
+    return named
+
+
+def _unnamed_part(
+    bound: BoundModel, constraint: Declaration, named: set[int]
+) -> Declaration | None:
+    """What stays deterministic of a constraint: the ends of its entries that no event names."""
+    if constraint.equals is not None:
+        return constraint
+    output = bound.output(constraint.name)
+    entries = output.select(constraint.indices, constraint.flat_indices).ravel()
+    lower, upper = bounds_of(constraint, output)
+    is_changed = False
+    for k, entry in enumerate(entries.tolist()):
+        for mode in named.intersection(bound.modes.of_entry(constraint.label, entry)):
+            (lower if bound.modes.signs[mode] > 0 else upper)[k] = -np.inf * bound.modes.signs[mode]
+            is_changed = True
+    kept = np.isfinite(lower) | np.isfinite(upper)
+    if kept.all() and not is_changed:
+        return constraint
+    if not kept.any():
+        return None
+    return replace(
+        constraint,
+        lower=lower[kept],
+        upper=upper[kept],
+        indices=entries[kept],
+        flat_indices=True,
+        scaling={},
+    )

@@ -1,0 +1,76 @@
+"""Results as text."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from mdao_rel.studies.results import Estimate, OptimizationResult
+
+_MOST_SHOWN = 8
+
+
+def words_for(value: Any) -> str:
+    if isinstance(value, np.ndarray):
+        entries = [f"{entry:.6g}" for entry in value.ravel()[:_MOST_SHOWN]]
+        return "  ".join(entries) + f"  ... ({value.size} entries)" * (value.size > _MOST_SHOWN)
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def table(rows: Sequence[Sequence[str]], indent: str = "") -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [(indent + "  ".join(map(str.ljust, row, widths))).rstrip() for row in rows]
+
+
+def _largest(shares: Mapping[str, float]) -> list[str]:
+    ranked = sorted(shares, key=lambda name: -round(shares[name], 3))
+    return [name for name in ranked if shares[name] >= 0.005][:_MOST_SHOWN]
+
+
+def _drivers_of_risk(estimate: "Estimate") -> list[str]:
+    lines = []
+    if len(estimate.importance) > 1:
+        rows = [
+            [
+                name,
+                f"{estimate.mode_beta[name]:.3f}" if name in estimate.mode_beta else "",
+                f"{estimate.importance[name]:.1%}",
+            ]
+            for name in _largest(estimate.importance)
+        ]
+        lines += table([["mode", "beta", "has failed when the system fails"], *rows], "  ")
+        if rest := len(estimate.importance) - len(rows):
+            lines.append(f"  and {rest} more, none of them larger")
+    if shares := estimate.variable_importance:
+        lines.append("  variables: " + ", ".join(f"{n} {shares[n]:.0%}" for n in _largest(shares)))
+    return lines + [f"  warning: {warning}" for warning in estimate.warnings]
+
+
+def _runs(result: "Estimate | OptimizationResult") -> str:
+    gradients = result.gradient_evaluations
+    return f"Model runs: {result.evaluations}" + f", and {gradients} gradients" * bool(gradients)
+
+
+def estimate_text(estimate: "Estimate") -> str:
+    head = f"{estimate.event}: pf {estimate.pf:.4g}, beta {estimate.beta:.4f} ({estimate.method})"
+    return "\n".join([head, *_drivers_of_risk(estimate), _runs(estimate)])
+
+
+def result_text(result: "OptimizationResult") -> str:
+    lines = [f"{'Success' if result.success else 'FAILED'}. {result.message}", ""]
+    lines += [f"Objective: {result.objective:.7g}", "Design"]
+    lines += table([[name, words_for(value)] for name, value in result.design.items()], "  ")
+    if result.constraints:
+        lines.append("Constraints, at the means")
+        lines += table([[name, words_for(v)] for name, v in result.constraints.items()], "  ")
+    for name, estimate in result.reliability.items():
+        lines += ["", f"Requirement: {name}"]
+        rows = [
+            ["target", f"pf {estimate.target_pf:.3e}", f"beta {estimate.target_beta:.4f}"],
+            ["first order", f"pf {estimate.pf:.3e}", f"beta {estimate.beta:.4f}"],
+        ]
+        lines += table(rows, "  ") + _drivers_of_risk(estimate)
+    if result.values:
+        lines += ["", *table([[name, words_for(value)] for name, value in result.values.items()])]
+    return "\n".join([*lines, "", f"{_runs(result)} ({result.method}, {result.cycles} cycles)"])
