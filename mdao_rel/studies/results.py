@@ -81,7 +81,9 @@ class Estimate(_Result):
     mode's own index; the modes in `screened` were too far from failure to be searched, and have
     neither index nor design point. `variable_importance` shares the event's variance among the
     random inputs. `sensitivity` holds the derivatives of `beta` to the design variables and the
-    moments, in the model's units. `target_beta` is set for a requirement.
+    moments, in the model's units. `target_beta` is set for a requirement, and `sampled` once
+    that has been verified. A sampled estimate has a `cov` and a 95% `interval` for `pf`.
+    `details` holds a method's further figures.
     """
 
     event: str
@@ -89,6 +91,7 @@ class Estimate(_Result):
     pf: float
     beta: float
     cov: float | None = None
+    interval: tuple[float, float] | None = None
     warnings: tuple[str, ...] = ()
     target_beta: float | None = None
     importance: Mapping[str, float] = field(default_factory=dict, repr=False)
@@ -97,6 +100,9 @@ class Estimate(_Result):
     design_points: tuple[DesignPoint, ...] = field(default=(), repr=False)
     variable_importance: Mapping[str, float] = field(default_factory=dict, repr=False)
     sensitivity: Mapping[str, Value] = field(default_factory=dict, repr=False)
+    details: Mapping[str, float] = field(default_factory=dict, repr=False)
+    sampled: "Estimate | None" = None
+    failed_runs: int = 0
     evaluations: int = 0
     gradient_evaluations: int = 0
 

@@ -52,9 +52,20 @@ def _runs(result: "Estimate | OptimizationResult") -> str:
     return f"Model runs: {result.evaluations}" + f", and {gradients} gradients" * bool(gradients)
 
 
+def _figures(estimate: "Estimate") -> list[str]:
+    figures = [f"pf {estimate.pf:.3e}", f"beta {estimate.beta:.4f}", ""]
+    if estimate.interval is not None:
+        figures[2] = "95% within {:.3e} to {:.3e}".format(*estimate.interval)
+    if estimate.failed_runs:
+        figures[2] += f", counting {estimate.failed_runs} failed runs"
+    return figures
+
+
 def estimate_text(estimate: "Estimate") -> str:
-    head = f"{estimate.event}: pf {estimate.pf:.4g}, beta {estimate.beta:.4f} ({estimate.method})"
-    return "\n".join([head, *_drivers_of_risk(estimate), _runs(estimate)])
+    rows = [[estimate.method, *_figures(estimate)]]
+    rows += [[name, words_for(value), "", ""] for name, value in estimate.details.items()]
+    head = [f"Event: {estimate.event}", *table(rows, "  ")]
+    return "\n".join([*head, *_drivers_of_risk(estimate), _runs(estimate)])
 
 
 def result_text(result: "OptimizationResult") -> str:
@@ -67,10 +78,14 @@ def result_text(result: "OptimizationResult") -> str:
     for name, estimate in result.reliability.items():
         lines += ["", f"Requirement: {name}"]
         rows = [
-            ["target", f"pf {estimate.target_pf:.3e}", f"beta {estimate.target_beta:.4f}"],
-            ["first order", f"pf {estimate.pf:.3e}", f"beta {estimate.beta:.4f}"],
+            ["target", f"pf {estimate.target_pf:.3e}", f"beta {estimate.target_beta:.4f}", ""],
+            ["first order", *_figures(estimate)],
         ]
+        if estimate.sampled is not None:
+            rows.append(["sampled", *_figures(estimate.sampled)])
         lines += table(rows, "  ") + _drivers_of_risk(estimate)
+        if estimate.sampled is not None:
+            lines += [f"  warning: {warning}" for warning in estimate.sampled.warnings]
     if result.values:
         lines += ["", *table([[name, words_for(value)] for name, value in result.values.items()])]
     return "\n".join([*lines, "", f"{_runs(result)} ({result.method}, {result.cycles} cycles)"])
