@@ -5,17 +5,17 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy.special import log_ndtr, logsumexp
+from scipy.special import log_ndtr, logsumexp, softmax
 
 from mdao_rel.events.cover import Cover
 from mdao_rel.methods.system.normal import hazard
-from mdao_rel.methods.system.tilting import Plan, plan_terms
+from mdao_rel.methods.system.tilting import Plan, plan_terms, smooth_guess
 
 # Every term's points fall into this many blocks, whose disagreement measures the error.
 BLOCKS = 8
 # The offset of the last literal, which always holds and fills up short terms.
 PADDING = -30.0
-# Up to this many terms get equal numbers of points, which makes the derivative exact.
+# Up to this many terms get equal numbers of points.
 _EQUAL_SHARES = 128
 # Beyond this many terms, the unlikely ones are thinned out.
 _ALL_SAMPLED = 6000
@@ -29,10 +29,12 @@ _CHUNK = 1 << 18
 class Batch:
     """Terms that take the same number of points."""
 
+    terms: np.ndarray
     plan: Plan
     keys: np.ndarray  # each term's own part of the Sobol set
     log_factor: np.ndarray  # of a term that stands for others
     point_weights: np.ndarray
+    point_slopes: np.ndarray  # of the weights and the factor, to the log of the term's share
     block_order: np.ndarray  # shuffled, since the same block of every term lies in the same stratum
 
 
@@ -55,17 +57,23 @@ class Allocation:
         self._kept = log_bound >= log_largest + _NEGLIGIBLE
         self.log_skipped = float(np.logaddexp.reduce(log_bound[~self._kept], initial=-np.inf))
 
-        likelihood = np.exp(np.maximum(log_guess - log_largest, -600.0))
-        if len(terms) > _ALL_SAMPLED:
-            factor = _thinned(likelihood**_EVENNESS)
-            self._kept &= factor > 0
-            log_factor += np.log(np.where(self._kept, factor, 1.0))
-            likelihood *= factor
-        self._log_factor = log_factor
-        if len(terms) <= _EQUAL_SHARES:
+        self._a, self._log_factor, self.count = a, log_factor, len(terms)
+        self._pulls: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        self._factor_slope = np.zeros(len(terms))
+        if cover.disjoint or len(terms) <= _EQUAL_SHARES:
             wanted = np.full(len(terms), 2 ** np.round(np.log2(budget / len(terms))))
         else:
-            wanted = budget * likelihood**_EVENNESS / (likelihood**_EVENNESS).sum()
+            log_likelihood = log_factor.copy()
+            for members, plan in self._groups:
+                guess, pull = smooth_guess(plan.rows, gram, b)
+                log_likelihood[members] += np.where(np.isfinite(plan.log_bound), guess, -1e300)
+                self._pulls.append((members, plan.rows, pull))
+            self._share = softmax(_EVENNESS * log_likelihood)
+            wanted = budget * self._share
+            if len(terms) > _ALL_SAMPLED:
+                factor, self._factor_slope = _thinned(self._share)
+                self._kept &= factor > 0
+                self._log_factor += np.log(np.where(self._kept, factor, 1.0))
         bits = int(np.log2(min(2 * budget, max(2**22 / dimension, 4096))))
         self.pool = 1 << bits
         self._exponent = np.log2(np.clip(wanted, BLOCKS, self.pool))
@@ -73,6 +81,7 @@ class Allocation:
         places = np.arange(bits)
         self._keys = ((np.arange(len(terms))[:, None] >> places) & 1) @ (1 << places[::-1])
         self._shuffle = np.random.default_rng(2).integers(BLOCKS, size=(len(terms), 1))
+        self.any_kept = bool(self._kept.any())
         self.reuse = max((2 ** self._exponent[self._kept]).sum() / self.pool, 1.0)
         self._width = max(0 if cover.disjoint else cover.size, *a.shape)
 
@@ -85,12 +94,32 @@ class Allocation:
                 step = max(_CHUNK // (count * self._width), 1024 // count, 1)
                 for start in range(0, len(same), step):
                     chosen = same[start : start + step]
-                    own = members[chosen]
-                    weights = _point_weights(self._exponent[own], count)
-                    order = self._shuffle[own] ^ np.arange(BLOCKS)
-                    yield Batch(
-                        plan[chosen], self._keys[own], self._log_factor[own], weights, order
-                    )
+                    yield self._batch(plan[chosen], members[chosen], count)
+
+    def adjoint(self, d_log_share: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Carry a derivative to the terms' shares back to `a` and `b`.
+
+        It is only of the size of the estimate's error, but an optimiser stalls without it.
+        """
+        d_gram, d_b = np.zeros((len(self._a), len(self._a))), np.zeros(len(self._a))
+        for members, rows, pull in self._pulls:
+            d_guess = _EVENNESS * (d_log_share[members] - self._share[members] * d_log_share.sum())
+            scaled = d_guess[:, None] * pull
+            np.add.at(d_b, rows, -scaled)
+            np.add.at(d_gram, (rows[..., None], rows[:, None]), scaled[..., None] * pull[:, None])
+        return d_gram @ self._a, d_b
+
+    def _batch(self, plan: Plan, terms: np.ndarray, count: int) -> Batch:
+        # The second half of the points fades in, so that taking more points makes no jump.
+        grown = self._exponent[terms, None] - np.log2(count) + 1
+        second = np.where(np.arange(count) < count // 2, -1.0, 1.0)
+        weights = (1 + second * (grown * grown * (3 - 2 * grown) - 1)) / count
+        slopes = second * 6 * grown * (1 - grown) / (count * np.log(2))
+        slopes += weights * self._factor_slope[terms, None]
+        order = self._shuffle[terms] ^ np.arange(BLOCKS)
+        return Batch(
+            terms, plan, self._keys[terms], self._log_factor[terms], weights, slopes, order
+        )
 
 
 def _planned(
@@ -108,19 +137,14 @@ def _planned(
             yield members, plan_terms(rows, gram, b, dimension)
 
 
-def _thinned(likelihood: np.ndarray) -> np.ndarray:
-    """Random factors of mean 1 that drop most unlikely terms, and that change continuously."""
-    chance = np.maximum(0.7 * _ALL_SAMPLED * likelihood / likelihood.sum(), 1e-300)
-    luck = np.random.default_rng(1).random(len(chance))
+def _thinned(share: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Continuous random factors of mean 1 that drop most unlikely terms, and their elasticities."""
+    chance = np.maximum(0.7 * _ALL_SAMPLED * share, 1e-100)
+    lost = 0.5 * np.random.default_rng(1).random(len(chance)) / chance
+    left = np.maximum(1 - lost, 0.0)
     mean = np.where(chance < 0.5, chance, 1 - 0.25 / chance)
-    return np.maximum(1 - 0.5 * luck / chance, 0.0) / mean
-
-
-def _point_weights(exponent: np.ndarray, count: int) -> np.ndarray:
-    """Weights that fade the second half of the points in, so that more points make no jump."""
-    grown = exponent - np.log2(count) + 1
-    blend = (grown * grown * (3 - 2 * grown))[:, None]
-    return np.where(np.arange(count) < count // 2, 2 - blend, blend) / count
+    of_mean = np.where(chance < 0.5, 1.0, 0.25 / (chance * mean))
+    return left / mean, lost / np.where(left > 0, left, np.inf) - of_mean
 
 
 def _draw_terms(

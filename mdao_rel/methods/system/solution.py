@@ -25,14 +25,22 @@ class Solution:
 
     @property
     def pf_error(self) -> float:
+        if self.error == np.inf:
+            return 1.0
         tail = float(ndtr(-abs(self.index)))
-        return min(self.error * tail, 1.0) + 1e-15 * self.pf if tail else 0.0
+        return min(self.error * tail, 1.0) + 1e-15 * self.pf
 
     @property
     def warnings(self) -> tuple[str, ...]:
         # Beyond 8 only the index is of use, and it is far less sensitive than the probability.
         reach = abs(self.index)
-        if reach == np.inf or self.error <= (_TOLERATED_ERROR if reach < 8 else 0.01 * reach**2):
+        if self.error == np.inf:
+            return (
+                *self.notes,
+                f"No sampled point lay {'in' if self.index > 0 else 'outside'} the event, so pf is "
+                f"given as {self.pf:.0f} without proof. Look for modes that exclude each other.",
+            )
+        if self.error <= (_TOLERATED_ERROR if reach < 8 else 0.01 * reach**2):
             return self.notes
         return (
             *self.notes,

@@ -70,6 +70,22 @@ def plan_terms(rows: np.ndarray, gram: np.ndarray, offsets: np.ndarray, dimensio
     return Plan(rows, rank, axis, scale, level, pull, np.minimum(log_guess, log_bound), log_bound)
 
 
+def smooth_guess(
+    rows: np.ndarray, gram: np.ndarray, offsets: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A rougher `log_guess` that no order affects, and the pull that gives its derivatives.
+
+    It is stationary in the pull, so its derivatives are -pull_i to b_i, and pull_i pull_j / 2 to
+    each product a_i . a_j.
+    """
+    products, b = gram[rows[:, :, None], rows[:, None, :]], offsets[rows]
+    level = _solve_levels(products, b, np.ones_like(b))
+    pull = hazard(level)
+    half_square = 0.5 * np.einsum("ki,kij,kj->k", pull, products, pull)
+    own = log_ndtr(-level) + pull * (level - 0.5 * pull - b)
+    return half_square + own.sum(axis=1), pull
+
+
 def pull_adjoint(
     plan: Plan, products: np.ndarray, d_pull: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

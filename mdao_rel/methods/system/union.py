@@ -43,9 +43,8 @@ def union_probability(
     `by_literal` draws inside single literals and keeps the points that are in the union. That
     suits terms that are very many and overlap heavily, but not a union much rarer than a literal.
     """
-    tally = _Tally(cover, beta, directions, full, by_literal)
-    allocation = Allocation(tally.sampled, tally.a, tally.b, budget)
-    dimension = directions.shape[1]
+    tally = _Tally(cover, beta, directions, budget, full, by_literal)
+    allocation, dimension = tally.allocation, directions.shape[1]
     uniforms, normals = sobol_points(
         allocation.pool, min(tally.sampled.longest, dimension), dimension
     )
@@ -53,21 +52,29 @@ def union_probability(
         index = (batch.keys[:, None] ^ np.arange(batch.point_weights.shape[1])) % allocation.pool
         uniform = uniforms[index, : batch.plan.rank.max()]
         tally.add(batch, uniform.swapaxes(1, 2), normals[index].swapaxes(1, 2))
-    return tally.result(allocation)
+    return tally.result()
 
 
 class _Tally:
     """Running sums, in a unit that keeps the largest weight at 1 however small the probability."""
 
     def __init__(
-        self, cover: Cover, beta: np.ndarray, directions: np.ndarray, full: bool, by_literal: bool
+        self,
+        cover: Cover,
+        beta: np.ndarray,
+        directions: np.ndarray,
+        budget: int,
+        full: bool,
+        by_literal: bool,
     ) -> None:
         self._cover, self._beta, self._directions = cover, beta, directions
         self._full, self._by_literal = full, by_literal
         self.sampled = cover.any_literal if by_literal else cover
-        self._widening = RAMP if by_literal else 0.0
+        widening = RAMP if by_literal else 0.0
         self.a = np.vstack([cover.signs[:, None] * directions[cover.modes], 0 * directions[0]])
-        self.b = np.append(cover.signs * beta[cover.modes] - self._widening, PADDING)
+        self.b = np.append(cover.signs * beta[cover.modes] - widening, PADDING)
+        self.allocation = Allocation(self.sampled, self.a, self.b, budget)
+        self._d_log_share = np.zeros(self.allocation.count)
         self._log_unit = -np.inf
         self._total = self._bias = self._thinning_variance = 0.0
         self._blocks, self._failed = np.zeros(BLOCKS), np.zeros_like(beta)
@@ -109,13 +116,18 @@ class _Tally:
             self._failed += failed.reshape(len(failed), -1) @ parts.ravel()
             self._differentiate(draws, rows, points, parts, d_excess)
 
-    def result(self, allocation: Allocation) -> Union:
-        cover, total = self._cover, self._total
+    def result(self) -> Union:
+        cover, total, allocation = self._cover, self._total, self.allocation
         d_beta, d_directions = np.zeros_like(self._beta), np.zeros_like(self._directions)
         if total <= 0:
-            return Union(-np.inf, np.inf, d_beta, d_directions, np.zeros_like(d_beta))
-        np.add.at(d_beta, cover.modes, cover.signs * self._d_b[:-1] / total)
-        np.add.at(d_directions, cover.modes, cover.signs[:, None] * self._d_a[:-1] / total)
+            # With terms that were not shown to be empty, the points may just have missed.
+            error = np.inf if allocation.any_kept else 0.0
+            return Union(-np.inf, error, d_beta, d_directions, np.zeros_like(d_beta))
+        if self._full:
+            d_a, d_b = allocation.adjoint(self._d_log_share)
+            d_a, d_b = (d_a + self._d_a)[:-1] / total, (d_b + self._d_b)[:-1] / total
+            np.add.at(d_beta, cover.modes, cover.signs * d_b)
+            np.add.at(d_directions, cover.modes, cover.signs[:, None] * d_a)
         log_p = self._log_unit + np.log(total)
         variance = allocation.reuse * self._blocks.var(ddof=1) / BLOCKS
         spread = np.sqrt(variance + max(self._thinning_variance, 0.0))
@@ -130,7 +142,7 @@ class _Tally:
             self._total *= shrink
             self._bias *= shrink
             self._thinning_variance *= shrink**2
-            for sums in (self._blocks, self._failed, self._d_a, self._d_b):
+            for sums in (self._blocks, self._failed, self._d_a, self._d_b, self._d_log_share):
                 sums *= shrink
         return self._log_unit > -np.inf
 
@@ -138,6 +150,7 @@ class _Tally:
         """Add the points' values, and return each one's part of the total."""
         parts = values * batch.point_weights
         self._total += parts.sum()
+        self._d_log_share[batch.terms] = (values * batch.point_slopes).sum(axis=1)
         by_block = values.reshape(len(values), BLOCKS, -1).mean(axis=2)
         self._blocks += np.take_along_axis(by_block, batch.block_order, axis=1).sum(axis=0)
         self._thinning_variance -= parts.sum(axis=1) ** 2 @ np.expm1(-batch.log_factor)
