@@ -23,7 +23,8 @@ from mdao_rel.methods.system.solution import Solution
 _MOST_VARIABLES = 64
 # Beyond this index, pf is 0 or 1 in floating point.
 _SETTLED = 40.0
-_LOOSENING = 0.1
+# The last makes the modes independent, for which the index is always finite.
+_SCATTERS = (0.1, 1.0)
 # Wide enough for the finite differences with which users check derivatives.
 _MATRIX_SLACK = 2e-5
 
@@ -74,16 +75,19 @@ class SystemIndex:
             return replace(solution, index=float(side * _SETTLED))
         # As modes come to exclude each other the true index runs to infinity, and then has no
         # slope. It is capped by that of modes with a little independent scatter, which has one.
-        kept = np.sqrt(1 - _LOOSENING**2)
-        directions = np.hstack([kept * margins.directions, _LOOSENING * np.eye(len(margins.beta))])
-        loose = replace(margins, directions=directions).solve("auto", QUICK, full=full, exact=False)
-        cap = float(np.nan_to_num(loose.index, posinf=1e9, neginf=-1e9) + side * _SETTLED)
+        for scatter in _SCATTERS:
+            kept = np.sqrt(1 - scatter**2)
+            rows = np.hstack([kept * margins.directions, scatter * np.eye(len(margins.beta))])
+            loose = replace(margins, directions=rows).solve("auto", QUICK, full=full, exact=False)
+            if np.isfinite(loose.index):
+                break
+        cap = float(loose.index + side * _SETTLED)
         if side * solution.index <= side * cap:
             return solution
         slope = kept * loose.d_directions[:, : margins.directions.shape[1]]
         slope -= (slope * margins.directions).sum(axis=1, keepdims=True) * margins.directions
         note = (
-            f"The linearised event {'cannot' if side > 0 else 'is certain to'} occur, so its "
+            f"The linearised event seems {'impossible' if side > 0 else 'certain'}, so its "
             "index only shows the way. Check the event and the limits of its modes."
         )
         return Solution(cap, 0.0, loose.d_beta, slope, solution.importance, (note,))

@@ -65,7 +65,7 @@ def plan_terms(rows: np.ndarray, gram: np.ndarray, offsets: np.ndarray, dimensio
     half_square = 0.5 * np.einsum("ki,kij,kj->k", pull, products, pull)
     log_bound = np.minimum(half_square - (pull * b).sum(axis=1), log_ndtr(-b.max(axis=1)))
     # Only the ridge, or rounding, lets rows meet so much farther out than any of them lies.
-    log_bound[log_bound < -0.5 * (100 * (10 + np.abs(b).max(axis=1))) ** 2] = -np.inf
+    log_bound[log_bound < -0.5 * b.shape[1] * (100 * (10 + np.abs(b).max(axis=1))) ** 2] = -np.inf
     log_guess = (log_ndtr(-level) + 0.5 * rate**2).sum(axis=1) - half_square
     return Plan(rows, rank, axis, scale, level, pull, np.minimum(log_guess, log_bound), log_bound)
 
