@@ -2,6 +2,7 @@
 
 from mdao_rel.components.form import FormComp
 from mdao_rel.components.inverse_form import InverseFormComp
+from mdao_rel.components.moments import MomentsComp
 from mdao_rel.components.performance import PerformanceMeasureComp
 from mdao_rel.components.system import SystemReliabilityComp
 from mdao_rel.errors import ConvergenceError, InputError, ReliabilityError, ReliabilityWarning
@@ -41,6 +42,7 @@ __all__ = [
     "InputError",
     "InverseFormComp",
     "LogNormal",
+    "MomentsComp",
     "Normal",
     "OpenMDAOModel",
     "OptimizationResult",

@@ -1,16 +1,16 @@
 """What the components that run a model share."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import openmdao.api as om
 
-from mdao_rel.arrays import Array, Indices, unit
+from mdao_rel.arrays import Array, Indices
 from mdao_rel.errors import InputError
 from mdao_rel.methods.curvature import turning
-from mdao_rel.methods.searches import DesignPoint, Status
-from mdao_rel.methods.survey import at_origin
+from mdao_rel.methods.searches import DesignPoint, Margin, Search, Status, run_together
+from mdao_rel.methods.survey import at_origin, require_found
 from mdao_rel.models.bound import BoundModel, Margins
 from mdao_rel.models.inputs import openmdao_name
 from mdao_rel.models.uncertain import UncertainModel
@@ -102,18 +102,40 @@ class ModesComp(ModelComp):
         self._modes: Indices = np.array([modes.position[name] for name in self.mode_names])
         self._shape = len(self._modes), self._bound.inputs.size
 
-    def _screened(
-        self, margins: Margins, rows: Iterable[int], starts: Array
-    ) -> dict[int, DesignPoint]:
-        """The linearisations at the origin of those rows that are beyond the horizon."""
+    def _read(self, inputs: Any, *names: str) -> list[Array]:
+        return [inputs[self.own_name(name)] for name in names]
+
+    def _searched_rows(self, inputs: Any) -> Indices:
+        return np.arange(len(self._modes))
+
+    def _search(
+        self,
+        margins: Margins,
+        rows: Indices,
+        starts: Array,
+        search: Callable[[Margin, int], Search[DesignPoint]],
+    ) -> list[DesignPoint]:
+        """Each row's point: searched for, or beyond the horizon its linearisation at the origin."""
         horizon = np.broadcast_to(self.options["horizon"], len(self._modes))
-        candidates = [row for row in rows if horizon[row] < np.inf and not starts[row].any()]
-        origin = at_origin(margins) if candidates else []
-        return {
-            row: origin[self._modes[row]]
-            for row in candidates
-            if origin[self._modes[row]].beta > horizon[row]
-        }
+        modes = {row: int(self._modes[row]) for row in rows.tolist()}
+        screenable = [row for row in modes if horizon[row] < np.inf and not starts[row].any()]
+        origin = at_origin(margins) if screenable else []
+        points = {r: origin[modes[r]] for r in screenable if origin[modes[r]].beta > horizon[r]}
+        searches = {r: search(Margin(margins, m), r) for r, m in modes.items() if r not in points}
+        for row, point in zip(
+            searches, run_together(margins, list(searches.values())), strict=True
+        ):
+            require_found(margins, modes[row], point)
+            points[row] = point
+        return [points[row] for row in modes]
+
+    def _points(self, inputs: Any) -> tuple[Margins, Indices, list[DesignPoint]]:
+        """The model at the inputs, the rows that are searched, and their points."""
+        raise NotImplementedError
+
+    def _latest_points(self) -> dict[int, DesignPoint]:
+        _, rows, points = self._points(self.get_nonlinear_vectors()[0])
+        return dict(zip(rows.tolist(), points, strict=True))
 
     def _turning(self, margins: Margins, row: int, point: DesignPoint) -> tuple[Array, Array]:
         """The derivatives of a row's direction to its radius and to the parameters."""
@@ -125,12 +147,16 @@ class ModesComp(ModelComp):
 
 def sensitivities(margins: Margins, modes: Indices, points: Sequence[DesignPoint]) -> Array:
     """Each margin's derivatives to the parameters with its point held fixed."""
+    result = np.zeros((len(points), len(margins.p)))
+    if not points:
+        return result
     sites = [(row, *site) for row, point in enumerate(points) for site in point.sites]
     rows, weights, places = (np.array(column) for column in zip(*sites, strict=True))
-    result = np.zeros((len(points), len(margins.p)))
     np.add.at(result, rows, weights[:, None] * margins.sensitivities(places, modes[rows]))
     return result
 
 
-def directions(points: Sequence[DesignPoint]) -> Array:
-    return -unit(np.array([point.gradient for point in points]))
+def index_gradients(margins: Margins, modes: Indices, points: Sequence[DesignPoint]) -> Array:
+    """The derivatives of each point's index to the parameters; zero where it is infinite."""
+    worth = [1 / point.slope if np.isfinite(point.beta) else 0.0 for point in points]
+    return np.array(worth)[:, None] * sensitivities(margins, modes, points)

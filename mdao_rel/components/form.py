@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from mdao_rel.arrays import Array
-from mdao_rel.components.base import ModesComp, directions, sensitivities
+from mdao_rel.arrays import Array, Indices
+from mdao_rel.components.base import ModesComp, sensitivities
 from mdao_rel.methods.design_point import find_design_point
-from mdao_rel.methods.searches import REACH, DesignPoint, Margin, run_together
-from mdao_rel.methods.survey import at_origin, require_found
+from mdao_rel.methods.searches import REACH, DesignPoint, Margin, Search
+from mdao_rel.methods.survey import at_origin
 from mdao_rel.models.bound import Margins
 
 
@@ -34,44 +34,50 @@ class FormComp(ModesComp):
         for output in ("beta", "pf", "direction"):
             self._declare_parameter_partials(output)
 
-    def _solve(self, inputs: Any) -> tuple[Margins, list[DesignPoint], Array, Array]:
-        """The design points, their indices, and what a unit of margin is worth in each index."""
-        margins, starts = self._margins(inputs), inputs[self.own_name("start")]
-        rows = range(len(starts))
-        points = self._screened(margins, rows, starts)
-        searches = {
-            row: find_design_point(
-                Margin(margins, self._modes[row]),
-                starts[row],
-                self.options["tolerance"],
-                check_saddle=not starts[row].any(),
-            )
-            for row in rows
-            if row not in points
-        }
-        points |= dict(zip(searches, run_together(margins, list(searches.values())), strict=True))
-        beta, slopes = np.array([(points[row].beta, points[row].slope) for row in rows]).T
-        for row in rows:
-            require_found(margins, self._modes[row], points[row])
-            if np.isinf(beta[row]):
-                slopes[row] = at_origin(margins)[self._modes[row]].slope or 1.0
-                beta[row] = np.copysign(REACH, beta[row]) + points[row].value / slopes[row]
-        return margins, [points[row] for row in rows], beta, 1 / slopes
+    def _points(self, inputs: Any) -> tuple[Margins, Indices, list[DesignPoint]]:
+        margins, rows = self._margins(inputs), self._searched_rows(inputs)
+        starts, tolerance = inputs[self.own_name("start")], self.options["tolerance"]
+
+        def search(margin: Margin, row: int) -> Search[DesignPoint]:
+            start = starts[row]
+            return find_design_point(margin, start, tolerance, check_saddle=not start.any())
+
+        return margins, rows, self._search(margins, rows, starts, search)
+
+    def _solve(self, inputs: Any) -> tuple[Margins, Indices, list[DesignPoint], Array, Array]:
+        """As `_points`, with the indices and the margins per unit of index."""
+        margins, rows, points = self._points(inputs)
+        beta = np.array([point.beta for point in points])
+        slopes = np.array([point.slope for point in points])
+        for k in np.flatnonzero(np.isinf(beta)):
+            slopes[k] = at_origin(margins)[self._modes[rows[k]]].slope or 1.0
+            beta[k] = np.copysign(REACH, beta[k]) + points[k].value / slopes[k]
+        return margins, rows, points, beta, slopes
 
     def compute(self, inputs: Any, outputs: Any) -> None:
-        _, points, beta, _ = self._solve(inputs)
-        outputs[self.own_name("beta")] = beta
-        outputs[self.own_name("pf")] = special.ndtr(-beta)
-        outputs[self.own_name("direction")] = directions(points)
+        _, rows, points, beta, _ = self._solve(inputs)
+        outputs[self.own_name("beta")][rows] = beta
+        outputs[self.own_name("pf")][rows] = special.ndtr(-beta)
+        for row, point in zip(rows, points, strict=True):
+            outputs[self.own_name("direction")][row] = point.direction
 
     def compute_partials(self, inputs: Any, partials: Any) -> None:
-        margins, points, beta, worth = self._solve(inputs)
-        to_beta = worth[:, None] * sensitivities(margins, self._modes, points)
-        self._set_parameter_partials(partials, "beta", to_beta)
-        self._set_parameter_partials(partials, "pf", -stats.norm.pdf(beta)[:, None] * to_beta)
-        turns = [self._turning(margins, row, point) for row, point in enumerate(points)]
-        to_direction = [
-            np.outer(to_radius, to_beta[row]) + direct
-            for row, (to_radius, direct) in enumerate(turns)
-        ]
-        self._set_parameter_partials(partials, "direction", np.vstack(to_direction))
+        self._set_partials(partials, *self._searched_partials(inputs))
+
+    def _searched_partials(self, inputs: Any) -> tuple[Array, Array, Array]:
+        """The indices, and the derivatives of indices and directions to the parameters."""
+        margins, rows, points, found, slopes = self._solve(inputs)
+        count, size = self._shape
+        beta, to_p = np.zeros(count), np.zeros((count, len(margins.p)))
+        turn = np.zeros((count, size, len(margins.p)))
+        beta[rows] = found
+        to_p[rows] = sensitivities(margins, self._modes[rows], points) / slopes[:, None]
+        for row, point in zip(rows, points, strict=True):
+            to_radius, direct = self._turning(margins, row, point)
+            turn[row] = np.outer(to_radius, to_p[row]) + direct
+        return beta, to_p, turn
+
+    def _set_partials(self, partials: Any, beta: Array, to_p: Array, turn: Array) -> None:
+        self._set_parameter_partials(partials, "beta", to_p)
+        self._set_parameter_partials(partials, "pf", -stats.norm.pdf(beta)[:, None] * to_p)
+        self._set_parameter_partials(partials, "direction", np.concatenate(turn))

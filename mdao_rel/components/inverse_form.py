@@ -8,8 +8,7 @@ import numpy as np
 from mdao_rel.arrays import Array, Indices, unit
 from mdao_rel.components.base import ModesComp, sensitivities
 from mdao_rel.methods.inverse import find_performance_point
-from mdao_rel.methods.searches import DesignPoint, Margin, Status, run_together
-from mdao_rel.methods.survey import require_found
+from mdao_rel.methods.searches import DesignPoint, Margin, Search, Status
 from mdao_rel.models.bound import Margins
 
 
@@ -44,37 +43,32 @@ class InverseFormComp(ModesComp):
             direction, target, rows=np.arange(count * size), cols=rows.repeat(size)
         )
 
-    def _searched_rows(self, inputs: Any) -> Indices:
-        return np.arange(len(self._modes))
+    def _points(self, inputs: Any) -> tuple[Margins, Indices, list[DesignPoint]]:
+        margins, rows = self._margins(inputs), self._searched_rows(inputs)
+        (targets, starts), tolerance = (
+            self._read(inputs, "target", "start"),
+            self.options["tolerance"],
+        )
+
+        def search(margin: Margin, row: int) -> Search[DesignPoint]:
+            start = starts[row]
+            return find_performance_point(
+                margin, targets[row], start, tolerance, check_saddle=not start.any()
+            )
+
+        return margins, rows, self._search(margins, rows, starts, search)
 
     def _solve(self, inputs: Any) -> tuple[Margins, Indices, list[DesignPoint], Array]:
-        """The searched rows, their points and their directions."""
-        margins, rows = self._margins(inputs), self._searched_rows(inputs)
-        targets, starts = inputs[self.own_name("target")], inputs[self.own_name("start")]
-        points = {
-            row: replace(point, value=point.value - targets[row] * point.slope)
-            for row, point in self._screened(margins, rows.tolist(), starts).items()
-        }
-        searches = {
-            row: find_performance_point(
-                Margin(margins, self._modes[row]),
-                targets[row],
-                starts[row],
-                self.options["tolerance"],
-                check_saddle=not starts[row].any(),
-            )
-            for row in rows
-            if row not in points
-        }
-        points |= dict(zip(searches, run_together(margins, list(searches.values())), strict=True))
+        """As `_points`, with the directions."""
+        margins, rows, points = self._points(inputs)
+        targets = inputs[self.own_name("target")]
         towards = np.zeros((len(rows), margins.size))
-        for k, row in enumerate(rows):
-            point = points[row]
-            require_found(margins, self._modes[row], point)
+        for k, (point, target) in enumerate(zip(points, targets[rows], strict=True)):
             # The two agree unless the margin rises outwards, or a bounded variable has run out.
-            on_sphere = point.status is Status.FOUND and point.u.any()
-            towards[k] = unit(point.u * targets[row]) if on_sphere else point.direction
-        return margins, rows, [points[row] for row in rows], towards
+            towards[k] = unit(point.u * target) if point.u.any() else point.direction
+            if point.status is Status.ESTIMATED:
+                points[k] = replace(point, value=point.value - target * point.slope)
+        return margins, rows, points, towards
 
     def compute(self, inputs: Any, outputs: Any) -> None:
         _, rows, points, towards = self._solve(inputs)
@@ -90,8 +84,7 @@ class InverseFormComp(ModesComp):
         count, size = self._shape
         to_p, to_target = np.zeros((count, len(margins.p))), np.zeros(count)
         turn_p, turn_target = np.zeros((count, size, len(margins.p))), np.zeros((count, size))
-        if points:
-            to_p[rows] = sensitivities(margins, self._modes[rows], points)
+        to_p[rows] = sensitivities(margins, self._modes[rows], points)
         for row, point, direction in zip(rows, points, towards, strict=True):
             to_target[row] = point.gradient @ direction
             turn_target[row], turn_p[row] = self._turning(margins, row, point)
@@ -101,6 +94,6 @@ class InverseFormComp(ModesComp):
         self, partials: Any, to_p: Array, to_target: Array, turn_p: Array, turn_target: Array
     ) -> None:
         self._set_parameter_partials(partials, "performance", to_p)
-        self._set_parameter_partials(partials, "direction", np.vstack(list(turn_p)))
+        self._set_parameter_partials(partials, "direction", np.concatenate(turn_p))
         partials[self.own_name("performance"), self.own_name("target")] = to_target
         partials[self.own_name("direction"), self.own_name("target")] = turn_target.ravel()

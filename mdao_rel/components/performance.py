@@ -55,9 +55,6 @@ class PerformanceMeasureComp(InverseFormComp):
             self.own_name("direction"), self.own_name("start"), rows=entries, cols=entries
         )
 
-    def _read(self, inputs: Any, *names: str) -> list[Array]:
-        return [inputs[self.own_name(name)] for name in names]
-
     def _searched_rows(self, inputs: Any) -> Indices:
         role, start, search = self._read(inputs, "role", "start", "search")
         is_unset = np.linalg.norm(start, axis=1) < 0.5
@@ -84,15 +81,8 @@ class PerformanceMeasureComp(InverseFormComp):
         outputs[self.own_name("direction")] = 0.0
         super().compute(inputs, outputs)
         margins, rows, role, points, beyond = self._frozen(inputs)
-        if len(rows) == 0:
-            return
         start, offset, slope = (v[rows] for v in self._read(inputs, "start", "offset", "slope"))
-        x = margins.scatter.to_x(points)
-        x[role == Role.MEANS] = margins.scatter.means
-        values = margins.values_at_inputs(x, gradients_follow=True)
-        at_points = values[np.arange(len(rows)), self._modes[rows]]
-        if np.isnan(at_points).any():
-            raise margins.failure()
+        at_points = margins.mode_values(points, self._modes[rows], role == Role.MEANS)
         outputs[self.own_name("performance")][rows] = at_points + offset - slope * beyond
         outputs[self.own_name("direction")][rows] = start
 
@@ -102,8 +92,7 @@ class PerformanceMeasureComp(InverseFormComp):
         target, start, slope = (v[rows] for v in self._read(inputs, "target", "start", "slope"))
         to_p[rows] = margins.sensitivities(points, self._modes[rows], role == Role.MEANS)
         gradients, moves = np.zeros_like(points), role != Role.MEANS
-        if moves.any():
-            gradients[moves] = margins.mode_gradients(points[moves], self._modes[rows[moves]])
+        gradients[moves] = margins.mode_gradients(points[moves], self._modes[rows[moves]])
         follows = (role == Role.OWN) & (beyond == 0)
         to_target[rows] = np.where(follows, np.sum(gradients * start, axis=1), -slope)
         self._set_partials(partials, to_p, to_target, turn_p, turn_target)

@@ -21,6 +21,7 @@ _MOST_CYCLES = 30
 _MOST_FROZEN_CYCLES = 10
 _MOST_FAILED_RUNS = 12
 # In units of the scaled objective, which a design variable's whole size changes by about one.
+_FINEST_PRECISION = 1e-7
 _NO_GAIN = 1e-6
 _SMALL_GAIN = 2e-5
 
@@ -61,7 +62,8 @@ class Cycles:
         # How far, in scales, the driver may move the design: limited after a failed model run.
         self._reach = np.inf
         self._searches = len(self._rows) > 0 and not group.freezes
-        self._turns = False
+        self._turns = self._is_stationary = False
+        self._freezes_moments = not self._gradient_free
         self._turning: dict[str, float] = {}
         space.restart_scaling()
         p = self._parameters()
@@ -84,24 +86,30 @@ class Cycles:
 
     def run(self) -> Outcome:
         tracker, moved, is_driver_done = self._tracker, np.inf, False
-        idle = swings = 0
+        idle = swings = setbacks = 0
         for cycle in range(_MOST_CYCLES):
-            before = tracker.margins
-            tracker.plan(min(0.1 * moved, 0.5) * bool(cycle), at_means=self._count == 0)
-            is_driver_done, is_held_back = self._drive()
+            is_first = self._count == 0
+            self._space.measure_scales(tracker.margins)
+            objective = self._space.scaled_objective(tracker.margins)
+            tracker.plan(min(0.1 * moved, 0.5) * bool(cycle), at_means=is_first)
             was_following = tracker.is_following()
-            moved, earlier = self._follow(before), moved
+            is_driver_done, is_held_back = self._drive(
+                self._precision(moved * bool(cycle), is_first)
+            )
+            moved, earlier = self._follow(), moved
             # Frozen directions swing to and fro on a strongly concave limit state.
-            swings += was_following and moved > max(0.7 * earlier, 0.05)
+            swings += is_driver_done and was_following and moved > max(0.7 * earlier, 0.05)
             self._searches |= len(self._rows) > 0 and (swings >= 2 or cycle >= _MOST_FROZEN_CYCLES)
+            self._freezes_moments &= cycle < _MOST_FROZEN_CYCLES
             if isinstance(self._group, SingleLoopGroup) and 0.1 < moved < 0.5 * earlier:
                 continue  # the gradients that the driver asked for are improving the directions
-            change = self._space.scaled_objective(tracker.margins) - self._space.scaled_objective(
-                before
-            )
+            change = self._space.scaled_objective(tracker.margins) - objective
             idle = idle + 1 if abs(change) < self._resolution() and not is_held_back else 0
+            setbacks = 0 if is_driver_done else setbacks + 1
             try:
                 tracker.search(min(0.03 * moved, 0.1))
+                if (idle or self._gradient_free) and self._shortfalls():
+                    self._restore()
                 if not self._shortfalls() and self._is_optimal(is_driver_done, idle):
                     tracker.confirm()
                     if not self._shortfalls() and self._stays_optimal(is_driver_done, idle):
@@ -109,19 +117,37 @@ class Cycles:
                     idle = 0
             except ConvergenceError as error:
                 return self._outcome(False, f"The design could not be confirmed. {error}")
-            if idle >= (1 if self._gradient_free else 3) and cycle:
+            if cycle and (idle >= (1 if self._gradient_free else 3) or setbacks >= 6):
                 break
         return self._failure(is_driver_done)
 
-    def _drive(self) -> tuple[bool, bool]:
+    def _precision(self, moved: float, is_first: bool) -> float:
+        """How closely a cycle is worth solving, given how far off its frozen points may be."""
+        if self._searches or not len(self._rows):
+            return max(_FINEST_PRECISION, 0.3 * self._blur())
+        rough = 1e-4 if is_first else min(1e-4 * moved**2, 1e-5)
+        return max(_FINEST_PRECISION, rough, 0.3 * self._blur())
+
+    def _restore(self) -> None:
+        """Step onto the constraints, where a driver has stopped just short of them."""
+        p = self._space.restored(self._tracker.margins, list(self._reserves().values()))
+        if p is not None and not self._raw:
+            self._set_design(p)
+            self._problem.run_model(reset_iter_counts=False)
+            self._follow()
+            self._tracker.search()
+
+    def _drive(self, precision: float) -> tuple[bool, bool]:
         """Run the driver. Returns whether it converged, and whether a move limit held it back."""
         space, margins = self._space, self._tracker.margins
         design = margins.p[space.columns]
-        space.measure_scales(margins)
+        if hasattr(self._problem.driver, "set_precision"):
+            self._problem.driver.set_precision(precision)
         while True:
             reach = self._reach * space.scales
             box = np.maximum(space.lower, design - reach), np.minimum(space.upper, design + reach)
             space.apply(self._problem.model, margins, box, self._raw)
+            space.responses.install(self._problem, margins, self._freezes_moments)
             if len(self._rows):
                 install(
                     self._problem, self._group, self._tracker, space, self._searches, self._turns
@@ -146,13 +172,15 @@ class Cycles:
         self._reach *= 1.5 if is_held_back else 1.0
         return bool(result.success), bool(is_held_back)
 
-    def _follow(self, before: Margins) -> float:
+    def _follow(self) -> float:
         """Bring the tracker to the driver's design. Returns how far its points have yet to move."""
         margins = self._bound.at(self._parameters())
         if self._searches or not len(self._rows):
-            self._tracker.revisit(margins)
+            self._tracker.revisit(margins, self._group.searched_points() if len(self._rows) else {})
             return 0.0
-        return self._tracker.refresh(margins, self._problem.get_val("reliability.targets.beta"))
+        has_targets = self._group.measured > 0
+        targets = self._problem.get_val("reliability.targets.beta") if has_targets else np.zeros(0)
+        return self._tracker.refresh(margins, targets)
 
     def _blur(self) -> float:
         """The noise of the model as an error in an index."""
@@ -179,23 +207,32 @@ class Cycles:
         return missed + self._space.violations(self._tracker.margins, 0.1 * tolerance)
 
     def _reserves(self) -> dict[str, tuple[float, Array]]:
-        gradients = self._tracker.index_gradients()
-        return {
+        """Each requirement's index above its target with its gradient, and likewise for rivals."""
+        tracker, rows = self._tracker, self._rows
+        gradients = tracker.index_gradients(tracker.worst())
+        reserves = {
             name: (
                 standing.beta - self.required[name],
-                standing.dbeta_dbeta @ gradients[self._rows.of[name]],
+                standing.dbeta_dbeta @ gradients[rows.of[name]],
             )
-            for name, standing in self._tracker.standings().items()
+            for name, standing in tracker.standings().items()
         }
+        contested = {rival.row for rival in tracker.tracks[len(rows) :] if rival.row < rows.fixed}
+        tracks = [track for track in tracker.tracks if track.row in contested]
+        for k, (track, gradient) in enumerate(
+            zip(tracks, tracker.index_gradients(tracks), strict=True)
+        ):
+            reserves[f"{k} of a contested row"] = track.point.beta - tracker.target(track), gradient
+        return reserves
 
     def _is_optimal(self, is_driver_done: bool, idle: int) -> bool:
         """Whether the optimality conditions hold, or the driver can do no more from here."""
-        if self._gradient_free or (idle and is_driver_done):
+        if self._gradient_free:
             return is_driver_done
         gain = self._space.gain(self._tracker.margins, list(self._reserves().values()))
-        return gain < (10 * _SMALL_GAIN if idle else 1) * max(_NO_GAIN, self._blur()) or (
-            idle > 0 and gain < 10 * _SMALL_GAIN
-        )
+        # Where the objective is sharply curved, the gain promises more than a step can win.
+        self._is_stationary = gain < max(_NO_GAIN, self._blur()) * (1000 if idle else 1)
+        return self._is_stationary or (idle >= 2 and is_driver_done)
 
     def _stays_optimal(self, is_driver_done: bool, idle: int) -> bool:
         """Whether the design is still optimal with its confirmed points and their turning."""
@@ -229,9 +266,11 @@ class Cycles:
         return False
 
     def _success_message(self) -> str:
+        # A kink at the optimum, or constraints that a user added to the problem, hide the
+        # optimality conditions from this check.
+        found = "The optimum" if self._is_stationary else "The best design that the driver found"
         if not len(self._rows):
-            return "The optimum was found. No reliability requirement was set."
-        found = "The best design that the driver found" if self._gradient_free else "The optimum"
+            return f"{found} meets every constraint. No reliability requirement was set."
         return f"{found} meets every requirement to first order, at confirmed design points."
 
     def _failure(self, is_driver_done: bool) -> Outcome:

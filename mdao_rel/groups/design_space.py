@@ -9,12 +9,16 @@ from openmdao.utils.general_utils import determine_adder_scaler
 
 from mdao_rel.arrays import Array, Indices
 from mdao_rel.errors import InputError
+from mdao_rel.groups.responses import Responses
 from mdao_rel.methods.cutting_planes import least_distance
 from mdao_rel.models.bound import BoundModel, Margins
 from mdao_rel.models.inputs import openmdao_name
 from mdao_rel.models.limit_states import bounds_of
 from mdao_rel.models.model import Declaration, Declarations
 from mdao_rel.models.variables import Variable, plain, spread
+
+# How far a further constraint is above zero, and its gradient to the parameters.
+Reserve = tuple[float, Array]
 
 
 @dataclass(frozen=True)
@@ -77,7 +81,7 @@ class DesignSpace:
     """
 
     def __init__(self, bound: BoundModel, declarations: Declarations) -> None:
-        self._bound = bound
+        self.responses = Responses(bound, list(declarations.statistics.values()))
         self.variables = []
         for declared in declarations.design_vars.values():
             variable = bound.inputs.variable(declared.name)
@@ -102,15 +106,20 @@ class DesignSpace:
         self._objective_scale = 1.0
 
     def _response(self, declared: Declaration) -> Quantity:
-        variable = self._bound.output(declared.name)
-        start = self._bound.outputs.slices[variable.name].start
-        return _resolve(declared, variable, start, declared.units)
+        return _resolve(declared, *self.responses.locate(declared.name), declared.units)
+
+    def _label(self, response: Quantity) -> str:
+        label = response.declared.label
+        is_taken = response is not self.objective and label == self.objective.declared.label
+        return f"{label}:constraint" if is_taken else label
 
     def output_name(self, response: Quantity) -> str:
-        name = openmdao_name(response.declared.label)
-        return f"{name}_" if name in map(openmdao_name, self._bound.parameters.slices) else name
+        return self.responses.own_name(self._label(response))
 
     def declare(self, group: om.Group) -> None:
+        """Add the responses to a group, and declare the problem on it."""
+        responses = self.objective, *self.constraints
+        self.responses.add_to(group, {self._label(q): q.declared.name for q in responses})
         for variable in self.variables:
             name = openmdao_name(variable.variable.name)
             bounds = _bounds(variable, variable.lower, variable.upper)
@@ -160,12 +169,12 @@ class DesignSpace:
         return self.sense * float(values[0]), self.sense * gradients[0]
 
     def scaled_objective(self, margins: Margins) -> float:
-        value = margins.outputs_at_means()[self.objective.places[0]]
+        value = self.responses.values(margins)[self.objective.places[0]]
         return float(self.sense * value / self._objective_scale)
 
     def _linearize(self, margins: Margins, response: Quantity) -> tuple[Array, Array]:
-        values = margins.outputs_at_means()[response.places]
-        gradients = margins.jacobian_at_means()[response.places][:, self.columns] * self.scales
+        values = self.responses.values(margins)[response.places]
+        gradients = self.responses.jacobian(margins)[response.places][:, self.columns] * self.scales
         if np.isnan(values).any() or np.isnan(gradients).any():
             raise margins.failure()
         return values, gradients
@@ -210,7 +219,7 @@ class DesignSpace:
         """A phrase for each deterministic constraint that is not met."""
         phrases = []
         for constraint in self.constraints:
-            values = margins.outputs_at_means()[constraint.places]
+            values = self.responses.values(margins)[constraint.places]
             excess = np.maximum(constraint.lower - values, values - constraint.upper)
             worst = int(
                 np.argmax(excess / (scales := self._constraint_scales(margins, constraint)))
@@ -223,33 +232,42 @@ class DesignSpace:
                 phrases.append(f"the constraint {label!r} is violated by {amount:.3g}")
         return phrases
 
-    def gain(self, margins: Margins, reserves: Sequence[tuple[float, Array]]) -> float:
-        """How much of the scaled objective one projected gradient step could still win.
-
-        `reserves` are further constraints that must stay positive, with their gradients to p.
-        The gain is zero exactly where the first-order optimality conditions hold.
-        """
+    def _linearized(self, margins: Margins, reserves: Sequence[Reserve]) -> tuple[Array, Array]:
+        """Unit normals and distances, in scales, of all bounds and constraints that are near."""
         design, identity = margins.p[self.columns], np.eye(len(self.columns))
         slack = [(design - self.lower) / self.scales, (self.upper - design) / self.scales]
         normals = [identity, -identity]
         for constraint in self.constraints:
             values, gradients = self._linearize(margins, constraint)
-            is_inequality = constraint.lower < constraint.upper
-            slack += [
-                (values - constraint.lower) * is_inequality,
-                (constraint.upper - values) * is_inequality,
-            ]
+            slack += [values - constraint.lower, constraint.upper - values]
             normals += [gradients, -gradients]
         for reserve, gradient in reserves:
             slack.append(np.array([reserve]))
             normals.append(gradient[None, self.columns] * self.scales)
-        matrix, room = np.vstack(normals), np.maximum(np.concatenate(slack), 0)
+        matrix, room = np.vstack(normals), np.concatenate(slack)
         length = np.linalg.norm(matrix, axis=1)
-        near = room < 2 * length
-        matrix, room = matrix[near] / length[near, None], room[near] / length[near]
+        near = (room < 2 * length) & (length > 0)
+        return matrix[near] / length[near, None], room[near] / length[near]
+
+    def gain(self, margins: Margins, reserves: Sequence[Reserve]) -> float:
+        """How much of the scaled objective one projected gradient step could still win.
+
+        It is zero exactly where the first-order optimality conditions hold.
+        """
+        normals, room = self._linearized(margins, reserves)
         downhill = -self._objective(margins)[1] / self._objective_scale
-        solved = least_distance(matrix, -room - matrix @ downhill - 1e-12)
+        solved = least_distance(normals, -np.maximum(room, 0) - normals @ downhill - 1e-12)
         return np.inf if solved is None else float(downhill @ (downhill + solved[0]))
+
+    def restored(self, margins: Margins, reserves: Sequence[Reserve]) -> Array | None:
+        """The nearest parameters that meet the linearised constraints, if they are very near."""
+        normals, room = self._linearized(margins, reserves)
+        solved = least_distance(normals, -room - 1e-12)
+        if solved is None or not 0 < np.linalg.norm(solved[0]) < 0.01:
+            return None
+        p = margins.p.copy()
+        p[self.columns] = np.clip(p[self.columns] + solved[0] * self.scales, self.lower, self.upper)
+        return p
 
 
 def _bounds(quantity: Quantity, lower: Array, upper: Array) -> dict[str, Array | None]:

@@ -15,12 +15,15 @@ from mdao_rel.components.base import ModesComp
 from mdao_rel.components.form import FormComp
 from mdao_rel.components.inverse_form import InverseFormComp
 from mdao_rel.components.performance import PerformanceMeasureComp, Role
+from mdao_rel.components.single_loop_form import SingleLoopFormComp
 from mdao_rel.components.system import SystemReliabilityComp
 from mdao_rel.groups.requirements import Requirement, Rows
+from mdao_rel.methods.searches import DesignPoint
 from mdao_rel.models.bound import BoundModel
 from mdao_rel.models.inputs import openmdao_name
 
 _TOLERANCE = 1e-4
+_MOST_FREE_TARGETS = 20
 _BOUND_BY_POLARITY = {1: "lower", -1: "upper", 0: "equals"}
 
 
@@ -28,8 +31,9 @@ class RbdoGroup(om.Group):
     """Constraints on the performance of the first `measured` rows, and on the index of the rest.
 
     Where a system's rows are measured, their targets are design variables and the system's index
-    is that of the targets. A driver without gradients could never keep those consistent, so for
-    it a system's rows get their indices from FORM, and nothing is frozen.
+    is that of the targets. Many such variables slow a driver down, and one without gradients
+    could never keep them consistent; the rows then give their indices directly. For a driver
+    without gradients nothing is frozen either.
     """
 
     measure_class: ClassVar[type[InverseFormComp] | None]
@@ -43,8 +47,9 @@ class RbdoGroup(om.Group):
         rows: Rows = self.options["rows"]
         self._parameters = [openmdao_name(name) for name in self.options["model"].parameters.slices]
         gradient_free = self.options["gradient_free"]
+        has_free_targets = not gradient_free and len(rows) - rows.fixed <= _MOST_FREE_TARGETS
         self.measured = (
-            0 if self.measure_class is None else rows.fixed if gradient_free else len(rows)
+            0 if self.measure_class is None else len(rows) if has_free_targets else rows.fixed
         )
         self.freezes = self.measure_class is PerformanceMeasureComp and not gradient_free
         self.searchers: dict[str, ModesComp] = {}
@@ -53,7 +58,8 @@ class RbdoGroup(om.Group):
         if self.measured:
             self._add_measures(rows)
         if self.measured < len(rows):
-            self._add_searcher("form", FormComp, slice(self.measured, None))
+            kind = SingleLoopFormComp if self.freezes else FormComp
+            self._add_searcher("form", kind, slice(self.measured, None))
             for row, single in list(enumerate(rows.singles))[self.measured :]:
                 self._require(single, f"form.{self._own('beta')}", indices=[row])
         for number, system in enumerate(rows.systems, start=1):
@@ -125,6 +131,14 @@ class RbdoGroup(om.Group):
         self.connect(beta, f"{name}.component_beta", src_indices=rows)
         self.connect(direction, f"{name}.direction", src_indices=om.slicer[rows, :])
         self._require(system, f"{name}.beta")
+
+    def searched_points(self) -> dict[int, DesignPoint]:
+        """The point of each row that was searched in the latest run."""
+        found = {}
+        for name, first in (("measure", 0), ("form", self.measured)):
+            if comp := self.searchers.get(name):
+                found |= {first + row: point for row, point in comp._latest_points().items()}
+        return found
 
     def set_scales(self, scales: Array) -> None:
         """Make each row's constraint count in units of its index."""

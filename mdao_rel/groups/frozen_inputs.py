@@ -39,22 +39,45 @@ def install(
     is_known = np.array(
         [[t.role is not Role.MEANS and t.point.status is Status.FOUND] for t in tracks]
     )
+    scales = _scales(tracker, space, tracks)
+    frozen = _frozen(tracker, tracks, scales)
     if measured < len(rows):
-        put("form", start=(is_known * [track.point.u for track in tracks])[measured:])
+        inputs = {"start": is_known * [track.point.u for track in tracks]}
+        if group.freezes:
+            inputs = _as_indices(frozen, tracker, scales, searches)
+        put("form", **{name: values[measured:] for name, values in inputs.items()})
     if not measured:
         return
     problem.set_val("reliability.targets.beta", [tracker.target(t) for t in tracks[:measured]])
-    scales = _scales(tracker, space, tracks)
     group.set_scales(scales)
     rivals = [rival for rival in tracker.tracks[len(rows) :] if rival.row < measured]
     put("rivals", **_frozen(tracker, rivals, scales[:measured]))
     if not group.freezes:
         put("measure", start=(is_known * [track.point.direction for track in tracks])[:measured])
         return
-    inputs = _frozen(tracker, tracks, scales)
     if searches:
-        inputs["role"][inputs["role"] == Role.SHARED] = Role.OWN
-    put("measure", search=float(searches), **inputs)
+        frozen["role"][frozen["role"] == Role.SHARED] = Role.OWN
+    put("measure", search=float(searches), **{name: v[:measured] for name, v in frozen.items()})
+
+
+def _as_indices(
+    frozen: dict[str, Array], tracker: Tracker, scales: Array, searches: bool
+) -> dict[str, Array]:
+    """A single-loop measure's inputs recast for the component that gives indices."""
+    tracks = tracker.tracks[: len(scales)]
+    role, start, offset = (frozen[name].copy() for name in ("role", "anchor", "offset"))
+    for row in np.flatnonzero(role == Role.OWN):
+        start[row] = tracker.target(tracks[row]) * frozen["start"][row]
+        offset[row] = -tracks[row].point.gradient @ start[row]
+    role[role != Role.MEANS] = Role.OWN if searches else Role.SHARED
+    slope = np.where(frozen["slope"] > 0, frozen["slope"], scales)
+    return {
+        "role": role,
+        "start": start,
+        "offset": offset,
+        "slope": slope,
+        "towards": frozen["start"],
+    }
 
 
 def _scales(tracker: Tracker, space: DesignSpace, tracks: list[Track]) -> Array:

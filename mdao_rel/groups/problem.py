@@ -4,10 +4,8 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 import openmdao.api as om
 
-from mdao_rel.components.responses import ResponsesComp
 from mdao_rel.errors import ReliabilityWarning
 from mdao_rel.groups.cycles import Cycles, Outcome
 from mdao_rel.groups.design_space import DesignSpace
@@ -54,12 +52,6 @@ class ReliabilityProblem(om.Problem):
         parameters = [openmdao_name(name) for name in bound.parameters.slices]
         if requirements:
             self.model.add_subsystem("reliability", self._group, promotes_inputs=parameters)
-        responses = {
-            q.declared.label: q.declared.name for q in (space.objective, *space.constraints)
-        }
-        self.model.add_subsystem(
-            "at_means", ResponsesComp(model=bound, responses=responses), promotes=["*"]
-        )
         space.declare(self.model)
 
     def setup(self, *args: Any, **kwargs: Any) -> Any:
@@ -83,7 +75,9 @@ class ReliabilityProblem(om.Problem):
         return Cycles(self, self._bound, self._space, self._group, run, case_prefix)
 
     def _optimize(self, cycles: Cycles) -> Outcome:
-        with np.errstate(under="ignore"):
+        with warnings.catch_warnings():
+            # Only the final design's accuracy matters, and its estimate speaks for that.
+            warnings.filterwarnings("ignore", ".*system probability may be inaccurate")
             self._outcome = cycles.run()
         self.driver.result.success = self._outcome.success
         return self._outcome

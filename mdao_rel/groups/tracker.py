@@ -1,12 +1,13 @@
 """The design points of a design problem's modes, followed from one design to the next."""
 
-from collections.abc import Iterator
+import operator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mdao_rel.arrays import Array, Indices
-from mdao_rel.components.base import sensitivities
+from mdao_rel.components.base import index_gradients
 from mdao_rel.components.performance import Role
 from mdao_rel.groups.requirements import Rows
 from mdao_rel.methods.design_point import find_design_point
@@ -21,6 +22,7 @@ from mdao_rel.models.bound import Margins
 _SPARE = 1.5
 _FINEST = 3e-3
 _DISTINCT_ANGLE = 0.2
+_JUMP_ANGLE = 0.6
 
 
 @dataclass
@@ -29,12 +31,13 @@ class Track:
 
     row: int
     point: DesignPoint
-    is_rival: bool = False
     role: Role = Role.MEANS
     anchor: Array | None = None
     # Set once a search has contradicted the linearisation at the origin, which then stays unused.
     distrusts_origin: bool = False
     radius: float = _FINEST
+    # The point as the driver last had it.
+    planned: DesignPoint | None = None
 
 
 class Tracker:
@@ -48,6 +51,7 @@ class Tracker:
                 raise margins.failure(" at the starting design")
         self.tracks = [Track(row, origin[mode]) for row, mode in enumerate(rows.modes)]
         self.confirmed: dict[int, list[DesignPoint]] = {}
+        self._standings: tuple[list[DesignPoint], dict[str, FirstOrder]] = [], {}
 
     def _mode(self, track: Track) -> int:
         return int(self.rows.modes[track.row])
@@ -81,19 +85,19 @@ class Tracker:
         return worst
 
     def standings(self) -> dict[str, FirstOrder]:
-        worst = self.worst()
-        return {
-            r.name: first_order(r.event, [worst[row].point for row in self.rows.of[r.name]])
-            for r in self.rows.requirements
-        }
-
-    def index_gradients(self) -> Array:
-        """The derivatives of each row's index to the parameters."""
         points = [track.point for track in self.worst()]
-        if not points:
-            return np.zeros((0, len(self.margins.p)))
-        worth = [1 / point.slope if np.isfinite(point.beta) else 0.0 for point in points]
-        return np.array(worth)[:, None] * sensitivities(self.margins, self.rows.modes, points)
+        known, standings = self._standings
+        if len(known) != len(points) or any(map(operator.is_not, known, points)):
+            standings = {
+                r.name: first_order(r.event, [points[row] for row in self.rows.of[r.name]])
+                for r in self.rows.requirements
+            }
+            self._standings = points, standings
+        return standings
+
+    def index_gradients(self, tracks: list[Track]) -> Array:
+        modes = self.rows.modes[[track.row for track in tracks]]
+        return index_gradients(self.margins, modes, [track.point for track in tracks])
 
     def _weigh(self) -> None:
         """Allow each mode of a system a distance from its design point, by how much it matters."""
@@ -118,10 +122,11 @@ class Tracker:
         """Choose each track's role. While the design still moves far, runs are shared widely."""
         self._weigh()
         for track in self.tracks:
-            track.role, track.anchor = Role.MEANS, None
+            track.role, track.anchor, track.planned = Role.MEANS, None, None
         near = [] if at_means else [track for track in self.tracks if self._is_near(track)]
         for track, site, is_alone in self._sites(near, coarseness):
             track.role, track.anchor = (Role.OWN, None) if is_alone else (Role.SHARED, site)
+            track.planned = track.point
 
     def is_following(self) -> bool:
         """Whether every mode that matters is run near its design point, and not at the means."""
@@ -138,14 +143,13 @@ class Tracker:
         sites = np.zeros((len(self.tracks), margins.size))
         for k, track in enumerate(self.tracks):
             if track.role is Role.OWN:
-                sites[k] = snapped(np.clip(targets[track.row], -10, 10) * track.point.direction)
+                target = targets[track.row] if track.row < len(targets) else self.target(track)
+                sites[k] = snapped(np.clip(target, -10, 10) * track.point.direction)
             elif track.anchor is not None:
                 sites[k] = track.anchor
         modes = self.rows.modes[[track.row for track in self.tracks]]
-        values = margins.values(sites, gradients_follow=True)[np.arange(len(modes)), modes]
+        values = margins.mode_values(sites, modes)
         gradients = np.nan_to_num(margins.mode_gradients(sites, modes))
-        if np.isnan(values).any():
-            raise margins.failure()
         for track, site, value, gradient in zip(self.tracks, sites, values, gradients, strict=True):
             track.point = DesignPoint(site, float(value), gradient, Status.ESTIMATED)
         self._weigh()
@@ -156,13 +160,21 @@ class Tracker:
         ]
         return float(max(moves, default=0.0))
 
-    def revisit(self, margins: Margins) -> None:
-        """Move to a new design with the directions as they were, ready for `search`."""
+    def revisit(self, margins: Margins, searched: Mapping[int, DesignPoint]) -> None:
+        """Move to a new design, ready for `search`, with the points that components found there."""
         self.margins, self.confirmed = margins, {}
         origin = at_origin(margins) if self.tracks else []
-        for track in self.tracks:
-            if not (track.distrusts_origin or self._is_near(track)):
+        for row, track in enumerate(self.tracks):
+            if row in searched:
+                track.point = searched[row]
+                self._check_origin(track, origin)
+            elif not self._is_near(track):
                 track.point = origin[self._mode(track)]
+
+    def _check_origin(self, track: Track, origin: list[DesignPoint]) -> None:
+        is_close = self._is_near(replace(track, distrusts_origin=False))
+        if is_close and origin[self._mode(track)].beta > track.point.beta + 0.5:
+            track.distrusts_origin = True
 
     def _starts(self) -> Iterator[tuple[Track, Array]]:
         """The near tracks, each with a run already made that is good enough, or a new site."""
@@ -193,17 +205,33 @@ class Tracker:
         for (track, _), point in zip(starts, run_together(self.margins, searches), strict=True):
             if point.status is not Status.STALLED:
                 track.point = point
-            if self._is_fixed(track) and point.beta < self.target(track) + 0.1:
-                track.distrusts_origin |= origin[self._mode(track)].beta > point.beta + 0.5
-        self._drop_merged_rivals()
+            self._check_origin(track, origin)
+        self._update_rivals()
 
-    def _drop_merged_rivals(self) -> None:
+    def _update_rivals(self) -> None:
+        """Drop rivals that have merged with their row's point, and keep any that it jumped from.
+
+        Every direction gives a valid constraint, so an old one can only keep the driver from
+        going back to a design that fails there.
+        """
         count = len(self.rows)
-        self.tracks[count:] = [
-            rival
+        rivals = {
+            rival.row: rival
             for rival in self.tracks[count:]
-            if _differ(rival.point, self.tracks[rival.row].point)
-        ]
+            if _angle(rival.point, self.tracks[rival.row].point) > _DISTINCT_ANGLE
+        }
+        for track in self.tracks[:count]:
+            left = track.planned
+            if left is None or self.rows.polarity[track.row] < 1 or self.target(track) <= 0:
+                continue
+            if track.row not in rivals and _angle(left, track.point) > _JUMP_ANGLE:
+                # Its margin there is not known at this design, only that it is no worse.
+                beta = max(track.point.beta, self.target(track))
+                kept = DesignPoint(
+                    snapped(beta * left.direction), 0.0, left.gradient, Status.ESTIMATED
+                )
+                rivals[track.row] = Track(track.row, kept, distrusts_origin=True)
+        self.tracks[count:] = rivals.values()
 
     def confirm(self) -> None:
         """Find every mode's index at this design, test each point, and look for others."""
@@ -233,15 +261,15 @@ class Tracker:
         for track in self.tracks[:]:
             nearest, *others = self.confirmed[self._mode(track)]
             track.point = nearest
-            is_close = self._is_near(replace(track, distrusts_origin=False))
-            track.distrusts_origin |= (
-                is_close and origin[self._mode(track)].beta > nearest.beta + 0.5
-            )
-            rivals = [other for other in others if _differ(other, nearest)]
-            if is_close and rivals and nearest.beta > 0 and self.rows.polarity[track.row] > 0:
-                self.tracks.append(
-                    Track(track.row, rivals[0], is_rival=True, distrusts_origin=True)
-                )
+            self._check_origin(track, origin)
+            rivals = [other for other in others if _angle(other, nearest) > _DISTINCT_ANGLE]
+            if (
+                self._is_near(track)
+                and rivals
+                and nearest.beta > 0
+                and self.rows.polarity[track.row] > 0
+            ):
+                self.tracks.append(Track(track.row, rivals[0], distrusts_origin=True))
 
     def turning(self, standing: FirstOrder, rows: Indices) -> Array | None:
         """What the turning of the directions adds to a system index's gradient, to first order.
@@ -269,5 +297,5 @@ class Tracker:
         return -np.array([sizes[k] / (step * points[k].slope) for k in matter]) @ change
 
 
-def _differ(first: DesignPoint, second: DesignPoint) -> bool:
-    return bool(np.linalg.norm(first.direction - second.direction) > _DISTINCT_ANGLE)
+def _angle(first: DesignPoint, second: DesignPoint) -> float:
+    return float(np.linalg.norm(first.direction - second.direction))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from scipy import special
@@ -15,10 +16,25 @@ from mdao_rel.methods.system import system_index
 _NEGLIGIBLE = 1e-6
 
 
-@dataclass(frozen=True)
-class FirstOrder:
+class FirstOrder(Protocol):
     """The event's index with its derivatives and importances, in the order of `event.names`."""
 
+    @property
+    def beta(self) -> float: ...
+    @property
+    def pf(self) -> float: ...
+    @property
+    def dbeta_dbeta(self) -> Array: ...
+    @property
+    def dbeta_ddirection(self) -> Array: ...
+    @property
+    def importance(self) -> Array: ...
+    @property
+    def warnings(self) -> tuple[str, ...]: ...
+
+
+@dataclass(frozen=True)
+class _SingleMode:
     beta: float
     pf: float
     dbeta_dbeta: Array
@@ -45,16 +61,8 @@ def first_order(event: Event, points: Sequence[DesignPoint]) -> FirstOrder:
     directions = np.array([point.direction for point in points])
     if is_single_mode(event):
         one = np.ones(1)
-        return FirstOrder(float(beta[0]), float(special.ndtr(-beta[0])), one, 0 * directions, one)
-    system = system_index(event, event.names, beta, directions)
-    return FirstOrder(
-        float(system.beta),
-        float(system.pf),
-        system.dbeta_dbeta,
-        system.dbeta_ddirection,
-        system.importance,
-        tuple(system.warnings),
-    )
+        return _SingleMode(float(beta[0]), float(special.ndtr(-beta[0])), one, 0 * directions, one)
+    return system_index(event, event.names, beta, directions)
 
 
 def sharing_radii(weights: Array) -> Array:

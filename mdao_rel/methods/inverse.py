@@ -103,7 +103,7 @@ def _two_loop(pairs: list[tuple[Array, Array]], pull: Array) -> Array:
 def _line_search(margin: Margin, point: DesignPoint, step: Array) -> Search[DesignPoint | None]:
     radius = float(np.linalg.norm(point.u))
     descent = float(point.gradient @ step)
-    slack = 2 * point.slope * margin.blur(point.slope) + 1e-14 * abs(point.value)
+    slack = 2 * point.slope * (margin.blur(point.slope) + 1e-10) + 1e-14 * abs(point.value)
     length = min(1.0, 3 * radius / (float(np.linalg.norm(step)) + 1e-300))
     for _ in range(8 if descent < 0 else 0):
         trial = snapped(radius * unit(point.u + length * step))

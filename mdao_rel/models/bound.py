@@ -1,13 +1,14 @@
 """A model bound to its declarations: what the components and the numerics work on."""
 
 from collections.abc import Iterable, Mapping
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from mdao_rel.arrays import Array, Indices
-from mdao_rel.errors import ConvergenceError, InputError
+from mdao_rel.errors import ConvergenceError, InputError, unknown_name
 from mdao_rel.models.derivatives import Differentiator
 from mdao_rel.models.evaluator import Evaluator
 from mdao_rel.models.inputs import RandomInputs
@@ -35,6 +36,10 @@ class BoundModel:
         inputs.check_scatter()
         self._model, self.inputs, self.parameters = model, inputs, inputs.parameters
         outputs: dict[str, Variable | tuple[str, str | None]] = {}
+        responses = list(responses)
+        self.response_names = [response.name for response in responses]
+        # Every design is then run at its means, so that run may as well join a batch of others.
+        self.runs_means = at_means
         for declared in [*responses, *limit_states.values()]:
             key, state = model.find_output(declared.name)
             if state is not None:
@@ -55,13 +60,22 @@ class BoundModel:
         self._latest: Margins | None = None
 
     def output(self, name: str) -> Variable:
-        return self._output_by_key[self._model.find_output(name)[0]]
+        key = self._model.find_output(name)[0]
+        if key not in self._output_by_key:
+            raise unknown_name("response", name, self.outputs.variables)
+        return self._output_by_key[key]
+
+    def entries_of(self, names: Iterable[str]) -> Modes:
+        """Every entry of some outputs, as a mode whose margin is the entry itself."""
+        declared = [(Declaration(name, lower=0.0), self.output(name), None) for name in names]
+        return Modes(declared, self.outputs)
 
     def at(self, p: Array) -> "Margins":
         """The model at these parameters, as margins over standard normal space."""
-        if self._latest is None or not np.array_equal(p, self._latest.p):
-            self._latest = Margins(self, p.copy())
-        return self._latest
+        latest = self._latest
+        if latest is None or not np.array_equal(p, latest.p):
+            latest = self._latest = Margins(self, p.copy())
+        return latest
 
     def examine(self) -> None:
         """Test the derivatives, once, at the declared values.
@@ -91,13 +105,18 @@ class Margins:
     def __init__(self, bound: BoundModel, p: Array) -> None:
         self._bound, self.p = bound, p
         self.scatter = bound.inputs.at(p)
-        self.size, self.names = bound.inputs.size, bound.modes.names
+        self._modes, self.names, self.size = bound.modes, bound.modes.names, bound.inputs.size
         self._scales = self.scatter.scales
+
+    def with_modes(self, modes: Modes) -> "Margins":
+        twin = copy(self)
+        twin._modes, twin.names = modes, modes.names
+        return twin
 
     @property
     def noise(self) -> Array:
         self._bound.examine()
-        return self._bound.differentiator.noise[self._bound.modes.rows]
+        return self._bound.differentiator.noise[self._modes.rows]
 
     @property
     def difference_step(self) -> float:
@@ -113,15 +132,15 @@ class Margins:
 
     def values_at_inputs(self, x: Array, *, gradients_follow: bool = False) -> Array:
         outputs = self._bound.evaluator.values(x, gradients_follow=gradients_follow)
-        return self._bound.modes.margins(outputs)
+        return self._modes.margins(outputs)
 
     def sample(self, u: Array) -> Array:
         """As `values`, for points that will not be asked for again."""
-        return self._bound.modes.margins(self._bound.evaluator.run(self.scatter.to_x(u)))
+        return self._modes.margins(self._bound.evaluator.run(self.scatter.to_x(u)))
 
     def gradients(self, u: Array) -> Array:
         jacobians = self._jacobians(self.scatter.to_x(u), self._bound.inputs.columns)
-        return self.scatter.gradient_to_u(u, self._bound.modes.margin_gradients(jacobians))
+        return self.scatter.gradient_to_u(u, self._modes.margin_gradients(jacobians))
 
     def _jacobians(self, x: Array, columns: Indices) -> Array:
         self._bound.examine()
@@ -134,6 +153,10 @@ class Margins:
         jacobians[:, :, inputs.moving] = self._jacobians(x, inputs.moving)
         return jacobians
 
+    def gradients_at_inputs(self, x: Array) -> Array:
+        """Derivatives (points, modes, x)."""
+        return self._modes.margin_gradients(self._full_jacobians(x))
+
     def outputs_at_means(self) -> Array:
         return self._bound.evaluator.values(self.scatter.means[None], gradients_follow=True)[0]
 
@@ -141,23 +164,45 @@ class Margins:
         """The derivatives of all outputs to p."""
         return self.scatter.gradient_to_p(None, self._full_jacobians(self.scatter.means[None])[0])
 
+    def _sites(self, u: Array, at_means: Any) -> tuple[Array, Array, Indices]:
+        """The distinct points with their marks, their inputs, and which one each point is."""
+        marked = np.column_stack([u, np.broadcast_to(at_means, len(u))])
+        rows: dict[bytes, int] = {}
+        site_of = np.array([rows.setdefault(row.tobytes(), len(rows)) for row in marked])
+        sites = np.array([np.frombuffer(row) for row in rows])
+        x = np.where(sites[:, -1:] > 0, self.scatter.means, self.scatter.to_x(sites[:, :-1]))
+        if self._bound.runs_means:
+            x = np.vstack([x, self.scatter.means])
+        return sites, x, site_of
+
+    def mode_values(self, u: Array, modes: Indices, at_means: Any = False) -> Array:
+        """Margin `modes[k]` at `u[k]`, or at the means. A failed run raises."""
+        if len(u) == 0:
+            return np.zeros(0)
+        _, x, site_of = self._sites(u, at_means)
+        values = self.values_at_inputs(x, gradients_follow=True)[site_of, modes]
+        if np.isnan(values).any():
+            raise self.failure()
+        return values
+
     def mode_gradients(self, u: Array, modes: Indices) -> Array:
         """The gradient of margin `modes[k]` at `u[k]`."""
-        sites, site_of = np.unique(u, axis=0, return_inverse=True)
-        return self.gradients(sites)[site_of.ravel(), modes]
+        if len(u) == 0:
+            return u
+        sites, _, site_of = self._sites(u, False)
+        return self.gradients(sites[:, :-1])[site_of, modes]
 
     def sensitivities(self, u: Array, modes: Indices, at_means: Any = False) -> Array:
         """The derivatives to p of margin `modes[k]` at the fixed point `u[k]`, or at the means."""
         result = np.zeros((len(u), len(self.p)))
         if len(u) == 0:
             return result
-        marked = np.column_stack([u, np.broadcast_to(at_means, len(u))])
-        sites, site_of = np.unique(marked, axis=0, return_inverse=True)
-        x = np.where(sites[:, -1:] > 0, self.scatter.means, self.scatter.to_x(sites[:, :-1]))
-        for k, jacobian in enumerate(self._full_jacobians(x)):
-            here = np.flatnonzero(site_of.ravel() == k)
-            to_x = self._bound.modes.margin_gradients(jacobian)[modes[here]]
-            result[here] = self.scatter.gradient_to_p(None if sites[k, -1] else sites[k, :-1], to_x)
+        sites, x, site_of = self._sites(u, at_means)
+        gradients = self.gradients_at_inputs(x)
+        for k, site in enumerate(sites):
+            here = np.flatnonzero(site_of == k)
+            point = None if site[-1] else site[:-1]
+            result[here] = self.scatter.gradient_to_p(point, gradients[k, modes[here]])
         if np.isnan(result).any():
             raise self.failure()
         return result
@@ -174,7 +219,7 @@ class Margins:
         steps = max(self.difference_step ** (1 / 2), 1e-5) * self._scales[moving]
         points = np.repeat(x[None], len(moving) + 1, axis=0)
         points[1 + np.arange(len(moving)), moving] += steps
-        slopes = bound.modes.margin_gradients(self._jacobians(points, columns))[:, mode]
+        slopes = self._modes.margin_gradients(self._jacobians(points, columns))[:, mode]
         if np.isnan(slopes).any():
             raise self.failure()
         hessian = np.zeros((len(columns), len(x)))

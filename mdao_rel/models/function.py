@@ -48,7 +48,9 @@ class FunctionModel(Model):
 
     def find_input(self, name: str) -> tuple[str, Variable | None, str | None]:
         if name not in self._defaults and not self._takes_any_name:
-            raise unknown_name("input", name, self._defaults)
+            could_build = all(v is not inspect.Parameter.empty for v in self._defaults.values())
+            hint = " If the function builds an om.Problem, wrap it in OpenMDAOModel."
+            raise InputError(f"{unknown_name('input', name, self._defaults)}{hint * could_build}")
         return name, None, None
 
     def find_output(self, name: str) -> tuple[str, Variable | None]:

@@ -13,7 +13,7 @@ import numpy as np
 from mdao_rel.arrays import Array, Indices
 from mdao_rel.errors import ConvergenceError, InputError, unknown_name
 from mdao_rel.models.model import Model
-from mdao_rel.models.variables import Layout, Variable, split_entry, spread
+from mdao_rel.models.variables import Layout, Variable, difference_units, split_entry, spread
 from mdao_rel.probability.distribution import Distribution, ScipyDistribution
 from mdao_rel.probability.nataf import Nataf, Transform
 
@@ -180,12 +180,9 @@ class RandomInputs:
                 if not isinstance(law, ScipyDistribution):
                     places[part] = count + np.arange(block.size)
                     count += block.size
-                    # A deviation is a difference, so it cannot convert as a temperature would.
-                    has_units = moment == "mean" or (moment == "std" and not _has_offset(units))
+                    own_units = {"mean": units, "std": difference_units(units)}.get(moment)
                     values = fixed[part].reshape(block.shape).copy()
-                    variables.append(
-                        Variable(f"{name}:{moment}", values, units if has_units else None)
-                    )
+                    variables.append(Variable(f"{name}:{moment}", values, own_units))
         self.parameters = Layout(variables)
         self._constants = self.layout.values
 
@@ -252,15 +249,12 @@ class RandomInputs:
             raise ConvergenceError(f"{error} Bound the design variables accordingly.") from None
 
 
-def _has_offset(units: str | None) -> bool:
-    return units in ("degC", "degF")
-
-
 class Scatter:
     """The map from u to the model's inputs at fixed parameters, and its derivatives."""
 
     def __init__(self, inputs: RandomInputs, p: Array, transform: Transform) -> None:
         self._inputs, self._p, self._transform = inputs, p, transform
+        self.columns, self.deviations = inputs.columns, transform.std * inputs._factor
         self.means = inputs._constants.copy()
         self.means[inputs._nominal_columns] = p[: len(inputs._nominal_columns)]
         given = ~inputs._centred
@@ -275,8 +269,8 @@ class Scatter:
         inputs = self._inputs
         size = np.maximum(np.abs(self.means), 1e-2 * np.abs(inputs._constants))
         scales = 0.1 * np.where(size > 0, size, 1.0)
-        std = self._transform.std * inputs._factor
-        scales[inputs.columns[std > 0]] = std[std > 0]
+        scatters = self.deviations > 0
+        scales[self.columns[scatters]] = self.deviations[scatters]
         return scales
 
     def to_x(self, u: Array) -> Array:
@@ -292,20 +286,33 @@ class Scatter:
         """Gradients in u carried to each input's own, correlated, normal variable."""
         return self._transform.gradient_to_z(gradients)
 
-    def gradient_to_p(self, u: Array | None, to_x: Array) -> Array:
-        """Gradients (functions, x) at a fixed u, or at the means for None, carried to p."""
+    def correlated(self, rows: Array) -> Array:
+        """Rows over the random entries, times their matrix of Pearson correlations."""
+        nataf, product = self._inputs._nataf, rows.copy()
+        for own, other in (nataf.pairs, nataf.pairs[::-1]):
+            shares = nataf.pearson * rows[:, nataf.correlated[other]]
+            np.add.at(product.T, nataf.correlated[own], shares.T)
+        return product
+
+    def gradient_to_p(
+        self, u: Array | None, to_x: Array, to_deviations: Array | float = 0.0
+    ) -> Array:
+        """Gradients (functions, x) at a fixed u, or at the means for None, carried to p.
+
+        At the means, the functions may also depend on the deviations themselves.
+        """
         inputs, transform = self._inputs, self._transform
         gradient = np.zeros((len(to_x), inputs.parameters.size + 1))
         direct = np.ones(inputs.layout.size)
-        direct[inputs.columns] = 0
+        direct[self.columns] = 0
         gradient[:, : len(inputs._nominal_columns)] = (to_x * direct)[:, inputs._nominal_columns]
-        to_mean = to_x[:, inputs.columns] * inputs._factor
+        to_mean, to_std = to_x[:, self.columns] * inputs._factor, to_deviations * inputs._factor
         if u is not None:
             to_mean, to_std = transform.gradient_to_moments(u, to_mean)
-            cov = np.append(self._p, 0.0)[inputs._scatter] * inputs._relative
-            to_mean = to_mean + to_std * cov * np.sign(transform.mean)
-            gradient[:, inputs._scatter] = to_std * np.where(
-                inputs._relative, np.abs(transform.mean), 1.0
-            )
+        cov = np.append(self._p, 0.0)[inputs._scatter] * inputs._relative
+        to_mean = to_mean + to_std * cov * np.sign(transform.mean)
+        gradient[:, inputs._scatter] = to_std * np.where(
+            inputs._relative, np.abs(transform.mean), 1
+        )
         gradient[:, inputs._centre] += to_mean / np.where(inputs._centred, inputs._factor, 1.0)
         return gradient[:, :-1]  # the last column collects the places marked -1

@@ -31,6 +31,18 @@ class Declaration:
         return self.alias or self.name
 
 
+@dataclass(frozen=True)
+class Statistic:
+    """A response that is `mean` times the mean of an output plus `std` times its deviation."""
+
+    name: str
+    of: str
+    mean: float
+    std: float
+    method: str
+    order: int
+
+
 @dataclass
 class Declarations:
     """What makes a model an optimisation problem, each by its label."""
@@ -38,6 +50,7 @@ class Declarations:
     design_vars: dict[str, Declaration] = field(default_factory=dict)
     objectives: dict[str, Declaration] = field(default_factory=dict)
     constraints: dict[str, Declaration] = field(default_factory=dict)
+    statistics: dict[str, Statistic] = field(default_factory=dict)
 
 
 class Model(ABC):

@@ -50,6 +50,7 @@ class UncertainModel:
         self._random: list[RandomDeclaration] = []
         self._correlations: list[tuple[str, str, Array]] = []
         self._limit_states: dict[str, Declaration] = {}
+        self._responses: dict[str, Declaration] = {}
         self._bound: BoundModel | None = None
 
     def add_input(
@@ -118,6 +119,13 @@ class UncertainModel:
         self._limit_states[declaration.label] = declaration
         self._bound = None
 
+    def add_response(self, name: str, *, units: str | None = None) -> None:
+        """Declare an output whose moments a `MomentsComp` is to give. `units` are a function's."""
+        self._model.find_output(name)
+        check_units(units, name)
+        self._responses[name] = Declaration(name, units=units)
+        self._bound = None
+
     def _bind(self, responses: Iterable[Declaration] = (), *, at_means: bool = False) -> BoundModel:
         """The numerical form of the declarations, with fresh counts and memory."""
         inputs = RandomInputs(self._model, self._inputs, self._random, self._correlations)
@@ -126,12 +134,12 @@ class UncertainModel:
     def _shared(self) -> BoundModel:
         """The numerical form that components share, until a declaration changes."""
         if self._bound is None:
-            self._bound = self._bind()
+            self._bound = self._bind(self._responses.values())
         return self._bound
 
     def _copy(self) -> "UncertainModel":
         twin = copy(self)
-        for name in ("_inputs", "_random", "_correlations", "_limit_states"):
+        for name in ("_inputs", "_random", "_correlations", "_limit_states", "_responses"):
             setattr(twin, name, copy(getattr(self, name)))
         twin._bound = None
         return twin

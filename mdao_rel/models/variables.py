@@ -58,6 +58,11 @@ class Variable:
         return float(factor), float(offset)
 
 
+def difference_units(units: str | None) -> str | None:
+    """The units of a difference or a deviation, which must not convert as a temperature does."""
+    return {"degC": "K", "degF": "degR"}.get(units or "", units)
+
+
 def check_units(units: str | None, name: str) -> None:
     if units is not None and not (isinstance(units, str) and valid_units(units)):
         raise InputError(f"OpenMDAO does not know the units {units!r} given for {name!r}.")

@@ -61,9 +61,10 @@ class Nataf:
         if len(self.correlated):
             shaped = self.correlated[~self.fixed_shape[self.correlated]]
             key = mean[shaped].tobytes() + std[shaped].tobytes()
-            if self._copula is None or self._copula[0] != key:
-                self._copula = key, _Copula(self, mean, std)
-            transform.copula = self._copula[1]
+            latest = self._copula
+            if latest is None or latest[0] != key:
+                latest = self._copula = key, _Copula(self, mean, std)
+            transform.copula = latest[1]
         return transform
 
 

@@ -41,15 +41,28 @@ def compile_study(
         uncertain._add_input(name, starts.get(name), variable.units, **selection)
         if name in design:
             uncertain._add_input(name, design[name], variable.units, **selection)
-    uncertain._limit_states = _named_limit_states(events, study._limit_states, merged.constraints)
+    uncertain._limit_states = _named_limit_states(
+        events,
+        study._limit_states,
+        {n: c for n, c in merged.constraints.items() if c.name not in declared.statistics},
+    )
     responses = [*merged.objectives.values(), *merged.constraints.values()] if to_optimize else []
+    named = {response.name for response in responses}
+    merged.statistics = {n: s for n, s in declared.statistics.items() if n in named}
+    responses = [
+        *(response for response in responses if response.name not in merged.statistics),
+        *study._responses.values(),
+    ]
     bound = uncertain._bind(responses, at_means=to_optimize)
-    if events:
+    if events or merged.statistics:
         bound.require_randomness()
     resolved = [bound.modes.resolve(event) for event in events]
     if to_optimize:
-        named = {bound.modes.position[name] for event in resolved for name in event.names}
-        rest = (_unnamed_part(bound, c, named) for c in merged.constraints.values())
+        modes = {bound.modes.position[name] for event in resolved for name in event.names}
+        rest = (
+            c if c.name in merged.statistics else _unnamed_part(bound, c, modes)
+            for c in merged.constraints.values()
+        )
         merged.constraints = {constraint.label: constraint for constraint in rest if constraint}
     return Compiled(bound, merged, resolved)
 

@@ -24,11 +24,18 @@ class _GoingNowhere(Exception):
 class _ScipyDriver(om.ScipyOptimizeDriver):
     """Keeps its verdict to itself, as one cycle's failure is not the study's, and stops when stuck.
 
-    On constraints that cannot be met, SLSQP spends hundreds of runs within a hair of one design.
+    On constraints that cannot be met, SLSQP spends hundreds of runs within a hair of one design,
+    and on stale design points it backtracks at every step.
     """
+
+    def set_precision(self, precision: float) -> None:
+        """Early cycles and noisy models are not worth solving to the last digit."""
+        if self.options["optimizer"] == "SLSQP":
+            self.options["tol"] = precision
 
     def run(self) -> Any:
         self._recent: deque[Array] = deque(maxlen=8)
+        self._steps = 0
         try:
             return super().run()
         except _GoingNowhere:
@@ -38,7 +45,13 @@ class _ScipyDriver(om.ScipyOptimizeDriver):
         self._recent.append(x_new.copy())
         if len(self._recent) == self._recent.maxlen and np.ptp(self._recent, axis=0).max() < 1e-6:
             raise _GoingNowhere
+        if self._steps and self.iter_count > 20 + 4 * self._steps:  # its line searches keep failing
+            raise _GoingNowhere
         return super()._objfunc(x_new)
+
+    def _gradfunc(self, x_new: Array) -> Any:
+        self._steps += 1
+        return super()._gradfunc(x_new)
 
     def _run(self) -> Any:
         self._stdout = sys.stdout

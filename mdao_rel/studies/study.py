@@ -17,7 +17,8 @@ from mdao_rel.events.algebra import Event, as_event
 from mdao_rel.groups.formulations import FORMULATIONS
 from mdao_rel.groups.problem import ReliabilityProblem
 from mdao_rel.groups.requirements import Requirement
-from mdao_rel.models.model import Declaration, Declarations
+from mdao_rel.models import moments
+from mdao_rel.models.model import Declaration, Declarations, Statistic
 from mdao_rel.models.uncertain import ModelLike, UncertainModel
 from mdao_rel.models.variables import check_units
 from mdao_rel.studies.analysis import AnalysisProblem, find_method
@@ -82,7 +83,7 @@ class Study(UncertainModel):
         ref0: float | None = None,
     ) -> None:
         """Declare the output to minimise at the means. A negative `scaler` maximises it."""
-        self._model.find_output(name)
+        self._check_response(name)
         if self._declared.objectives:
             raise InputError(f"The objective is {next(iter(self._declared.objectives))!r} already.")
         scaling = _given(scaler=scaler, adder=adder, ref=ref, ref0=ref0)
@@ -110,7 +111,7 @@ class Study(UncertainModel):
         An inequality can also be named in an event. The entries named are then limit states, and
         no longer deterministic constraints.
         """
-        self._model.find_output(name)
+        self._check_response(name)
         if (equals is None) == (lower is None and upper is None):
             raise InputError(f"The constraint {name!r} needs either equals, or lower or upper.")
         scaling = _given(scaler=scaler, adder=adder, ref=ref, ref0=ref0)
@@ -118,6 +119,38 @@ class Study(UncertainModel):
             name, alias, lower, upper, equals, indices, flat_indices, units, scaling
         )
         _add(self._declared.constraints, declared, "constraint")
+
+    def add_statistic(
+        self,
+        name: str,
+        of: str,
+        *,
+        mean: float = 0.0,
+        std: float = 0.0,
+        method: str = "pmi",
+        order: int | None = None,
+    ) -> None:
+        """Define `name` as `mean` times the mean of the output `of` plus `std` times its std.
+
+        The objective and constraints can then name it, which gives robust design. `method` is
+        `"pmi"`, `"taylor"` or `"quadrature"`, the last with `order` nodes (3) for each variable.
+        """
+        weights = as_number(mean, "mean"), as_number(std, "std")
+        if not any(weights):
+            raise InputError(f"{name!r} needs a weight, such as mean=1, std=3.")
+        if method not in moments.METHODS:
+            raise unknown_name("method for moments", method, moments.METHODS)
+        if order is not None and (method != "quadrature" or order not in range(2, 61)):
+            raise InputError("order is a whole number from 2 to 60, for method='quadrature'.")
+        if name == of or name in self._declared.statistics:
+            raise InputError(f"The name {name!r} is taken. Give the statistic one of its own.")
+        if of not in self._responses:
+            self.add_response(of)
+        self._declared.statistics[name] = Statistic(name, of, *weights, method, int(order or 3))
+
+    def _check_response(self, name: str) -> None:
+        if name not in self._declared.statistics:
+            self._model.find_output(name)
 
     def add_reliability_constraint(
         self,
@@ -212,7 +245,7 @@ class Study(UncertainModel):
             )
             for r in problem._rows.requirements
         }
-        outputs = margins.outputs_at_means()
+        outputs = space.responses.values(margins)
         result = OptimizationResult(
             success=outcome.success,
             message=outcome.message,

@@ -1,0 +1,119 @@
+"""What the objective and the constraints can name: outputs at the means, and statistics."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import openmdao.api as om
+
+from mdao_rel.arrays import Array
+from mdao_rel.components.moments import MomentsComp
+from mdao_rel.components.responses import ResponsesComp
+from mdao_rel.models.bound import BoundModel, Margins
+from mdao_rel.models.inputs import openmdao_name
+from mdao_rel.models.model import Statistic
+from mdao_rel.models.moments import Moments, moments_of, pmi_directions
+from mdao_rel.models.variables import Layout, Variable, difference_units
+
+
+@dataclass
+class _Followed:
+    """One output's moments by one method, with the PMI directions last found for them."""
+
+    statistic: Statistic
+    directions: Array
+    latest: tuple[bytes, Moments] | None = None
+
+
+class Responses:
+    """All responses as one flat vector: the model's outputs, then the statistics."""
+
+    def __init__(self, bound: BoundModel, statistics: Sequence[Statistic]) -> None:
+        self._bound = bound
+        self._statistics = {statistic.name: statistic for statistic in statistics}
+        self._followed: dict[str, _Followed] = {}
+        self._comp_of: dict[str, str] = {}
+        variables, comps = [], {}
+        for statistic in statistics:
+            output = bound.output(statistic.of)
+            units = output.units if statistic.mean == 1 else difference_units(output.units)
+            variables.append(replace(output, name=statistic.name, units=units))
+            key = statistic.of, statistic.method, statistic.order
+            comp = self._comp_of[statistic.name] = comps.setdefault(
+                key, f"moments_{len(comps) + 1}"
+            )
+            shape = 2, output.value.size, bound.inputs.size
+            self._followed.setdefault(comp, _Followed(statistic, np.zeros(shape)))
+        self._layout = Layout(variables)
+        self._parameters = [openmdao_name(name) for name in bound.parameters.slices]
+
+    def locate(self, name: str) -> tuple[Variable, int]:
+        """A response and where it starts in the vector."""
+        if name in self._statistics:
+            start = self._bound.outputs.size + self._layout.slices[name].start
+            return self._layout.variables[name], start
+        output = self._bound.output(name)
+        return output, self._bound.outputs.slices[output.name].start
+
+    def own_name(self, label: str) -> str:
+        """The name in the OpenMDAO problem of the response with this label."""
+        name = openmdao_name(label)
+        return f"{name}_" if name in self._parameters else name
+
+    def _moments(self, margins: Margins, statistic: Statistic) -> Moments:
+        followed = self._followed[self._comp_of[statistic.name]]
+        if followed.latest is None or followed.latest[0] != margins.p.tobytes():
+            entries = margins.with_modes(self._bound.entries_of([statistic.of]))
+            if statistic.method == "pmi":
+                followed.directions = pmi_directions(entries, followed.directions, 1e-3)
+            moments = moments_of(entries, statistic.method, followed.directions, statistic.order)
+            followed.latest = margins.p.tobytes(), moments
+        return followed.latest[1]
+
+    def values(self, margins: Margins) -> Array:
+        """The responses, with PMI's directions searched anew for these parameters."""
+        parts = [margins.outputs_at_means()]
+        for statistic in self._statistics.values():
+            moments = self._moments(margins, statistic)
+            parts.append(statistic.mean * moments.mean + statistic.std * moments.std)
+        return np.concatenate(parts)
+
+    def jacobian(self, margins: Margins) -> Array:
+        parts = [margins.jacobian_at_means()]
+        for statistic in self._statistics.values():
+            to_mean, to_std = self._moments(margins, statistic).derivatives()
+            parts.append(statistic.mean * to_mean + statistic.std * to_std)
+        return np.concatenate(parts)
+
+    def add_to(self, group: om.Group, labelled: Mapping[str, str]) -> None:
+        """Add the components that give each label's response."""
+        plain = {label: name for label, name in labelled.items() if name not in self._statistics}
+        if plain:
+            comp = ResponsesComp(model=self._bound, responses=plain)
+            group.add_subsystem("at_means", comp, promotes=["*"])
+        for name, followed in self._followed.items():
+            first = followed.statistic
+            options = {"responses": [first.of], "method": first.method, "order": first.order}
+            comp = MomentsComp(model=self._bound, **options)
+            group.add_subsystem(name, comp, promotes_inputs=self._parameters)
+        combined = [(label, name) for label, name in labelled.items() if name in self._statistics]
+        for number, (label, response) in enumerate(combined, start=1):
+            statistic, variable = self._statistics[response], self._layout.variables[response]
+            shape, name = variable.value.shape or (1,), f"statistic_{number}"
+            comp = om.ExecComp(
+                f"value = {statistic.mean!r} * mean + {statistic.std!r} * std",
+                has_diag_partials=True,
+                value={"shape": shape, "units": variable.units},
+                mean={"shape": shape, "units": self._bound.output(statistic.of).units},
+                std={"shape": shape, "units": difference_units(variable.units)},
+            )
+            group.add_subsystem(name, comp, promotes_outputs=[("value", self.own_name(label))])
+            for moment in ("mean", "std"):
+                source = self.own_name(f"{statistic.of}:{moment}")
+                group.connect(f"{self._comp_of[statistic.name]}.{source}", f"{name}.{moment}")
+
+    def install(self, problem: om.Problem, margins: Margins, frozen: bool) -> None:
+        """Give the components PMI's directions at these parameters, or have them search."""
+        self.values(margins)
+        for name, followed in self._followed.items():
+            problem.set_val(f"{name}.{self.own_name('start')}", followed.directions * frozen)

@@ -1,0 +1,104 @@
+"""The means and deviations of a model's outputs, with their derivatives to the parameters."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from mdao_rel.arrays import Array, unit
+from mdao_rel.errors import unknown_name
+from mdao_rel.methods.inverse import find_performance_point
+from mdao_rel.methods.moments import PMI_INDEX, PMI_WEIGHTS, tensor_rule, weighted_moments
+from mdao_rel.methods.searches import Margin, run_together, snapped
+from mdao_rel.models.bound import Margins
+
+METHODS = ("pmi", "taylor", "quadrature")
+
+
+class Moments(ABC):
+    """`mean` and `std` of every mode of some margins; the modes are the outputs themselves."""
+
+    mean: Array
+    std: Array
+
+    @abstractmethod
+    def derivatives(self) -> tuple[Array, Array]:
+        """Of the means and of the deviations, to the parameters."""
+
+
+def moments_of(margins: Margins, method: str, directions: Array, order: int) -> Moments:
+    count, size = len(margins.names), margins.size
+    if method == "taylor":
+        return _Taylor(margins)
+    if method == "quadrature":
+        points, weights = tensor_rule(size, order)
+        return RuleMoments(margins, np.repeat(points[:, None], count, axis=1), weights, False)
+    if method == "pmi":
+        points = np.concatenate([np.zeros((1, count, size)), PMI_INDEX * directions])
+        return RuleMoments(margins, snapped(points), PMI_WEIGHTS, True)
+    raise unknown_name("method for moments", method, METHODS)
+
+
+def pmi_directions(margins: Margins, starts: Array, tolerance: float) -> Array:
+    """The directions (2, outputs, variables) in which each output is least and greatest."""
+    searches = [
+        find_performance_point(
+            Margin(margins, mode), side * PMI_INDEX, side * start, tolerance, check_saddle=False
+        )
+        for side, starts_of_side in zip((1, -1), starts, strict=True)
+        for mode, start in enumerate(starts_of_side)
+    ]
+    points = np.reshape([point.u for point in run_together(margins, searches)], starts.shape)
+    # Where the search has not moved, the very same direction brings back the very same run.
+    is_kept = np.all(points == snapped(PMI_INDEX * starts), axis=-1, keepdims=True)
+    return np.where(is_kept, starts, points / PMI_INDEX)
+
+
+class RuleMoments(Moments):
+    """From a weighted rule, whose points (nodes, outputs, variables) may differ between outputs."""
+
+    def __init__(self, margins: Margins, points: Array, weights: Array, about_first: bool) -> None:
+        self._margins, self._weights, self._shape = margins, weights, points.shape
+        self._points = points.reshape(-1, margins.size)
+        self._modes = np.tile(np.arange(points.shape[1]), len(points))
+        values = margins.mode_values(self._points, self._modes).reshape(points.shape[:2])
+        self.mean, self.std, self._slopes = weighted_moments(values, weights, about_first)
+
+    def derivatives(self) -> tuple[Array, Array]:
+        each = self._margins.sensitivities(self._points, self._modes).reshape(*self._shape[:2], -1)
+        return np.tensordot(self._weights, each, 1), np.einsum("km,kmp->mp", self._slopes, each)
+
+    def derivatives_to_points(self) -> tuple[Array, Array]:
+        """Of each mean and deviation to that output's own points, in the shape of the points."""
+        each = self._margins.mode_gradients(self._points, self._modes).reshape(self._shape)
+        return self._weights[:, None, None] * each, self._slopes[..., None] * each
+
+
+class _Taylor(Moments):
+    """From the linearisation at the means. Each deviation's derivatives take one more gradient."""
+
+    def __init__(self, margins: Margins) -> None:
+        self._margins, scatter = margins, margins.scatter
+        self.mean = margins.values_at_inputs(scatter.means[None], gradients_follow=True)[0]
+        self._gradients = margins.gradients_at_inputs(scatter.means[None])[0]
+        if np.isnan(self.mean).any() or np.isnan(self._gradients).any():
+            raise margins.failure()
+        self._effects = self._gradients[:, scatter.columns] * scatter.deviations
+        self._joint = scatter.correlated(self._effects)
+        self.std = np.sqrt(np.sum(self._effects * self._joint, axis=1))
+
+    def derivatives(self) -> tuple[Array, Array]:
+        margins, scatter = self._margins, self._margins.scatter
+        shares = self._joint / np.where(self.std > 0, self.std, 1.0)[:, None]
+        step = max(margins.difference_step**0.5, 1e-5)
+        moved = np.repeat(scatter.means[None], len(shares), axis=0)
+        moved[:, scatter.columns] += step * unit(shares) * scatter.deviations
+        own = np.arange(len(shares))
+        change = margins.gradients_at_inputs(moved)[own, own] - self._gradients
+        if np.isnan(change).any():
+            raise margins.failure()
+        bend = change / step * np.linalg.norm(shares, axis=1, keepdims=True)
+        to_deviations = shares * self._gradients[:, scatter.columns]
+        return (
+            scatter.gradient_to_p(None, self._gradients),
+            scatter.gradient_to_p(None, bend, to_deviations),
+        )
