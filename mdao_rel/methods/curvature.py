@@ -1,6 +1,9 @@
 """What a margin's curvature at a design point decides: saddles, and the turning of directions."""
 
+from dataclasses import dataclass
+
 import numpy as np
+from scipy import special
 
 from mdao_rel.arrays import Array, unit
 from mdao_rel.methods.probes import across
@@ -9,42 +12,66 @@ from mdao_rel.methods.searches import DesignPoint, Margin, Search, snapped
 _MOST_PRODUCTS = 8
 
 
-def way_off_saddle(margin: Margin, point: DesignPoint) -> Search[Array | None]:
-    """A direction along which the surface bends inside the sphere through `point`, if any.
+@dataclass(frozen=True)
+class Shape:
+    """A direction in which the surface bends inside the sphere, if any, and `DesignPoint.bend`."""
 
-    The margin must be positive at the origin. Lanczos' method finds the least eigenvalue of
-    `I + beta * Hessian / slope` in the tangent plane from a few differences of the gradient,
-    however many variables there are. A nearly flat surface needs one.
+    way_off: Array | None = None
+    bend: float = 0.0
+
+
+def way_off_saddle(margin: Margin, point: DesignPoint) -> Search[Array | None]:
+    return (yield from shape_at(margin, point)).way_off
+
+
+def shape_at(margin: Margin, point: DesignPoint) -> Search[Shape]:
+    """Test a design point for a saddle. The margin must be positive at the origin.
+
+    Lanczos' method finds the least eigenvalue of `I + beta * Hessian / slope` in the tangent
+    plane from a few differences of the gradient, however many variables there are. A nearly flat
+    surface needs one.
     """
     u, slope, radius = point.u, point.slope, float(np.linalg.norm(point.u))
     if len(u) < 2 or radius < 0.05 or slope == 0 or len(point.support) > 1:
-        return None
+        return Shape()
     step = max(0.05, 3 * margin.blur(slope) ** (1 / 4))
     basis = list(across(u, 1))
     if len(u) == 2 and margin.margins.difference_step:  # one value is cheaper than a gradient
         beside = yield from margin.values(snapped(u + step * basis[0])[None])
         bend = 2 * (beside[0] - point.value - step * point.gradient @ basis[0]) / step**2
-        return basis[0] if 1 + radius * bend / slope < -0.01 else None
+        least = 1 + radius * np.nan_to_num(bend) / slope
+        return Shape(basis[0] if least < -0.01 else None, _bend(u, np.array([least]), np.ones(1)))
     images: list[Array] = []
     while True:
         change = (yield from margin.gradient(snapped(u + step * basis[-1]))) - point.gradient
         if np.isnan(change).any():
-            return None
+            return Shape()
         image = basis[-1] + radius * change / (step * slope)
         images.append(image - (image @ u) * u / radius**2)
         vectors = np.array(basis)
         projected = vectors @ np.array(images).T
         eigenvalues, eigenvectors = np.linalg.eigh((projected + projected.T) / 2)
-        if eigenvalues[0] < -0.01:
-            return eigenvectors[:, 0] @ vectors
         rest = images[-1] - projected[:, -1] @ vectors
         # A direction that the first vector barely touches still leaves this much behind.
         unseen = np.linalg.norm(rest) * np.sqrt(len(u) - 1)
-        if unseen < max(0.4 * eigenvalues[0], 0.01) or len(basis) == min(
-            len(u) - 1, _MOST_PRODUCTS
-        ):
-            return None
+        is_saddle = eigenvalues[0] < -0.01
+        is_last = len(basis) == min(len(u) - 1, _MOST_PRODUCTS)
+        if is_saddle or is_last or unseen < max(0.4 * eigenvalues[0], 0.01):
+            way_off = eigenvectors[:, 0] @ vectors if is_saddle else None
+            return Shape(way_off, _bend(u, eigenvalues, eigenvectors[0] ** 2))
         basis.append(unit(rest))
+
+
+def _bend(u: Array, eigenvalues: Array, weights: Array) -> float:
+    """Hohenbichler's correction, as if all curvatures were like those along the first vector."""
+    radius = float(np.linalg.norm(u))
+    factors = 1 + (eigenvalues - 1) * hazard(radius) / radius
+    return float(-0.5 * (len(u) - 1) * weights @ np.log(np.maximum(factors, 0.01)))
+
+
+def hazard(beta: float) -> float:
+    """The mean of a standard normal variable beyond beta."""
+    return float(np.sqrt(2 / np.pi) / special.erfcx(beta / np.sqrt(2)))
 
 
 def turned(u: Array, sideways: Array, angle: float) -> Array:

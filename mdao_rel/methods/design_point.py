@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from mdao_rel.arrays import Array, unit
-from mdao_rel.methods.curvature import turned, way_off_saddle
+from mdao_rel.methods.curvature import Shape, shape_at, turned
 from mdao_rel.methods.cutting_planes import descend_kink
 from mdao_rel.methods.probes import away_from
 from mdao_rel.methods.searches import REACH, DesignPoint, Margin, Search, Status, snapped
@@ -25,11 +25,13 @@ def find_design_point(
     *,
     check_saddle: bool = True,
     known: Sequence[Array] = (),
+    look_around: bool = True,
 ) -> Search[DesignPoint]:
     """A local design point, from `start` or the origin.
 
     `tolerance` is a distance in standard deviations; the index is good to about its square.
-    The search gives up, as STALLED, when it comes upon a point that is already `known`.
+    The search gives up, as STALLED, when it comes upon a point that is already `known`, or
+    when it leads nowhere and is not to `look_around`.
     """
     origin = np.zeros(margin.margins.size)
     at_origin = yield from margin.value(origin)
@@ -38,7 +40,7 @@ def find_design_point(
     sign = 1.0 if at_origin > 0 else -1.0
     search = _Descent(replace(margin, sign=sign * margin.sign), abs(at_origin), tolerance, known)
     point = yield from search.descend(origin if start is None else snapped(start))
-    if point.status is not Status.FOUND and not search.met_known:
+    if point.status is not Status.FOUND and look_around and not search.met_known:
         point = yield from search.recover(point)
     for _ in range(6):
         if point.status is not Status.FOUND:
@@ -53,7 +55,19 @@ def find_design_point(
             if search.refutes(point):
                 point = replace(point, status=Status.STALLED)
             break
-    return replace(point, value=sign * point.value, gradient=sign * point.gradient)
+    return replace(
+        point, value=sign * point.value, gradient=sign * point.gradient, bend=search.bend
+    )
+
+
+def crossing(margin: Margin, failing: Array, precision: float = 0.25) -> Search[Array]:
+    """A failing point near the surface, between the safe origin and a failing point."""
+    low, high = 0.0, 1.0
+    while (high - low) * np.linalg.norm(failing) > precision:
+        middle = (low + high) / 2
+        value = (yield from margin.values(snapped(middle * failing)[None]))[0]
+        low, high = (low, middle) if value <= 0 else (middle, high)
+    return snapped(high * failing)
 
 
 class _Descent:
@@ -66,6 +80,7 @@ class _Descent:
         self._tolerance, self._known = tolerance, known
         self._nearest_failure: Array | None = None
         self.met_known = False
+        self.bend = 0.0
 
     def _value(self, u: Array) -> Search[float]:
         value = yield from self._margin.value(u)
@@ -161,12 +176,9 @@ class _Descent:
 
     def _crossing(self, failing: Array) -> Search[Array]:
         """A point near the surface, between the origin and a failing point."""
-        low, high = 0.0, 1.0
-        while (high - low) * np.linalg.norm(failing) > 0.25:
-            middle = (low + high) / 2
-            value = yield from self._value(snapped(middle * failing))
-            low, high = (middle, high) if value > 0 else (low, middle)
-        return high * failing
+        point = yield from crossing(self._margin, failing)
+        self._note(point, 0.0)
+        return point
 
     def recover(self, stalled: DesignPoint) -> Search[DesignPoint]:
         """Look around for failure where the gradient is zero or has led nowhere."""
@@ -215,7 +227,8 @@ class _Descent:
             yield from self._value(inside)
         if self.refutes(point) and self._nearest_failure is not None:
             return (yield from self._crossing(self._nearest_failure))
-        sideways = (yield from way_off_saddle(self._margin, point)) if check_saddle else None
+        shape = (yield from shape_at(self._margin, point)) if check_saddle else Shape()
+        self.bend, sideways = shape.bend, shape.way_off
         if sideways is None:
             return None
         sides = np.array([turned(point.u, sideways, angle) for angle in (0.5, -0.5)])

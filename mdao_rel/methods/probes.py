@@ -35,3 +35,28 @@ def away_from(direction: Array, pairs: int = 3) -> Array:
     sideways = across(direction, pairs)
     opposite = -unit(direction)[None][: int(direction.any())]
     return np.concatenate([opposite, sideways, -sideways])
+
+
+@cache
+def _spread(size: int) -> Array:
+    """Unit vectors in opposite pairs, pushed apart so that they leave no wide gap."""
+    if size == 1:
+        return np.array([[1.0], [-1.0]])
+    half = unit(np.random.default_rng(size).standard_normal((min(6 * size - 4, 48), size)))
+    for _ in range(60):
+        cosines = half @ half.T - np.eye(len(half))
+        half = unit(half - 0.1 * unit((cosines / (1.001 - cosines**2) ** 2) @ half))
+    return np.concatenate([half, -half])
+
+
+def scouts_around(size: int, index: float) -> Array:
+    """Points of which some fail if there is a region of failure about as near as `index`."""
+    directions = _spread(size)
+    # Only a share 1 / sqrt(size) of a direction points at any one region.
+    far = min(max(index + 2, (index + 0.5) * np.sqrt(size) / 1.4), 3 * np.sqrt(size) + 6, 30)
+    shells = [far * directions]
+    if size <= 6:  # these also meet regions that are bounded
+        shells.append((index + 0.6) * directions)
+    if 2 < size <= 30:  # a mode often depends on one input above all
+        shells.append((index + 1.5) * np.concatenate([np.eye(size), -np.eye(size)]))
+    return np.round(np.concatenate(shells), 10)

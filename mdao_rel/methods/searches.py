@@ -141,7 +141,9 @@ class Status(Enum):
 class DesignPoint:
     """A margin's linearisation at `u`, which is its design point if the status is FOUND.
 
-    On a kink the gradient is a weighted mean over `support`, the points on its faces.
+    On a kink the gradient is a weighted mean over `support`, the points on its faces. Where
+    the margin jumps, `on_jump` is set and the gradient only gives the direction. `bend` is the
+    logarithm of the factor by which curvature, as far as it was seen, changes the probability.
     """
 
     u: Array
@@ -149,6 +151,8 @@ class DesignPoint:
     gradient: Array
     status: Status = Status.FOUND
     support: tuple[tuple[float, Array], ...] = ()
+    on_jump: bool = False
+    bend: float = 0.0
 
     @property
     def slope(self) -> float:

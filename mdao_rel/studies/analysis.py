@@ -11,9 +11,11 @@ from mdao_rel import plugins
 from mdao_rel.arrays import Array
 from mdao_rel.errors import InputError, unknown_name
 from mdao_rel.events.algebra import Event
+from mdao_rel.methods import sampling
 from mdao_rel.models.bound import BoundModel, Margins
 from mdao_rel.studies.first_order import analyze_form
 from mdao_rel.studies.results import Estimate
+from mdao_rel.studies.sampling import sample_event
 
 
 class AnalysisProblem:
@@ -51,11 +53,30 @@ class AnalysisProblem:
         )
 
 
-def _form(problem: AnalysisProblem) -> Estimate:
-    return analyze_form(problem._bound, problem.event, problem._label)
+def _form(problem: AnalysisProblem, *, search: str = "local") -> Estimate:
+    return analyze_form(problem._bound, problem.event, problem._label, search)
 
 
-METHODS: dict[str, Callable[..., Estimate]] = {"form": _form}
+def _sampler(name: str) -> Callable[..., Estimate]:
+    def method(
+        problem: AnalysisProblem,
+        *,
+        cov: float = 0.05,
+        seed: int = 0,
+        max_runs: int | None = None,
+        on_failure: str = "stop",
+    ) -> Estimate:
+        return sample_event(
+            problem, name, cov=cov, seed=seed, max_runs=max_runs, on_failure=on_failure
+        )
+
+    return method
+
+
+METHODS: dict[str, Callable[..., Estimate]] = {
+    "form": _form,
+    **{name: _sampler(name) for name in sampling.METHODS},
+}
 
 
 def find_method(name: str, options: dict[str, Any]) -> Callable[..., Estimate]:

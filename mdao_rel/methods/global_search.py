@@ -1,0 +1,135 @@
+"""The search for all design points that matter: scouts all around, and a descent from each lead."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mdao_rel.arrays import Array, unit
+from mdao_rel.methods.design_point import SAME_POINT, crossing, find_design_point
+from mdao_rel.methods.first_order import horizon_of
+from mdao_rel.methods.jumps import descend_without_slopes
+from mdao_rel.methods.probes import scouts_around
+from mdao_rel.methods.searches import DesignPoint, Margin, Margins, Search, Status, run_together
+from mdao_rel.methods.survey import distinct, require_found
+
+MOST_POINTS = 24
+_NO_INDEX = 6.0
+_TOLERANCE = 1e-3
+_MOST_POLISHED = 4
+
+
+@dataclass(frozen=True)
+class Regions:
+    """Design points, nearest first, and points just past the surface where a descent stalled."""
+
+    points: list[DesignPoint]
+    stalls: list[Array]
+
+
+def global_survey(margins: Margins, modes: Sequence[int]) -> dict[int, list[DesignPoint]]:
+    """For each mode, the design points that add to its probability, nearest first."""
+    found = run_together(margins, [_all_points(Margin(margins, mode)) for mode in modes])
+    for mode, points in zip(modes, found, strict=True):
+        require_found(margins, mode, points[0])
+    return dict(zip(modes, found, strict=True))
+
+
+def _all_points(margin: Margin) -> Search[list[DesignPoint]]:
+    first = yield from find_design_point(margin)
+    regions = yield from find_regions(margin, [first], _TOLERANCE)
+    points = regions.points
+    polished: list[Array] = []
+    for stall in sorted(regions.stalls, key=np.linalg.norm)[:_MOST_POLISHED]:
+        if all(unit(stall) @ unit(other) < 0.9 for other in polished):
+            points.append((yield from descend_without_slopes(margin, stall)))
+            polished.append(points[-1].u)
+    # Where both kinds of search came to one place, the one with slopes is the more exact.
+    smooth = [point.u for point in points if not point.on_jump]
+    points = [p for p in points if not (p.on_jump and _is_beside(p, smooth))]
+    points = distinct(points or [first])
+    horizon = horizon_of(abs(points[0].beta))
+    return [point for point in points if point is points[0] or abs(point.beta) < horizon]
+
+
+def _is_beside(point: DesignPoint, others: Sequence[Array]) -> bool:
+    return any(
+        np.linalg.norm(point.u - other) < 2 * SAME_POINT
+        and np.linalg.norm(other) < abs(point.beta) + _TOLERANCE
+        for other in others
+    )
+
+
+def find_regions(
+    margin: Margin,
+    known: Sequence[DesignPoint],
+    tolerance: float,
+    *,
+    patience: int = 4,
+    within: float = np.inf,
+    explained: Sequence[Array] = (),
+) -> Search[Regions]:
+    """Add to the `known` design points those to which the scouts lead.
+
+    The search ends after `patience` descents in a row that bring nothing new. Regions with an
+    index above `within` are of no interest, nor are the half-spaces beyond the points `explained`.
+    """
+    at_origin = yield from margin.value(np.zeros(margin.margins.size))
+    # From here on "failure" is the side of the surface on which the origin is not.
+    outward = replace(margin, sign=margin.sign * (1.0 if at_origin > 0 else -1.0))
+    points = [point for point in known if point.status is Status.FOUND]
+    stalls: list[Array] = []
+    scouted = np.inf
+    while True:
+        centres = [*explained, *(point.u for point in points), *stalls]
+        index = min(within, min((float(np.linalg.norm(c)) for c in centres), default=_NO_INDEX))
+        if index > scouted - 1:
+            return Regions(sorted(points, key=lambda point: abs(point.beta)), stalls)
+        scouted = index
+        scouts = scouts_around(margin.margins.size, index)
+        left = (yield from outward.values(scouts)) / (abs(at_origin) or 1.0)
+        tried: list[Array] = []
+        fruitless = 0
+        while fruitless < patience and len(points) + len(stalls) < MOST_POINTS:
+            k = _next_lead(scouts, left, [*explained, *(p.u for p in points), *stalls], tried)
+            if k is None:
+                break
+            tried.append(scouts[k])
+            start = (yield from crossing(outward, scouts[k])) if left[k] <= 0 else scouts[k]
+            others = [*explained, *(point.u for point in points)]
+            point = yield from find_design_point(
+                margin, start, tolerance, known=others, look_around=False
+            )
+            is_new = all(np.linalg.norm(point.u - other) > SAME_POINT for other in others)
+            fruitless += 1
+            if point.status is Status.FOUND and is_new:
+                points.append(point)
+                fruitless = 0 if abs(point.beta) < index + 2 else fruitless
+            # A descent that ends farther out than it began has jumped over its region.
+            has_jumped = np.linalg.norm(point.u) > np.linalg.norm(start) + 0.05
+            if left[k] <= 0 and (has_jumped or (point.status is not Status.FOUND and is_new)):
+                stalls.append(start)
+
+
+def _next_lead(
+    scouts: Array, left: Array, centres: Sequence[Array], tried: Sequence[Array]
+) -> int | None:
+    """The scout that the known regions explain least, or None if they explain them all.
+
+    `left` is the share of the origin's margin that remains at each scout.
+    """
+    expected = np.ones(len(scouts))
+    for centre in centres:
+        expected = np.minimum(expected, 1 - scouts @ centre / max(centre @ centre, 1e-9))
+    has_failed = (left <= 0) & (expected > 0.05)
+    is_lead = has_failed | ((left > 0) & (left < np.minimum(0.6, expected - 0.3)))
+    nearness = np.full(len(scouts), -1.0)
+    for other in [*centres, *tried]:
+        nearness = np.maximum(nearness, unit(scouts) @ unit(other))
+    for other in tried:
+        is_lead &= unit(scouts) @ unit(other) < 0.98
+    if not is_lead.any():
+        return None
+    radii = np.linalg.norm(scouts, axis=1)
+    merit = 4 * has_failed - nearness - radii / radii.max() - np.clip(left, 0, 1)
+    return int(np.argmax(np.where(is_lead, merit, -np.inf)))

@@ -1,0 +1,169 @@
+"""The sampling methods by name, and how "auto" chooses among them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from mdao_rel.errors import ConvergenceError
+from mdao_rel.events.algebra import Event
+from mdao_rel.methods.event_margin import EventMargin
+from mdao_rel.methods.probes import scouts_around
+from mdao_rel.methods.sampling.centres import Points, find_centres
+from mdao_rel.methods.sampling.importance import (
+    clusters_among,
+    clusters_beyond,
+    importance_sampling,
+)
+from mdao_rel.methods.sampling.monte_carlo import monte_carlo, tally_of
+from mdao_rel.methods.sampling.runs import FEWEST_RUNS, Goal, Runs
+from mdao_rel.methods.sampling.subset import PILOT_SIZE, Ladder, climb, subset_simulation
+from mdao_rel.methods.sampling.tally import Batch, Tally
+from mdao_rel.methods.searches import Margins
+from mdao_rel.progress import Progress
+
+METHODS = ("auto", "monte-carlo", "importance", "subset")
+# What importance sampling spends on finding its regions and on its first batches.
+_OVERHEAD = 400
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """An estimate by the `method` that was used in the end.
+
+    If no failure was seen, `pf` is an upper bound, `cov` is infinite and `tally` is None.
+    """
+
+    method: str
+    pf: float
+    cov: float
+    interval: tuple[float, float]
+    failed_runs: int
+    warnings: tuple[str, ...]
+    tally: Tally | None
+    margin: EventMargin
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    """With `is_bound`, the tally is of a wider event that contains the one asked for."""
+
+    method: str
+    tally: Tally
+    is_bound: bool = False
+    warnings: tuple[str, ...] = ()
+
+
+def sample(
+    margins: Margins,
+    event: Event,
+    method: str,
+    goal: Goal,
+    count: Callable[[], int],
+    points: Points | None = None,
+) -> Sampled:
+    """Estimate an event's probability. `count` gives the model's runs so far."""
+    with Progress(f"Sampling {str(event)[:24]}") as progress:
+        runs = Runs(margins, event, goal, count, progress)
+        if method == "monte-carlo":
+            outcome = _Outcome(method, monte_carlo(runs))
+        elif method == "subset":
+            outcome = _by_subsets(runs, *_pilot_ladder(runs, None))
+        else:
+            outcome = _adaptively(runs, points, may_switch=method == "auto")
+    return _report(runs, outcome)
+
+
+def _adaptively(runs: Runs, points: Points | None, *, may_switch: bool) -> _Outcome:
+    goal, pilot = runs.goal, None
+    is_origin_safe = runs.run(np.zeros((1, runs.size))).margin[0] > 0
+    if may_switch and (points is None or not is_origin_safe):
+        pilot = runs.run_plain(min(FEWEST_RUNS, runs.left) // 2)
+        plain = tally_of(pilot)
+        if plain.hits >= 5 and plain.trials_for(goal.cov) < _OVERHEAD + 1.5 / goal.cov**2:
+            return _Outcome("monte-carlo", monte_carlo(runs, pilot))
+    within = 1 - special.ndtri(goal.stop_below) if goal.stop_below else np.inf
+    if is_origin_safe and (centres := find_centres(runs, points, max(within, 1.0))):
+        clusters, rough_pf = clusters_beyond(centres)
+        hopeless = _subset_spread(rough_pf) if may_switch else np.inf
+        if tally := importance_sampling(runs, clusters, rough_pf, hopeless):
+            return _Outcome("importance", tally)
+    # No design point shows the way, so let the levels of subset simulation find the failures.
+    ladder, first = _pilot_ladder(runs, pilot)
+    if ladder.has_arrived and (ladder.levels or not may_switch) and runs.left > _OVERHEAD:
+        clusters = clusters_among(ladder.tally.failures()[0].u, 0.3 if ladder.levels else 1.0)
+        hopeless = _subset_spread(ladder.tally.pf) if may_switch else np.inf
+        if tally := importance_sampling(runs, clusters, ladder.tally.pf, hopeless):
+            return _Outcome("importance", tally)
+    return _by_subsets(runs, ladder, first)
+
+
+def _subset_spread(pf: float) -> float:
+    """About how many runs subset simulation takes for a c.o.v. of one."""
+    return 40 * max(-np.log10(max(pf, 1e-300)), 1.0) ** 2
+
+
+def _pilot_ladder(runs: Runs, pilot: Batch | None) -> tuple[Ladder, Batch]:
+    batches = [pilot] if pilot else []
+    wanted = int(np.clip(runs.left // 8, FEWEST_RUNS, PILOT_SIZE)) - sum(map(len, batches))
+    if count := min(wanted, runs.left):
+        batches.append(runs.run_plain(count))
+    if not batches:
+        raise ConvergenceError(
+            f"No failure was seen in max_runs={runs.goal.max_runs} runs. Allow more of them."
+        )
+    first = Batch.joined(batches)
+    return climb(runs, first), first
+
+
+def _by_subsets(runs: Runs, ladder: Ladder, first: Batch) -> _Outcome:
+    is_flat = ladder.tally.pf == 1
+    if not ladder.levels and (ladder.has_arrived or is_flat or runs.left < len(first)):
+        return _Outcome("monte-carlo", monte_carlo(runs, first))
+    tally = subset_simulation(runs, ladder) if ladder.has_arrived else ladder.tally
+    return _Outcome("subset", tally, not ladder.has_arrived, _missed_regions(runs, tally))
+
+
+def _missed_regions(runs: Runs, tally: Tally) -> tuple[str, ...]:
+    """A warning if failure lies nearer than the chains came: the margin can lead them astray."""
+    nearest = np.linalg.norm(tally.failures()[0].u, axis=1).min()
+    radius = min(nearest, -special.ndtri(min(tally.pf, 0.5))) - 0.2
+    scouts = scouts_around(runs.size, radius)
+    scouts *= radius / np.linalg.norm(scouts, axis=1, keepdims=True)
+    if radius < 1 or runs.left < len(scouts) or np.all(runs.run(scouts).margin > 0):
+        return ()
+    return (
+        f"There is failure {radius:.2g} standard deviations out, in a region that the chains "
+        "missed, so the true probability may be far higher. Use method='importance'.",
+    )
+
+
+def _report(runs: Runs, outcome: _Outcome) -> Sampled:
+    tally, goal, warnings = outcome.tally, runs.goal, list(outcome.warnings)
+    runs.check_failed_runs(tally.broken_pf, tally.pf)
+    if runs.failed:
+        warnings.append(
+            f"{runs.failed:,} model runs failed and were counted as failures. They make up "
+            f"{tally.broken_pf / (tally.pf or 1.0):.1%} of the probability."
+        )
+    pf, cov, interval = tally.pf, tally.cov, tally.interval
+    is_bound = outcome.is_bound or tally.hits == 0
+    if is_bound:
+        pf, cov, interval = interval[1], np.inf, (0.0, interval[1])
+    if goal.is_low_enough(interval[1]):
+        pass
+    elif is_bound:
+        warnings.append(
+            f"Too few failures were seen in {runs.spent:,} runs for an estimate. The probability "
+            "given is an upper confidence limit."
+        )
+    elif not goal.is_met(tally):
+        warnings.append(
+            f"max_runs={goal.max_runs:,.0f} ended the sampling at a c.o.v. of {cov:.2g} from "
+            f"{tally.hits:,} failures, where {goal.cov:g} was asked for. Allow more runs."
+        )
+    seen = None if is_bound else tally
+    return Sampled(
+        outcome.method, pf, cov, interval, runs.failed, tuple(warnings), seen, runs.margin
+    )

@@ -1,0 +1,112 @@
+"""Adaptive importance sampling from a mixture with a law for each region of failure."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from mdao_rel.arrays import Array
+from mdao_rel.methods.sampling.fitting import Cluster, effective_count, refit
+from mdao_rel.methods.sampling.mixture import Bell, Mixture, beyond
+from mdao_rel.methods.sampling.runs import Runs
+from mdao_rel.methods.sampling.tally import Tally
+
+_MOST_FITS = 16
+_FEWEST_TRIALS = 200
+_LEAST_SHARE = 0.08  # spread evenly, so that a region that looks small is still sampled
+
+
+def clusters_beyond(points: Sequence[Array]) -> tuple[list[Cluster], float]:
+    """A cluster for the half-space beyond each point, and the sum of their probabilities."""
+    logs = special.log_ndtr(-np.linalg.norm(points, axis=1))
+    shares = np.maximum(special.softmax(logs), 1e-12)
+    clusters = [Cluster(b, b, s) for b, s in zip(map(beyond, points), shares, strict=True)]
+    return clusters, float(np.exp(special.logsumexp(logs)))
+
+
+def clusters_among(failures: Array, worth: float) -> list[Cluster]:
+    """Clusters fitted to failures of equal weight."""
+    standard = Bell.round(np.zeros(failures.shape[1]))
+    clusters = [Cluster(standard, standard, 1.0)]
+    for _ in range(6):
+        clusters = refit(clusters, failures, np.ones(len(failures)), worth)
+    return [Cluster(cluster.bell, cluster.bell, cluster.share) for cluster in clusters]
+
+
+class _History:
+    """All failures so far, weighted as if drawn from the blend of all mixtures so far."""
+
+    def __init__(self, size: int) -> None:
+        self.u, self._log_cover = np.zeros((0, size)), np.zeros(0)
+        self.stages: list[tuple[Mixture, int]] = []
+
+    def add(self, mixture: Mixture, trials: int, failures: Array) -> None:
+        self.stages.append((mixture, trials))
+        old = np.logaddexp(self._log_cover, np.log(trials) + mixture.log_ratio(self.u))
+        new = np.logaddexp.reduce([np.log(n) + m.log_ratio(failures) for m, n in self.stages])
+        self.u, self._log_cover = np.concatenate([self.u, failures]), np.concatenate([old, new])
+
+    @property
+    def weights(self) -> Array:
+        return special.softmax(-self._log_cover)
+
+    @property
+    def pf(self) -> float:
+        return float(np.clip(np.exp(special.logsumexp(-self._log_cover)), 1e-300, 1.0))
+
+    def spread_under(self, mixture: Mixture) -> float:
+        """The `Tally.spread` to be expected from a mixture."""
+        return float(self.weights @ np.exp(-mixture.log_ratio(self.u) - np.log(self.pf))) - 1
+
+
+def importance_sampling(
+    runs: Runs, clusters: list[Cluster], rough_pf: float, hopeless: float = np.inf
+) -> Tally | None:
+    """None if the clusters lead to no failures, or if the spread stays above `hopeless`.
+
+    A batch is scored against the mixture that it was drawn from, which was fixed beforehand, so
+    that adapting brings no bias.
+    """
+    history, tally = _History(runs.size), Tally(max(rough_pf, 1e-300))
+    mixture = _mixture(clusters, tally.unit)
+    first = max(100, 3 * runs.size, 6 * len(clusters))
+    count = min(first, runs.largest_batch, runs.left)
+    while count:
+        batch = runs.run(mixture.draw(runs.rng, count))
+        failures = batch[batch.margin <= 0]
+        tally.add(count, failures, np.exp(-mixture.log_ratio(failures.u) - np.log(tally.unit)))
+        runs.check_failed_runs(tally.broken_pf, tally.pf)
+        is_far_below = runs.goal.is_low_enough(100 * tally.interval[1])
+        if runs.goal.is_met(tally) and (tally.trials >= _FEWEST_TRIALS or is_far_below):
+            break
+        if len(history.stages) < _MOST_FITS and history.u.size < 2 * runs.largest_batch * runs.size:
+            history.add(mixture, count, failures.u)
+            if len(history.stages) >= 3 and len(history.u) == 0:
+                return None
+            if len(history.u) >= 2:
+                clusters = refit(clusters, history.u, history.weights)
+                mixture = _mixture(clusters, history.pf)
+                expected = history.spread_under(mixture)
+                if _should_restart(tally, expected, history, runs):
+                    tally = Tally(history.pf)
+                    count = min(int(first * 1.3 ** len(history.stages)), runs.largest_batch)
+                    count = min(count, runs.left)
+                    continue
+        elif tally.spread > hopeless and runs.left > runs.spent:
+            return None
+        count = runs.next_trials(tally, growth=0.6)
+    return tally if tally.hits else None
+
+
+def _should_restart(tally: Tally, expected: float, history: _History, runs: Runs) -> bool:
+    """Whether the trials so far were so poorly aimed that the goal is nearer without them."""
+    is_poor = tally.spread > 3 * expected + tally.trials * runs.goal.cov**2 + 1
+    is_unsettled = effective_count(history.weights) < 15 + runs.size / 2
+    return (is_poor or is_unsettled) and runs.left > 2 * tally.trials
+
+
+def _mixture(clusters: Sequence[Cluster], pf: float) -> Mixture:
+    shares = np.array([cluster.share for cluster in clusters])
+    shares = (1 - _LEAST_SHARE) * shares / shares.sum() + _LEAST_SHARE / len(shares)
+    index = -special.ndtri(min(pf, 0.5))
+    return Mixture([cluster.bell for cluster in clusters], shares, index)

@@ -1,0 +1,90 @@
+"""The density from which importance sampling draws: a mixture of normal laws of low rank."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mdao_rel.arrays import Array, unit
+from mdao_rel.methods.curvature import hazard
+
+# The fitted laws do the work. Their broad copies bound the weights in each region's tails, and
+# one wide law around the origin does so everywhere else.
+_FITTED, _BROAD, _WIDE = 0.62, 0.28, 0.10
+
+
+@dataclass(frozen=True)
+class Bell:
+    """A normal law with deviation `along` its axis and `across` it.
+
+    Before that scaling it is stretched by `stretches` along the orthonormal rows of `spikes`.
+    """
+
+    mean: Array
+    axis: Array
+    along: float
+    across: float
+    spikes: Array
+    stretches: Array
+
+    @staticmethod
+    def round(mean: Array, along: float = 1.0, across: float = 1.0) -> "Bell":
+        axis = unit(mean) if mean.any() else np.eye(1, len(mean))[0]
+        return Bell(mean, axis, along, across, np.zeros((0, len(mean))), np.zeros(0))
+
+    def scaled(self, z: Array, power: int = 1) -> Array:
+        along, across = self.along**power, self.across**power
+        return across * z + (along - across) * (z @ self.axis)[..., None] * self.axis
+
+    def from_standard(self, z: Array) -> Array:
+        return self.mean + self.scaled(z + (z @ self.spikes.T * (self.stretches - 1)) @ self.spikes)
+
+    def log_density(self, u: Array) -> Array:
+        """Without the constant that all normal laws of this dimension share."""
+        z = self.scaled(u - self.mean, -1)
+        squares = np.einsum("ij,ij->i", z, z) + (z @ self.spikes.T) ** 2 @ (self.stretches**-2 - 1)
+        volume = np.log(self.along) + (len(self.mean) - 1) * np.log(self.across)
+        return -0.5 * squares - volume - np.log(self.stretches).sum()
+
+    def broadened(self) -> "Bell":
+        """A law that is nowhere narrower than this one, or than the standard one."""
+        wide = self.stretches > 1
+        return replace(
+            self,
+            along=max(1.0, self.along),
+            across=max(1.0, self.across) * (1 + 0.8 / (len(self.mean) + 1)),
+            spikes=self.spikes[wide],
+            stretches=1.2 * self.stretches[wide],
+        )
+
+
+class Mixture:
+    """Draws mostly from `bells`, in their `shares`, for an event of about this `index`."""
+
+    def __init__(self, bells: Sequence[Bell], shares: Array, index: float) -> None:
+        size = len(bells[0].mean)
+        deviation = float(np.sqrt(1 + max(index, 0.0) ** 2 / size))
+        wide = Bell.round(np.zeros(size), deviation, deviation)
+        self._bells = [*bells, *(bell.broadened() for bell in bells), wide]
+        self._shares = np.concatenate([_FITTED * shares, _BROAD * shares, [_WIDE]])
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        u = rng.standard_normal((count, len(self._bells[0].mean)))
+        chosen = rng.choice(len(self._bells), count, p=self._shares)
+        for k in np.unique(chosen):
+            u[chosen == k] = self._bells[k].from_standard(u[chosen == k])
+        return u
+
+    def log_ratio(self, u: Array) -> Array:
+        """The logarithm of this density over the standard normal one."""
+        total = np.full(len(u), -np.inf)
+        for bell, share in zip(self._bells, self._shares, strict=True):
+            total = np.logaddexp(total, np.log(share) + bell.log_density(u))
+        return total + 0.5 * np.einsum("ij,ij->i", u, u)
+
+
+def beyond(point: Array) -> Bell:
+    """A law like that of the standard one in the half-space beyond a point, a little wider."""
+    index = float(np.linalg.norm(point))
+    mean = hazard(index)
+    return Bell.round(mean * unit(point), along=1.5 * np.sqrt(1 - mean * (mean - index)))

@@ -1,0 +1,173 @@
+"""What a sampler is asked for, and the model runs that it may spend on that."""
+
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+
+from mdao_rel.arrays import Array, as_number
+from mdao_rel.errors import ConvergenceError, InputError, ReliabilityWarning, unknown_name
+from mdao_rel.events.algebra import Event
+from mdao_rel.methods.event_margin import EventMargin
+from mdao_rel.methods.sampling.tally import Batch, Tally
+from mdao_rel.methods.searches import Margins
+from mdao_rel.progress import Progress
+
+FEWEST_RUNS = 100
+_BATCH_NUMBERS = 1_000_000
+_LONG_SECONDS = 600
+# Samplers that aim at the tails reach inputs that will never occur. Failed runs there are counted
+# as failures, and stop nothing while they make up less than this share of the probability.
+_HARMLESS_SHARE = 1e-3
+
+
+def default_max_runs(is_vectorized: bool) -> int:
+    return 10_000_000 if is_vectorized else 100_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Goal:
+    """When sampling ends, and what a failed run means."""
+
+    cov: float
+    seed: int
+    max_runs: int
+    on_failure: str
+    stop_below: float | None = None
+
+    def __post_init__(self) -> None:
+        if not 0 < as_number(self.cov, "cov") < 1:
+            raise InputError(f"cov must lie between 0 and 1, as 0.05 for 5%: {self.cov!r}.")
+        if isinstance(self.seed, bool) or not isinstance(self.seed, Integral) or self.seed < 0:
+            raise InputError(f"seed must be a whole number from 0 up: {self.seed!r}.")
+        runs = as_number(self.max_runs, "max_runs")
+        if runs < FEWEST_RUNS or runs % 1:
+            raise InputError(
+                f"max_runs must be a whole number from {FEWEST_RUNS} up: {self.max_runs!r}."
+            )
+        if self.on_failure not in ("stop", "count"):
+            raise unknown_name("on_failure", self.on_failure, ["stop", "count"])
+
+    def is_low_enough(self, upper_limit: float) -> bool:
+        return self.stop_below is not None and upper_limit < self.stop_below
+
+    def is_met(self, tally: Tally) -> bool:
+        is_precise = tally.cov <= self.cov
+        return tally.is_telling and (is_precise or self.is_low_enough(tally.interval[1]))
+
+
+class SearchBudgetError(Exception):
+    """The searches have used their share of the runs."""
+
+
+class Runs:
+    """The model as the samplers see it. `count` gives its runs so far, whoever asked for them."""
+
+    def __init__(
+        self,
+        margins: Margins,
+        event: Event,
+        goal: Goal,
+        count: Callable[[], int],
+        progress: Progress,
+    ) -> None:
+        self._margins, self._count, self._progress = margins, count, progress
+        self.event, self.goal, self.size = event, goal, margins.size
+        self.for_searches = _Rationed(margins, self)
+        self.margin = EventMargin(self.for_searches, event)
+        self.rng = np.random.default_rng(goal.seed)
+        self.largest_batch = max(_BATCH_NUMBERS // (margins.size + len(margins.names)), 100)
+        self.failed = 0
+        self._before, self._began = count(), time.monotonic()
+        self._expected: float | None = None
+        self._has_announced = False
+
+    @property
+    def spent(self) -> int:
+        return self._count() - self._before
+
+    @property
+    def left(self) -> int:
+        return max(int(self.goal.max_runs) - self.spent, 0)
+
+    def run(self, u: Array) -> Batch:
+        by_mode = self._margins.sample(u)[:, self.margin.modes]
+        batch = self.batch(u, by_mode)
+        self.failed += int(np.isneginf(batch.margin).sum())
+        self.show()
+        return batch
+
+    def batch(self, u: Array, by_mode: Array) -> Batch:
+        margin = self.margin.combine(by_mode)
+        return Batch(u, by_mode, np.where(np.isnan(margin), -np.inf, margin))
+
+    def run_plain(self, count: int) -> Batch:
+        """Runs at inputs drawn from their own law, where no failed run is harmless."""
+        batch = self.run(self.rng.standard_normal((count, self.size)))
+        self.check_failed_runs(float(np.isneginf(batch.margin).any()), 1.0)
+        return batch
+
+    def check_failed_runs(self, broken_pf: float, pf: float) -> None:
+        matters = broken_pf > _HARMLESS_SHARE * max(pf, self.goal.stop_below or 0.0)
+        if matters and self.goal.on_failure == "stop":
+            raise ConvergenceError(
+                f"{self._margins.failure(' on a sample')} If a failed run means a failed design, "
+                "pass on_failure='count'."
+            )
+
+    def next_trials(self, tally: Tally, growth: float, cost: float = 1.0) -> int:
+        """The size of the next batch, at `cost` runs a trial; 0 if the runs are used up."""
+        missing = tally.trials_for(self.goal.cov) - tally.trials
+        self._expect(missing * cost)
+        wanted = np.clip(missing, 0.05 * tally.trials + 16, growth * tally.trials + 16)
+        return int(min(wanted, self.largest_batch, self.left / cost))
+
+    def _expect(self, more: float) -> None:
+        more = min(more, self.left)
+        self._expected = self.spent + more
+        seconds = (time.monotonic() - self._began) * more / max(self.spent, 1)
+        if seconds > _LONG_SECONDS and not self._has_announced:
+            self._has_announced = True
+            warnings.warn(
+                f"Sampling may take {more:,.0f} more model runs, or about {seconds / 60:,.0f} "
+                "minutes. A larger cov or a smaller max_runs ends it sooner.",
+                ReliabilityWarning,
+                stacklevel=2,
+            )
+
+    def show(self) -> None:
+        fraction = self.spent / self._expected if self._expected else None
+        self._progress.update(fraction, f"{self.spent:,} runs")
+
+
+class _Rationed:
+    """`Margins` that let searches use up to half of the runs."""
+
+    def __init__(self, margins: Margins, runs: Runs) -> None:
+        self._margins, self._runs = margins, runs
+        self.size, self.names = margins.size, margins.names
+        self.failure, self.sample = margins.failure, margins.sample
+
+    @property
+    def noise(self) -> Array:
+        return self._margins.noise
+
+    @property
+    def difference_step(self) -> float:
+        return self._margins.difference_step
+
+    def _allow(self, runs: int) -> None:
+        self._runs.show()
+        if self._runs.spent + runs > self._runs.goal.max_runs / 2:
+            raise SearchBudgetError
+
+    def values(self, u: Array, *, gradients_follow: bool = False) -> Array:
+        self._allow(len(u))
+        return self._margins.values(u, gradients_follow=gradients_follow)
+
+    def gradients(self, u: Array) -> Array:
+        self._allow(len(u) * 2 * self.size)
+        return self._margins.gradients(u)
