@@ -3,6 +3,8 @@
 from mdao_rel.components.form import FormComp
 from mdao_rel.components.inverse_form import InverseFormComp
 from mdao_rel.components.performance import PerformanceMeasureComp
+from mdao_rel.components.sampling import SamplingComp
+from mdao_rel.components.sorm import SormComp
 from mdao_rel.components.system import SystemReliabilityComp
 from mdao_rel.errors import ConvergenceError, InputError, ReliabilityError, ReliabilityWarning
 from mdao_rel.events.algebra import Event, at_least, cut_sets, fails, link_sets, parallel, series
@@ -48,7 +50,9 @@ __all__ = [
     "Plot",
     "ReliabilityError",
     "ReliabilityWarning",
+    "SamplingComp",
     "Series",
+    "SormComp",
     "Study",
     "SystemReliabilityComp",
     "UncertainModel",

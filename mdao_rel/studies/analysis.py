@@ -16,6 +16,7 @@ from mdao_rel.models.bound import BoundModel, Margins
 from mdao_rel.studies.first_order import analyze_form
 from mdao_rel.studies.results import Estimate
 from mdao_rel.studies.sampling import sample_event
+from mdao_rel.studies.second_order import analyze_sorm
 
 
 class AnalysisProblem:
@@ -57,6 +58,12 @@ def _form(problem: AnalysisProblem, *, search: str = "local") -> Estimate:
     return analyze_form(problem._bound, problem.event, problem._label, search)
 
 
+def _sorm(
+    problem: AnalysisProblem, *, formula: str | None = None, search: str = "local"
+) -> Estimate:
+    return analyze_sorm(problem._bound, problem.event, problem._label, formula, search)
+
+
 def _sampler(name: str) -> Callable[..., Estimate]:
     def method(
         problem: AnalysisProblem,
@@ -75,6 +82,7 @@ def _sampler(name: str) -> Callable[..., Estimate]:
 
 METHODS: dict[str, Callable[..., Estimate]] = {
     "form": _form,
+    "sorm": _sorm,
     **{name: _sampler(name) for name in sampling.METHODS},
 }
 

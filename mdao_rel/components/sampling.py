@@ -1,0 +1,107 @@
+"""A sampled probability as a component."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+
+from mdao_rel.arrays import Array
+from mdao_rel.components.base import ModelComp
+from mdao_rel.errors import ConvergenceError, InputError, ReliabilityWarning
+from mdao_rel.events.algebra import Event, series
+from mdao_rel.methods.sampling import METHODS, Goal, Sampled, sample
+from mdao_rel.methods.sampling.runs import default_max_runs
+from mdao_rel.methods.sampling.surface import near_surface, relative_density
+from mdao_rel.methods.searches import REACH
+from mdao_rel.models.bound import Margins
+
+
+class SamplingComp(ModelComp):
+    """An event's sampled `pf`, its generalised index `beta`, and the estimate's `cov`.
+
+    The same inputs and `seed` give the same outputs, but these are not smooth: between nearby
+    inputs they scatter by about `cov`. Give a driver a tolerance to match.
+
+    The partials are estimates of the true probability's, not the slopes of that scatter. They
+    come from the model's gradient at `surface_points` failures beside the limit surface, and need
+    margins that do not jump. Where no failure is seen they are zero, as those of `cov` always are.
+    """
+
+    def initialize(self) -> None:
+        super().initialize()
+        declare = self.options.declare
+        declare("event", None, types=(Event, str), desc="By default, failure of any limit state.")
+        declare("method", "auto", values=METHODS, desc="The sampling method.")
+        declare("cov", 0.02, desc="The coefficient of variation at which sampling ends.")
+        declare("seed", 0, desc="The seed of the random numbers.")
+        declare("max_runs", None, desc="The most model runs for one estimate.")
+        declare("on_failure", "stop", desc="'stop' at a failed run, or 'count' it as failure.")
+        declare("surface_points", 200, types=int, lower=10, desc="Gradients for the partials.")
+
+    def setup(self) -> None:
+        super().setup()
+        bound, options = self._bound, self.options
+        bound.require_randomness()
+        if not bound.modes.names:
+            raise InputError("There is no limit state yet. Declare one with add_limit_state.")
+        asked = series(bound.modes.names) if options["event"] is None else options["event"]
+        self._event = bound.modes.resolve(asked)
+        max_runs = options["max_runs"]
+        if max_runs is None:
+            max_runs = default_max_runs(bound.evaluator.model.vectorized)
+        self._goal = Goal(
+            cov=options["cov"],
+            seed=options["seed"],
+            max_runs=max_runs,
+            on_failure=options["on_failure"],
+        )
+        # Samples are not in the model's memory, so the partials would have to run them again.
+        self._latest: tuple[bytes, Sampled] | None = None
+        self.add_output(self.own_name("beta"), shape=1, desc="Generalised reliability index")
+        self.add_output(self.own_name("pf"), shape=1, desc="Probability of the event")
+        self.add_output(self.own_name("cov"), shape=1, desc="Coefficient of variation of pf")
+        self._declare_parameter_partials("beta")
+        self._declare_parameter_partials("pf")
+
+    def _sample(self, margins: Margins) -> Sampled:
+        if self._latest is None or self._latest[0] != margins.p.tobytes():
+            evaluator, method = self._bound.evaluator, self.options["method"]
+            found = sample(margins, self._event, method, self._goal, lambda: evaluator.evaluations)
+            self._latest = margins.p.tobytes(), found
+        return self._latest[1]
+
+    def compute(self, inputs: Any, outputs: Any) -> None:
+        sampled = self._sample(self._margins(inputs))
+        for warning in sampled.warnings:
+            warnings.warn(f"{self.msginfo}: {warning}", ReliabilityWarning, stacklevel=1)
+        outputs[self.own_name("pf")] = sampled.pf
+        outputs[self.own_name("beta")] = _index(sampled.pf)
+        outputs[self.own_name("cov")] = sampled.cov
+
+    def compute_partials(self, inputs: Any, partials: Any) -> None:
+        margins = self._margins(inputs)
+        sampled = self._sample(margins)
+        to_pf = self._slopes(margins, sampled)[None]
+        self._set_parameter_partials(partials, "pf", to_pf)
+        self._set_parameter_partials(partials, "beta", -to_pf / stats.norm.pdf(_index(sampled.pf)))
+
+    def _slopes(self, margins: Margins, sampled: Sampled) -> Array:
+        if sampled.tally is None or sampled.pf == 1:
+            return np.zeros(len(margins.p))
+        if sampled.tally.broken_pf > 0.01 * sampled.pf:
+            raise ConvergenceError(
+                f"{self.msginfo}: failed runs make up part of the probability, and have no "
+                "derivatives. Make the model valid there, or use a driver that needs none."
+            )
+        failures, weights = sampled.tally.failures()
+        surface, shares = near_surface(failures, weights, self.options["surface_points"])
+        modes, factors = sampled.margin.deciding(surface.by_mode)
+        gradients = factors[:, None] * margins.mode_gradients(surface.u, modes)
+        to_parameters = (shares * factors) @ margins.sensitivities(surface.u, modes)
+        density = relative_density(failures.u, weights, surface.u, shares, gradients)
+        return -sampled.pf * density * to_parameters
+
+
+def _index(pf: float) -> float:
+    return float(np.clip(-special.ndtri(pf), -REACH, REACH))
