@@ -1,5 +1,6 @@
 """What a margin's curvature at a design point decides: saddles, and the turning of directions."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,34 +15,41 @@ _MOST_PRODUCTS = 8
 
 @dataclass(frozen=True)
 class Shape:
-    """A direction in which the surface bends inside the sphere, if any, and `DesignPoint.bend`."""
+    """A direction in which the surface bends inside the sphere, if any; see `DesignPoint`."""
 
     way_off: Array | None = None
     bend: float = 0.0
+    bulge: float = 0.0
 
 
 def way_off_saddle(margin: Margin, point: DesignPoint) -> Search[Array | None]:
     return (yield from shape_at(margin, point)).way_off
 
 
-def shape_at(margin: Margin, point: DesignPoint) -> Search[Shape]:
+def shape_at(margin: Margin, point: DesignPoint, *, looks_flat: bool = False) -> Search[Shape]:
     """Test a design point for a saddle. The margin must be positive at the origin.
 
     Lanczos' method finds the least eigenvalue of `I + beta * Hessian / slope` in the tangent
     plane from a few differences of the gradient, however many variables there are. A nearly flat
-    surface needs one.
+    surface needs one, and one that `looks_flat` and is so needs only a value.
     """
     u, slope, radius = point.u, point.slope, float(np.linalg.norm(point.u))
     if len(u) < 2 or radius < 0.05 or slope == 0 or len(point.support) > 1:
         return Shape()
     step = max(0.05, 3 * margin.blur(slope) ** (1 / 4))
     basis = list(across(u, 1))
-    if len(u) == 2 and margin.margins.difference_step:  # one value is cheaper than a gradient
+    # One value is cheaper than a differenced gradient.
+    if margin.margins.difference_step and (len(u) == 2 or looks_flat):
         beside = yield from margin.values(snapped(u + step * basis[0])[None])
         bend = 2 * (beside[0] - point.value - step * point.gradient @ basis[0]) / step**2
-        least = 1 + radius * np.nan_to_num(bend) / slope
-        return Shape(basis[0] if least < -0.01 else None, _bend(u, np.array([least]), np.ones(1)))
+        bulge = float(radius * bend / slope)
+        if len(u) == 2 and not np.isnan(bulge):
+            way_off = basis[0] if bulge < -1.01 else None
+            return Shape(way_off, _bend(u, np.array([1 + bulge]), np.ones(1)), bulge)
+        if abs(bulge) * len(u) < 1e-3:
+            return Shape()
     images: list[Array] = []
+    unseen = np.sqrt(len(u) - 1)
     while True:
         change = (yield from margin.gradient(snapped(u + step * basis[-1]))) - point.gradient
         if np.isnan(change).any():
@@ -52,13 +60,14 @@ def shape_at(margin: Margin, point: DesignPoint) -> Search[Shape]:
         projected = vectors @ np.array(images).T
         eigenvalues, eigenvectors = np.linalg.eigh((projected + projected.T) / 2)
         rest = images[-1] - projected[:, -1] @ vectors
-        # A direction that the first vector barely touches still leaves this much behind.
-        unseen = np.linalg.norm(rest) * np.sqrt(len(u) - 1)
+        # A saddle direction that the first vector barely touches would leave the product of the
+        # eigenvalues behind.
+        unseen *= np.linalg.norm(rest)
         is_saddle = eigenvalues[0] < -0.01
         is_last = len(basis) == min(len(u) - 1, _MOST_PRODUCTS)
-        if is_saddle or is_last or unseen < max(0.4 * eigenvalues[0], 0.01):
+        if is_saddle or is_last or unseen < 0.4 * np.prod(np.maximum(eigenvalues, 0.025)):
             way_off = eigenvectors[:, 0] @ vectors if is_saddle else None
-            return Shape(way_off, _bend(u, eigenvalues, eigenvectors[0] ** 2))
+            return Shape(way_off, _bend(u, eigenvalues, eigenvectors[0] ** 2), projected[0, 0] - 1)
         basis.append(unit(rest))
 
 
@@ -72,6 +81,20 @@ def _bend(u: Array, eigenvalues: Array, weights: Array) -> float:
 def hazard(beta: float) -> float:
     """The mean of a standard normal variable beyond beta."""
     return float(np.sqrt(2 / np.pi) / special.erfcx(beta / np.sqrt(2)))
+
+
+def share_left(points: Sequence[DesignPoint], u: Array) -> Array:
+    """The share of the origin's margin that these design points leave at each row of u.
+
+    Each stands for its plane, or for a paraboloid if its surface bends towards the origin.
+    """
+    left = np.ones(u.shape[:-1])
+    for point in points:
+        squared = max(point.u @ point.u, 1e-9)
+        ahead = u @ point.u / squared
+        aside = np.sum(u * u, axis=-1) / squared - ahead**2
+        left = np.minimum(left, 1 - ahead + 0.5 * min(point.bulge, 0.0) * aside)
+    return left
 
 
 def turned(u: Array, sideways: Array, angle: float) -> Array:

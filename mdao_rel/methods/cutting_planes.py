@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from mdao_rel.arrays import Array, unit
+from mdao_rel.methods.probes import has_ties, nudged
 from mdao_rel.methods.searches import REACH, DesignPoint, Margin, Search, snapped
 
 _LOCAL = 0.02
@@ -54,7 +55,7 @@ def descend_kink(
         if abs(value) > slope * max(margin.tolerances(tolerance, u, slope)[0], 1e-5):
             # A cut that overestimates the margin here would cut off part of the failure set.
             cuts = [c for c in cuts if c.value + c.gradient @ (u - c.u) <= value + 1e-9 * slope]
-            places = [u]
+            places = [nudged(u, 1e-3) if has_ties(u) else u]
         elif far := [cut for _, cut in active if np.linalg.norm(cut.u - u) > _LOCAL]:
             places = [snapped(u + 0.25 * _LOCAL * unit(cut.u - u)) for cut in far]
             cuts = [cut for cut in cuts if np.linalg.norm(cut.u - u) <= _LOCAL]

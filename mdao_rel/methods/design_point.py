@@ -8,7 +8,7 @@ import numpy as np
 from mdao_rel.arrays import Array, unit
 from mdao_rel.methods.curvature import Shape, shape_at, turned
 from mdao_rel.methods.cutting_planes import descend_kink
-from mdao_rel.methods.probes import away_from
+from mdao_rel.methods.probes import away_from, has_ties, nudged
 from mdao_rel.methods.searches import REACH, DesignPoint, Margin, Search, Status, snapped
 
 _LONGEST_STEP = 9.0
@@ -56,7 +56,11 @@ def find_design_point(
                 point = replace(point, status=Status.STALLED)
             break
     return replace(
-        point, value=sign * point.value, gradient=sign * point.gradient, bend=search.bend
+        point,
+        value=sign * point.value,
+        gradient=sign * point.gradient,
+        bend=search.shape.bend,
+        bulge=search.shape.bulge,
     )
 
 
@@ -80,7 +84,7 @@ class _Descent:
         self._tolerance, self._known = tolerance, known
         self._nearest_failure: Array | None = None
         self.met_known = False
-        self.bend = 0.0
+        self.shape = Shape()
 
     def _value(self, u: Array) -> Search[float]:
         value = yield from self._margin.value(u)
@@ -112,15 +116,24 @@ class _Descent:
         is_on_surface = abs(point.value) <= off_surface * point.slope
         return is_on_surface and float(np.linalg.norm(sideways)) <= along
 
-    def descend(self, start: Array) -> Search[DesignPoint]:
+    def _is_known(self, point: DesignPoint) -> bool:
+        """Whether the search has come upon a known point, or its next step would."""
+        foot = point.beta * point.direction if point.slope else point.u
+        return any(
+            np.linalg.norm(point.u - other) < SAME_POINT
+            or np.linalg.norm(foot - other) < SAME_POINT / 3
+            for other in self._known
+        )
+
+    def descend(self, start: Array, *, may_nudge: bool = True) -> Search[DesignPoint]:
         point = yield from self._linearize(start)
         history, curvature = [point], None
         for _ in range(60):
-            if self._within(point, self._tolerance):
-                return point
-            if any(np.linalg.norm(point.u - other) < SAME_POINT for other in self._known):
+            if self._is_known(point):
                 self.met_known = True
                 return replace(point, status=Status.STALLED)
+            if self._within(point, self._tolerance):
+                return point
             if abs(point.beta) > REACH and (len(history) == 1 or abs(point.beta) > 1e3):
                 return replace(point, status=Status.STALLED)
             step, multiplier = _newton_step(point, curvature)
@@ -143,6 +156,8 @@ class _Descent:
         for point in reversed(history):
             if self._within(point, max(_GOOD_ENOUGH, self._tolerance)):
                 return point
+        if may_nudge and has_ties(history[-1].u):
+            return (yield from self.descend(nudged(history[-1].u, 0.1), may_nudge=False))
         on_kink = yield from descend_kink(self._margin, history, self._tolerance)
         return on_kink or replace(history[-1], status=Status.STALLED)
 
@@ -199,6 +214,8 @@ class _Descent:
         starts = [scouts[k] for k in order if promising[k] or values[k] <= 0][:3]
         if self._nearest_failure is not None:
             starts.insert(0, self._nearest_failure)
+        if origin.slope == 0 and np.any(values != self._at_origin):
+            starts.append(nudged(origin.u, 0.1))
         for start in {start.tobytes(): start for start in starts}.values():
             if (yield from self._value(start)) <= 0:
                 start = yield from self._crossing(start)
@@ -227,8 +244,12 @@ class _Descent:
             yield from self._value(inside)
         if self.refutes(point) and self._nearest_failure is not None:
             return (yield from self._crossing(self._nearest_failure))
-        shape = (yield from shape_at(self._margin, point)) if check_saddle else Shape()
-        self.bend, sideways = shape.bend, shape.way_off
+        self.shape = Shape()
+        if check_saddle:
+            off_plane = self._at_origin - point.value + point.gradient @ point.u
+            looks_flat = abs(off_plane) < 1e-4 * self._at_origin
+            self.shape = yield from shape_at(self._margin, point, looks_flat=looks_flat)
+        sideways = self.shape.way_off
         if sideways is None:
             return None
         sides = np.array([turned(point.u, sideways, angle) for angle in (0.5, -0.5)])

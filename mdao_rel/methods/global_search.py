@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mdao_rel.arrays import Array, unit
+from mdao_rel.methods.curvature import share_left
 from mdao_rel.methods.design_point import SAME_POINT, crossing, find_design_point
 from mdao_rel.methods.first_order import horizon_of
 from mdao_rel.methods.jumps import descend_without_slopes
@@ -27,17 +28,23 @@ class Regions:
     stalls: list[Array]
 
 
-def global_survey(margins: Margins, modes: Sequence[int]) -> dict[int, list[DesignPoint]]:
+def global_survey(
+    margins: Margins, modes: Sequence[int], *, in_series: bool
+) -> dict[int, list[DesignPoint]]:
     """For each mode, the design points that add to its probability, nearest first."""
-    found = run_together(margins, [_all_points(Margin(margins, mode)) for mode in modes])
+    each = [Margin(margins, mode) for mode in modes]
+    firsts = run_together(margins, [find_design_point(margin) for margin in each])
+    # Only the nearest modes matter to a series, and the others can then share their scouts.
+    within = min(abs(first.beta) for first in firsts) + 1 if in_series else np.inf
+    searches = [_all_points(m, first, within) for m, first in zip(each, firsts, strict=True)]
+    found = run_together(margins, searches)
     for mode, points in zip(modes, found, strict=True):
         require_found(margins, mode, points[0])
     return dict(zip(modes, found, strict=True))
 
 
-def _all_points(margin: Margin) -> Search[list[DesignPoint]]:
-    first = yield from find_design_point(margin)
-    regions = yield from find_regions(margin, [first], _TOLERANCE)
+def _all_points(margin: Margin, first: DesignPoint, within: float) -> Search[list[DesignPoint]]:
+    regions = yield from find_regions(margin, [first], _TOLERANCE, within=within)
     points = regions.points
     polished: list[Array] = []
     for stall in sorted(regions.stalls, key=np.linalg.norm)[:_MOST_POLISHED]:
@@ -91,7 +98,8 @@ def find_regions(
         tried: list[Array] = []
         fruitless = 0
         while fruitless < patience and len(points) + len(stalls) < MOST_POINTS:
-            k = _next_lead(scouts, left, [*explained, *(p.u for p in points), *stalls], tried)
+            centres = [*explained, *(point.u for point in points), *stalls]
+            k = _next_lead(scouts, left, share_left(points, scouts), centres, tried)
             if k is None:
                 break
             tried.append(scouts[k])
@@ -112,17 +120,20 @@ def find_regions(
 
 
 def _next_lead(
-    scouts: Array, left: Array, centres: Sequence[Array], tried: Sequence[Array]
+    scouts: Array, left: Array, foreseen: Array, centres: Sequence[Array], tried: Sequence[Array]
 ) -> int | None:
     """The scout that the known regions explain least, or None if they explain them all.
 
-    `left` is the share of the origin's margin that remains at each scout.
+    `left` is the share of the origin's margin that remains at each scout, and `foreseen` the
+    share that the known curvature accounts for.
     """
     expected = np.ones(len(scouts))
     for centre in centres:
         expected = np.minimum(expected, 1 - scouts @ centre / max(centre @ centre, 1e-9))
     has_failed = (left <= 0) & (expected > 0.05)
-    is_lead = has_failed | ((left > 0) & (left < np.minimum(0.6, expected - 0.3)))
+    is_lead = has_failed | (
+        (left > 0) & (left < np.minimum(0.6, np.minimum(expected, foreseen) - 0.3))
+    )
     nearness = np.full(len(scouts), -1.0)
     for other in [*centres, *tried]:
         nearness = np.maximum(nearness, unit(scouts) @ unit(other))

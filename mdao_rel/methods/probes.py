@@ -60,3 +60,12 @@ def scouts_around(size: int, index: float) -> Array:
     if 2 < size <= 30:  # a mode often depends on one input above all
         shells.append((index + 1.5) * np.concatenate([np.eye(size), -np.eye(size)]))
     return np.round(np.concatenate(shells), 10)
+
+
+def has_ties(u: Array) -> bool:
+    """Whether a point lies where like faces of a margin meet, and differences would mix them."""
+    return not u.any() or len(np.unique(np.abs(u).round(6))) < len(u)
+
+
+def nudged(u: Array, distance: float) -> Array:
+    return np.round(u + distance * dense_vectors(len(u), 1)[0], 10)

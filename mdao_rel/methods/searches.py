@@ -144,6 +144,7 @@ class DesignPoint:
     On a kink the gradient is a weighted mean over `support`, the points on its faces. Where
     the margin jumps, `on_jump` is set and the gradient only gives the direction. `bend` is the
     logarithm of the factor by which curvature, as far as it was seen, changes the probability.
+    `bulge` is the curvature times the radius along one direction across u: -1 on a sphere.
     """
 
     u: Array
@@ -153,6 +154,7 @@ class DesignPoint:
     support: tuple[tuple[float, Array], ...] = ()
     on_jump: bool = False
     bend: float = 0.0
+    bulge: float = 0.0
 
     @property
     def slope(self) -> float:

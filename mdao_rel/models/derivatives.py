@@ -99,8 +99,11 @@ class Differentiator:
             warnings.warn(self.notes[-1], ReliabilityWarning, stacklevel=2)
             return self.examine(x, columns, scales, floor)
         along = _uneven(len(columns))
-        mismatch = np.abs(probe.slope(along, _CHECK_STEP) - slopes @ along)
-        if self.coarse_step or np.any(mismatch > 3e-3 * allowed) or probe.hides_a_slope(slopes):
+        mismatch = probe.slope(along, _CHECK_STEP) - slopes @ along
+        if np.any(np.abs(mismatch) > 3e-3 * allowed):  # curvature cancels in the mean; noise stays
+            mismatch = (mismatch + probe.slope(along, -_CHECK_STEP) - slopes @ along) / 2
+        is_rough = np.any(np.abs(mismatch) > 3e-3 * allowed)
+        if self.coarse_step or is_rough or probe.hides_a_slope(slopes):
             self._measure_noise(probe, floor)
 
     def _measure_noise(self, probe: "_Probe", floor: Array) -> None:

@@ -42,7 +42,7 @@ def design_points(bound: BoundModel, margins: Margins, event: Event, search: str
         raise unknown_name("search", search, ["local", "global"])
     modes = _modes_of(bound, event)
     if search == "global":
-        return global_survey(margins, modes)
+        return global_survey(margins, modes, in_series=is_series(event))
     origin = at_origin(margins)
     horizon = np.inf
     if len(modes) > 1:
