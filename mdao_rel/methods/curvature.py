@@ -1,6 +1,10 @@
 """What a margin's curvature at a design point decides: saddles, and the turning of directions."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
+from scipy import special
 
 from mdao_rel.arrays import Array, unit
 from mdao_rel.methods.probes import across
@@ -9,42 +13,88 @@ from mdao_rel.methods.searches import DesignPoint, Margin, Search, snapped
 _MOST_PRODUCTS = 8
 
 
-def way_off_saddle(margin: Margin, point: DesignPoint) -> Search[Array | None]:
-    """A direction along which the surface bends inside the sphere through `point`, if any.
+@dataclass(frozen=True)
+class Shape:
+    """A direction in which the surface bends inside the sphere, if any; see `DesignPoint`."""
 
-    The margin must be positive at the origin. Lanczos' method finds the least eigenvalue of
-    `I + beta * Hessian / slope` in the tangent plane from a few differences of the gradient,
-    however many variables there are. A nearly flat surface needs one.
+    way_off: Array | None = None
+    bend: float = 0.0
+    bulge: float = 0.0
+
+
+def way_off_saddle(margin: Margin, point: DesignPoint) -> Search[Array | None]:
+    return (yield from shape_at(margin, point)).way_off
+
+
+def shape_at(margin: Margin, point: DesignPoint, *, looks_flat: bool = False) -> Search[Shape]:
+    """Test a design point for a saddle. The margin must be positive at the origin.
+
+    Lanczos' method finds the least eigenvalue of `I + beta * Hessian / slope` in the tangent
+    plane from a few differences of the gradient, however many variables there are. A nearly flat
+    surface needs one, and one that `looks_flat` and is so needs only a value.
     """
     u, slope, radius = point.u, point.slope, float(np.linalg.norm(point.u))
     if len(u) < 2 or radius < 0.05 or slope == 0 or len(point.support) > 1:
-        return None
+        return Shape()
     step = max(0.05, 3 * margin.blur(slope) ** (1 / 4))
     basis = list(across(u, 1))
-    if len(u) == 2 and margin.margins.difference_step:  # one value is cheaper than a gradient
+    # One value is cheaper than a differenced gradient.
+    if margin.margins.difference_step and (len(u) == 2 or looks_flat):
         beside = yield from margin.values(snapped(u + step * basis[0])[None])
         bend = 2 * (beside[0] - point.value - step * point.gradient @ basis[0]) / step**2
-        return basis[0] if 1 + radius * bend / slope < -0.01 else None
+        bulge = float(radius * bend / slope)
+        if len(u) == 2 and not np.isnan(bulge):
+            way_off = basis[0] if bulge < -1.01 else None
+            return Shape(way_off, _bend(u, np.array([1 + bulge]), np.ones(1)), bulge)
+        if abs(bulge) * len(u) < 1e-3:
+            return Shape()
     images: list[Array] = []
+    unseen = np.sqrt(len(u) - 1)
     while True:
         change = (yield from margin.gradient(snapped(u + step * basis[-1]))) - point.gradient
         if np.isnan(change).any():
-            return None
+            return Shape()
         image = basis[-1] + radius * change / (step * slope)
         images.append(image - (image @ u) * u / radius**2)
         vectors = np.array(basis)
         projected = vectors @ np.array(images).T
         eigenvalues, eigenvectors = np.linalg.eigh((projected + projected.T) / 2)
-        if eigenvalues[0] < -0.01:
-            return eigenvectors[:, 0] @ vectors
         rest = images[-1] - projected[:, -1] @ vectors
-        # A direction that the first vector barely touches still leaves this much behind.
-        unseen = np.linalg.norm(rest) * np.sqrt(len(u) - 1)
-        if unseen < max(0.4 * eigenvalues[0], 0.01) or len(basis) == min(
-            len(u) - 1, _MOST_PRODUCTS
-        ):
-            return None
+        # A saddle direction that the first vector barely touches would leave the product of the
+        # eigenvalues behind.
+        unseen *= np.linalg.norm(rest)
+        is_saddle = eigenvalues[0] < -0.01
+        is_last = len(basis) == min(len(u) - 1, _MOST_PRODUCTS)
+        if is_saddle or is_last or unseen < 0.4 * np.prod(np.maximum(eigenvalues, 0.025)):
+            way_off = eigenvectors[:, 0] @ vectors if is_saddle else None
+            return Shape(way_off, _bend(u, eigenvalues, eigenvectors[0] ** 2), projected[0, 0] - 1)
         basis.append(unit(rest))
+
+
+def _bend(u: Array, eigenvalues: Array, weights: Array) -> float:
+    """Hohenbichler's correction, as if all curvatures were like those along the first vector."""
+    radius = float(np.linalg.norm(u))
+    factors = 1 + (eigenvalues - 1) * hazard(radius) / radius
+    return float(-0.5 * (len(u) - 1) * weights @ np.log(np.maximum(factors, 0.01)))
+
+
+def hazard(beta: float) -> float:
+    """The mean of a standard normal variable beyond beta."""
+    return float(np.sqrt(2 / np.pi) / special.erfcx(beta / np.sqrt(2)))
+
+
+def share_left(points: Sequence[DesignPoint], u: Array) -> Array:
+    """The share of the origin's margin that these design points leave at each row of u.
+
+    Each stands for its plane, or for a paraboloid if its surface bends towards the origin.
+    """
+    left = np.ones(u.shape[:-1])
+    for point in points:
+        squared = max(point.u @ point.u, 1e-9)
+        ahead = u @ point.u / squared
+        aside = np.sum(u * u, axis=-1) / squared - ahead**2
+        left = np.minimum(left, 1 - ahead + 0.5 * min(point.bulge, 0.0) * aside)
+    return left
 
 
 def turned(u: Array, sideways: Array, angle: float) -> Array:
