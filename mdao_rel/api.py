@@ -26,11 +26,14 @@ from mdao_rel.probability.laws import (
     Weibull,
 )
 from mdao_rel.studies.analysis import AnalysisProblem
+from mdao_rel.studies.comparison import Comparison, compare
+from mdao_rel.studies.records import RecordedRun, load_run
 from mdao_rel.studies.results import Estimate, OptimizationResult
 from mdao_rel.studies.study import Study
 
 __all__ = [
     "AnalysisProblem",
+    "Comparison",
     "ConvergenceError",
     "Diagram",
     "Distribution",
@@ -50,6 +53,7 @@ __all__ = [
     "OptimizationResult",
     "PerformanceMeasureComp",
     "Plot",
+    "RecordedRun",
     "ReliabilityError",
     "ReliabilityWarning",
     "SamplingComp",
@@ -61,9 +65,11 @@ __all__ = [
     "Uniform",
     "Weibull",
     "at_least",
+    "compare",
     "cut_sets",
     "fails",
     "link_sets",
+    "load_run",
     "parallel",
     "series",
     "system_bounds",

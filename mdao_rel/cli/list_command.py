@@ -4,10 +4,10 @@ import argparse
 from inspect import Parameter
 
 from mdao_rel import plugins
+from mdao_rel.drivers.names import DRIVERS
 from mdao_rel.errors import ReliabilityError
 from mdao_rel.groups.formulations import FORMULATIONS
 from mdao_rel.studies.cases import load_case
-from mdao_rel.studies.drivers import DRIVERS
 
 
 def _describe_case(name: str) -> str:

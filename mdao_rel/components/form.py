@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from mdao_rel.arrays import Array, Indices
 from mdao_rel.components.base import ModesComp, sensitivities
@@ -11,6 +11,7 @@ from mdao_rel.methods.design_point import find_design_point
 from mdao_rel.methods.searches import REACH, DesignPoint, Margin, Search
 from mdao_rel.methods.survey import at_origin
 from mdao_rel.models.bound import Margins
+from mdao_rel.probability.distribution import log_normal_density
 
 
 class FormComp(ModesComp):
@@ -79,5 +80,7 @@ class FormComp(ModesComp):
 
     def _set_partials(self, partials: Any, beta: Array, to_p: Array, turn: Array) -> None:
         self._set_parameter_partials(partials, "beta", to_p)
-        self._set_parameter_partials(partials, "pf", -stats.norm.pdf(beta)[:, None] * to_p)
+        self._set_parameter_partials(
+            partials, "pf", -np.exp(log_normal_density(beta))[:, None] * to_p
+        )
         self._set_parameter_partials(partials, "direction", np.concatenate(turn))

@@ -3,12 +3,13 @@
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from mdao_rel.arrays import Array, Indices
 from mdao_rel.components.form import FormComp
 from mdao_rel.components.performance import Role
 from mdao_rel.methods.searches import snapped
+from mdao_rel.probability.distribution import log_normal_density
 
 
 class SingleLoopFormComp(FormComp):
@@ -65,7 +66,10 @@ class SingleLoopFormComp(FormComp):
         self._set_partials(partials, beta, to_p, turn)
         gradients, shared = np.zeros((count, size)), rows[~at_means]
         gradients[shared] = margins.mode_gradients(points[~at_means], self._modes[shared])
-        for of, factor in (("beta", worth), ("pf", -stats.norm.pdf(beta)[:, None] * worth)):
+        for of, factor in (
+            ("beta", worth),
+            ("pf", -np.exp(log_normal_density(beta))[:, None] * worth),
+        ):
             for wrt, values in (("offset", 1.0), ("slope", -beta[:, None]), ("start", gradients)):
                 partials[self.own_name(of), self.own_name(wrt)] = (factor * values).ravel()
         partials[self.own_name("direction"), self.own_name("towards")] = (worth != 0).repeat(size)

@@ -1,13 +1,17 @@
 """Runs a driver again and again, until the design that it finds has been confirmed."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import openmdao.api as om
 
 from mdao_rel.arrays import Array
+from mdao_rel.components.base import ModelComp
+from mdao_rel.drivers.base import Advice, VectorDriver
 from mdao_rel.errors import ConvergenceError
 from mdao_rel.groups.design_space import DesignSpace
 from mdao_rel.groups.formulations import RbdoGroup, SingleLoopGroup
@@ -36,6 +40,9 @@ class Outcome:
     points: dict[int, list[DesignPoint]]
     is_confirmed: bool
     cycles: int
+    # Each requirement's index as the driver saw it, and how far that is above the one required.
+    indices: dict[str, float]
+    reserves: dict[str, float]
     # For each system, the turning of the directions as a share of its index's gradient.
     turning: dict[str, float]
 
@@ -58,7 +65,7 @@ class Cycles:
         self._gradient_free = group.options["gradient_free"]
         self._raw = isinstance(problem.driver, om.SimpleGADriver | om.DifferentialEvolutionDriver)
         self.required = {r.name: r.beta for r in self._rows.requirements}
-        self._count = self._failed_runs = 0
+        self.count = self._failed_runs = 0
         # How far, in scales, the driver may move the design: limited after a failed model run.
         self._reach = np.inf
         self._searches = len(self._rows) > 0 and not group.freezes
@@ -88,7 +95,7 @@ class Cycles:
         tracker, moved, is_driver_done = self._tracker, np.inf, False
         idle = swings = setbacks = 0
         for cycle in range(_MOST_CYCLES):
-            is_first = self._count == 0
+            is_first = self.count == 0
             self._space.measure_scales(tracker.margins)
             objective = self._space.scaled_objective(tracker.margins)
             tracker.plan(min(0.1 * moved, 0.5) * bool(cycle), at_means=is_first)
@@ -141,8 +148,15 @@ class Cycles:
         """Run the driver. Returns whether it converged, and whether a move limit held it back."""
         space, margins = self._space, self._tracker.margins
         design = margins.p[space.columns]
-        if hasattr(self._problem.driver, "set_precision"):
-            self._problem.driver.set_precision(precision)
+        if isinstance(driver := self._problem.driver, VectorDriver):
+            integers = [v.variable.name for v in space.variables if v.declared.is_integer]
+            is_parallel = self._bound.evaluator.resources.workers.executor is not None
+            driver.advice = Advice(
+                precision,
+                self.count == 0,
+                frozenset(map(openmdao_name, integers)),
+                self._prefetch if is_parallel else None,
+            )
         while True:
             reach = self._reach * space.scales
             box = np.maximum(space.lower, design - reach), np.minimum(space.upper, design + reach)
@@ -152,9 +166,9 @@ class Cycles:
                 install(
                     self._problem, self._group, self._tracker, space, self._searches, self._turns
                 )
-            self._count += 1
+            self.count += 1
             try:
-                result = self._run_driver(case_prefix=f"{self._prefix}cycle{self._count}")
+                result = self._run_driver(case_prefix=f"{self._prefix}cycle{self.count}")
                 break
             except ConvergenceError:
                 self._failed_runs += 1
@@ -171,6 +185,19 @@ class Cycles:
         is_held_back = np.any(np.abs(self._parameters()[space.columns] - design) > 0.999 * reach)
         self._reach *= 1.5 if is_held_back else 1.0
         return bool(result.success), bool(is_held_back)
+
+    def _prefetch(self, designs: list[dict[str, Array]]) -> None:
+        """Make the runs that these designs will ask for, all at once, and let memory keep them."""
+
+        def visit(design: dict[str, Array]) -> None:
+            with suppress(ConvergenceError):
+                for comp in comps:
+                    inputs = present[comp] | design
+                    comp.compute(inputs, {n: v.copy() for n, v in blanks[comp].items()})
+
+        comps = list(self._problem.model.system_iter(typ=ModelComp))
+        present, blanks = ({c: _by_name(c, which) for c in comps} for which in (0, 1))
+        self._bound.evaluator.resources.side_by_side([partial(visit, d) for d in designs])
 
     def _follow(self) -> float:
         """Bring the tracker to the driver's design. Returns how far its points have yet to move."""
@@ -287,7 +314,7 @@ class Cycles:
         cause = "the design kept changing" if is_driver_done else "the driver did not converge"
         return self._outcome(
             False,
-            f"The design meets its targets but may not be the best: {cause} in {self._count} "
+            f"The design meets its targets but may not be the best: {cause} in {self.count} "
             "cycles. Start again from it, or try another method or driver.",
         )
 
@@ -295,6 +322,22 @@ class Cycles:
         tracker = self._tracker
         latest = {int(m): [t.point] for m, t in zip(self._rows.modes, tracker.worst(), strict=True)}
         points, is_confirmed = tracker.confirmed or latest, bool(tracker.confirmed)
+        indices = {name: standing.beta for name, standing in tracker.standings().items()}
+        reserves = {name: beta - self.required[name] for name, beta in indices.items()}
         return Outcome(
-            success, message, tracker.margins, points, is_confirmed, self._count, self._turning
+            success,
+            message,
+            tracker.margins,
+            points,
+            is_confirmed,
+            self.count,
+            indices,
+            reserves,
+            self._turning,
         )
+
+
+def _by_name(comp: om.ExplicitComponent, which: int) -> dict[str, Array]:
+    """A copy of a component's inputs (0) or outputs (1)."""
+    vector = comp.get_nonlinear_vectors()[which]
+    return {name: np.array(vector[name]) for name in vector}

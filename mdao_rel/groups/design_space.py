@@ -198,7 +198,9 @@ class DesignSpace:
             start = part.stop
             group.set_design_var_options(
                 openmdao_name(variable.variable.name),
-                scaler=1.0 if raw else variable.scaler_for(self.scales[part]),
+                scaler=1.0
+                if raw or variable.declared.is_integer
+                else variable.scaler_for(self.scales[part]),
                 **_bounds(variable, box[0][part], box[1][part]),
             )
         scaler = self.sense * float(self.objective.scaler_for(self._objective_scale))
@@ -217,7 +219,11 @@ class DesignSpace:
 
     def violations(self, margins: Margins, tolerance: float) -> list[str]:
         """A phrase for each deterministic constraint that is not met."""
-        phrases = []
+        phrases = [
+            f"{variable.declared.name!r} is not a whole number"
+            for variable in self.variables
+            if variable.declared.is_integer and np.any(np.round(variable.read(margins.p), 9) % 1)
+        ]
         for constraint in self.constraints:
             values = self.responses.values(margins)[constraint.places]
             excess = np.maximum(constraint.lower - values, values - constraint.upper)

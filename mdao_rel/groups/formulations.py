@@ -15,6 +15,7 @@ from mdao_rel.components.base import ModesComp
 from mdao_rel.components.form import FormComp
 from mdao_rel.components.inverse_form import InverseFormComp
 from mdao_rel.components.performance import PerformanceMeasureComp, Role
+from mdao_rel.components.readout import ReadoutComp
 from mdao_rel.components.single_loop_form import SingleLoopFormComp
 from mdao_rel.components.system import SystemReliabilityComp
 from mdao_rel.groups.requirements import Requirement, Rows
@@ -62,6 +63,7 @@ class RbdoGroup(om.Group):
             self._add_searcher("form", kind, slice(self.measured, None))
             for row, single in list(enumerate(rows.singles))[self.measured :]:
                 self._require(single, f"form.{self._own('beta')}", indices=[row])
+        self._add_readouts(len(rows))
         for number, system in enumerate(rows.systems, start=1):
             self._add_system(f"system_{number}", system, rows.of[system.name])
 
@@ -103,6 +105,31 @@ class RbdoGroup(om.Group):
         self.connect("targets.beta", f"rivals.{self._own('target')}")
         self._constrain_performance("rivals", "reliability:rivals", every, 1)
         self.set_input_defaults(f"rivals.{self._own('role')}", np.full(count, float(Role.NONE)))
+
+    def _add_readouts(self, count: int) -> None:
+        size, measured = self.options["model"].inputs.size, self.measured
+        if measured:
+            self.add_subsystem("from_measure", ReadoutComp(shape=(measured, size)))
+            self.connect("targets.beta", "from_measure.target")
+            for name in ("performance", "direction"):
+                self.connect(f"measure.{self._own(name)}", f"from_measure.{name}")
+        if measured < count:
+            self.add_subsystem("from_form", ReadoutComp(shape=(count - measured, size), slope=1.0))
+            self.connect(f"form.{self._own('beta')}", "from_form.target")
+            self.connect(f"form.{self._own('direction')}", "from_form.direction")
+
+    def index_output(self, name: str) -> tuple[str, int]:
+        """The output, and the entry of it, that shows a requirement's index."""
+        rows = self.options["rows"]
+        for number, system in enumerate(rows.systems, start=1):
+            if system.name == name:
+                return f"system_{number}.beta", 0
+        row = int(rows.of[name][0])
+        return (
+            ("from_measure.beta", row)
+            if row < self.measured
+            else ("from_form.beta", row - self.measured)
+        )
 
     def _constrain_performance(self, comp: str, alias: str, rows: Indices, polarity: int) -> None:
         if len(rows):

@@ -50,6 +50,7 @@ def install(
         return
     problem.set_val("reliability.targets.beta", [tracker.target(t) for t in tracks[:measured]])
     group.set_scales(scales)
+    problem.set_val("reliability.from_measure.slope", scales[:measured])
     rivals = [rival for rival in tracker.tracks[len(rows) :] if rival.row < measured]
     put("rivals", **_frozen(tracker, rivals, scales[:measured]))
     if not group.freezes:

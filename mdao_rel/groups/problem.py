@@ -1,12 +1,13 @@
 """The OpenMDAO problem of a reliability-based design, and the cycles in which its driver runs."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import openmdao.api as om
 
-from mdao_rel.errors import ReliabilityWarning
+from mdao_rel.errors import InputError
 from mdao_rel.groups.cycles import Cycles, Outcome
 from mdao_rel.groups.design_space import DesignSpace
 from mdao_rel.groups.formulations import RbdoGroup
@@ -14,6 +15,7 @@ from mdao_rel.groups.requirements import Requirement, Rows
 from mdao_rel.models.bound import BoundModel
 from mdao_rel.models.inputs import openmdao_name
 from mdao_rel.models.model import Declarations
+from mdao_rel.models.openmdao import require_serial_openmdao
 
 _USES_NO_GRADIENTS = {
     *("Nelder-Mead", "Powell", "COBYLA", "COBYQA", "differential_evolution", "dual_annealing"),
@@ -29,10 +31,10 @@ def is_gradient_free(driver: Any) -> bool:
 
 
 class ReliabilityProblem(om.Problem):
-    """An `om.Problem` whose `run_driver` repeats until the design points are confirmed.
+    """An `om.Problem` whose driver can be repeated until the design points are confirmed.
 
-    Components keep nothing between runs, so it is here, between runs of the driver, that the
-    directions and starting points which they take as inputs are brought up to date.
+    Components keep nothing between runs, so it is between runs of the driver that the directions
+    and starting points which they take as inputs are brought up to date.
     """
 
     def __init__(
@@ -43,12 +45,13 @@ class ReliabilityProblem(om.Problem):
         formulation: type[RbdoGroup],
         **options: Any,
     ) -> None:
-        super().__init__(**options)
+        require_serial_openmdao()
+        # Every recorded case must hold every output, whether or not the driver needs it.
+        super().__init__(group_by_pre_opt_post=False, **options)
         self._bound = bound
         self._space = space = DesignSpace(bound, declarations)
         self._rows = Rows(requirements, bound.modes)
         self._group = formulation(model=bound, rows=self._rows)
-        self._outcome: Outcome | None = None
         parameters = [openmdao_name(name) for name in bound.parameters.slices]
         if requirements:
             self.model.add_subsystem("reliability", self._group, promotes_inputs=parameters)
@@ -56,28 +59,23 @@ class ReliabilityProblem(om.Problem):
 
     def setup(self, *args: Any, **kwargs: Any) -> Any:
         self._group.options["gradient_free"] = is_gradient_free(self.driver)
+        integers = [v.declared.name for v in self._space.variables if v.declared.is_integer]
+        if integers and not self.driver.supports["integer_design_vars"]:
+            raise InputError(
+                f"{integers[0]!r} is an integer, which this driver cannot vary. "
+                "Use 'ga', 'de' or 'ga+slsqp'."
+            )
         return super().setup(*args, **kwargs)
-
-    def run_driver(self, case_prefix: str | None = None, reset_iter_counts: bool = True) -> Any:
-        """Optimise, confirm the design points, and warn if the design does not meet its targets."""
-        if not self.driver.supports["optimization"]:
-            return super().run_driver(case_prefix, reset_iter_counts)
-        outcome = self._optimize(self._cycles(case_prefix))
-        if not outcome.success:
-            warnings.warn(outcome.message, ReliabilityWarning, stacklevel=2)
-        return self.driver.result
 
     def _cycles(self, case_prefix: str | None = None) -> Cycles:
         if "singular_jac_behavior" in self.driver.options:
             self.driver.options["singular_jac_behavior"] = "ignore"  # spare rows are constant
         self.final_setup()
-        run: Callable[..., Any] = super().run_driver
+        run = partial(om.Problem.run_driver, self)
         return Cycles(self, self._bound, self._space, self._group, run, case_prefix)
 
     def _optimize(self, cycles: Cycles) -> Outcome:
         with warnings.catch_warnings():
             # Only the final design's accuracy matters, and its estimate speaks for that.
             warnings.filterwarnings("ignore", ".*system probability may be inaccurate")
-            self._outcome = cycles.run()
-        self.driver.result.success = self._outcome.success
-        return self._outcome
+            return cycles.run()

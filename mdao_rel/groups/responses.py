@@ -30,7 +30,7 @@ class Responses:
 
     def __init__(self, bound: BoundModel, statistics: Sequence[Statistic]) -> None:
         self._bound = bound
-        self._statistics = {statistic.name: statistic for statistic in statistics}
+        self.statistics = {statistic.name: statistic for statistic in statistics}
         self._followed: dict[str, _Followed] = {}
         self._comp_of: dict[str, str] = {}
         variables, comps = [], {}
@@ -49,7 +49,7 @@ class Responses:
 
     def locate(self, name: str) -> tuple[Variable, int]:
         """A response and where it starts in the vector."""
-        if name in self._statistics:
+        if name in self.statistics:
             start = self._bound.outputs.size + self._layout.slices[name].start
             return self._layout.variables[name], start
         output = self._bound.output(name)
@@ -73,21 +73,21 @@ class Responses:
     def values(self, margins: Margins) -> Array:
         """The responses, with PMI's directions searched anew for these parameters."""
         parts = [margins.outputs_at_means()]
-        for statistic in self._statistics.values():
+        for statistic in self.statistics.values():
             moments = self._moments(margins, statistic)
             parts.append(statistic.mean * moments.mean + statistic.std * moments.std)
         return np.concatenate(parts)
 
     def jacobian(self, margins: Margins) -> Array:
         parts = [margins.jacobian_at_means()]
-        for statistic in self._statistics.values():
+        for statistic in self.statistics.values():
             to_mean, to_std = self._moments(margins, statistic).derivatives()
             parts.append(statistic.mean * to_mean + statistic.std * to_std)
         return np.concatenate(parts)
 
     def add_to(self, group: om.Group, labelled: Mapping[str, str]) -> None:
         """Add the components that give each label's response."""
-        plain = {label: name for label, name in labelled.items() if name not in self._statistics}
+        plain = {label: name for label, name in labelled.items() if name not in self.statistics}
         if plain:
             comp = ResponsesComp(model=self._bound, responses=plain)
             group.add_subsystem("at_means", comp, promotes=["*"])
@@ -96,9 +96,9 @@ class Responses:
             options = {"responses": [first.of], "method": first.method, "order": first.order}
             comp = MomentsComp(model=self._bound, **options)
             group.add_subsystem(name, comp, promotes_inputs=self._parameters)
-        combined = [(label, name) for label, name in labelled.items() if name in self._statistics]
+        combined = [(label, name) for label, name in labelled.items() if name in self.statistics]
         for number, (label, response) in enumerate(combined, start=1):
-            statistic, variable = self._statistics[response], self._layout.variables[response]
+            statistic, variable = self.statistics[response], self._layout.variables[response]
             shape, name = variable.value.shape or (1,), f"statistic_{number}"
             comp = om.ExecComp(
                 f"value = {statistic.mean!r} * mean + {statistic.std!r} * std",

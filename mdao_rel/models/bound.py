@@ -10,7 +10,7 @@ import numpy as np
 from mdao_rel.arrays import Array, Indices
 from mdao_rel.errors import ConvergenceError, InputError, unknown_name
 from mdao_rel.models.derivatives import Differentiator
-from mdao_rel.models.evaluator import Evaluator
+from mdao_rel.models.evaluator import Evaluator, Resources
 from mdao_rel.models.inputs import RandomInputs
 from mdao_rel.models.limit_states import Modes
 from mdao_rel.models.model import Declaration, Model
@@ -32,6 +32,7 @@ class BoundModel:
         responses: Iterable[Declaration] = (),
         *,
         at_means: bool = False,
+        resources: Resources | None = None,
     ) -> None:
         inputs.check_scatter()
         self._model, self.inputs, self.parameters = model, inputs, inputs.parameters
@@ -48,7 +49,7 @@ class BoundModel:
                 outputs[key] = declared.name, declared.units
         scatter = inputs.at(self.parameters.values)
         self._first_point = scatter.means if at_means else scatter.to_x(np.zeros(inputs.size))
-        self.evaluator = Evaluator(model, inputs.by_key, outputs, self._first_point)
+        self.evaluator = Evaluator(model, inputs.by_key, outputs, self._first_point, resources)
         self.outputs = self.evaluator.outputs
         self._output_by_key = dict(zip(outputs, self.outputs.variables.values(), strict=True))
         self.modes = Modes(

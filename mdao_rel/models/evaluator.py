@@ -1,17 +1,33 @@
-"""Runs a model on flat vectors, counts the runs, and remembers them so that none is repeated."""
+"""Counts a model's runs, and remembers them so that none is repeated."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from typing import Any
+import threading
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 
 import numpy as np
-import openmdao.api as om
-from numpy.typing import NDArray
 
 from mdao_rel.arrays import Array
-from mdao_rel.errors import ConvergenceError, InputError, ReliabilityError
-from mdao_rel.models.model import Derivatives, Model, Values
+from mdao_rel.errors import ConvergenceError
+from mdao_rel.models.cache import Cache, Shelf
+from mdao_rel.models.model import Model
+from mdao_rel.models.runner import Numbers, Runner, Runs
 from mdao_rel.models.variables import Layout, Variable
+from mdao_rel.models.workers import Workers
+
+_MOST_VECTORIZED = 20_000
+_MOST_TASKS = 256
+
+
+@dataclass(frozen=True)
+class Resources:
+    """Where a study's runs are made and kept."""
+
+    workers: Workers
+    cache: Cache | None = None
+
+    @property
+    def side_by_side(self) -> Callable[..., list]:
+        return self.workers.side_by_side
 
 
 class _Memory(dict[bytes, Array]):
@@ -23,14 +39,14 @@ class _Memory(dict[bytes, Array]):
         self[key] = result
         if len(self) > max(self._BYTES / (len(key) + result.nbytes + 200), 8):
             for old in list(self)[: len(self) // 4]:
-                del self[old]
+                self.pop(old, None)
 
 
 class Evaluator:
     """A model with a fixed list of inputs and outputs. A failed run gives NaN.
 
-    `inputs` and `outputs` map the model's keys to the variables as the user named them. An
-    output given as a bare name and units takes its shape from the first run, at `first_point`.
+    An output given as a bare name and units takes its shape from a run at `first_point`.
+    `watch` is called whenever runs have finished.
     """
 
     def __init__(
@@ -39,24 +55,54 @@ class Evaluator:
         inputs: Mapping[str, Variable],
         outputs: Mapping[str, Variable | tuple[str, str | None]],
         first_point: Array,
+        resources: Resources | None = None,
     ) -> None:
         model.check_inputs(list(inputs))
-        self.model = model
-        self.inputs = Layout(inputs.values())
-        self._input_keys, self._output_keys = list(inputs), list(outputs)
-        self.evaluations = self.gradient_evaluations = 0
-        self._values, self._jacobians = _Memory(), _Memory()
+        self.model, self.resources = model, resources or Resources(Workers())
+        self.evaluations = self.gradient_evaluations = self.failed_runs = 0
+        self.watch: Callable[[], None] = lambda: None
+        self._values, self._jacobians, self._lock = _Memory(), _Memory(), threading.Lock()
         self._last_failure = ""
-        unknown = not all(isinstance(output, Variable) for output in outputs.values())
-        first = self._first_run(first_point) if unknown else {}
+        self._shelf: Shelf | None = None
+        self._send = self.resources.workers.sender(Runner(model, inputs, list(outputs)))
+        first = Runs()
+        if not all(isinstance(output, Variable) for output in outputs.values()):
+            ((_, first),) = self._send("first", [first_point[None]])
+            self._count(first)
+            if not first.shapes:
+                raise self.failure(" on its first run")
         self.outputs = Layout(
-            output if isinstance(output, Variable) else Variable(output[0], first[key], output[1])
-            for key, output in outputs.items()
+            given
+            if isinstance(given, Variable)
+            else Variable(given[0], first.shapes[key], given[1])
+            for key, given in outputs.items()
         )
-        if unknown:
-            self._values.store(
-                first_point.tobytes(), self._finite(self.outputs.values, first_point)
-            )
+        runner = Runner(model, inputs, list(outputs), self.outputs)
+        self.inputs, self._send = runner.inputs, self.resources.workers.sender(runner)
+        if first.shapes:
+            first.count = 0
+            first.values = runner.finite(self.outputs.values[None], first_point[None], first)
+        if self.resources.cache is not None:
+            self._shelf = self._checked(self.resources.cache.shelf(runner), first_point, first)
+        if first.values is not None:
+            self._keep(first_point[None], first)
+            self._values.store(first_point.tobytes(), self._stored_or(first_point, first.values[0]))
+
+    def _checked(self, shelf: Shelf, first_point: Array, first: Runs) -> Shelf:
+        """The shelf, once the model has given again what is stored for a few points."""
+        if first.values is not None:
+            shelf.require_same("run", first_point, first.values[0])
+        for kind, x in shelf.witnesses():
+            ((_, runs),) = self._send(kind, [x[None]])
+            self._count(runs)
+            fresh = runs.values if kind == "run" else runs.jacobians
+            assert fresh is not None
+            shelf.require_same(kind, x, fresh[0])
+        return shelf
+
+    def _stored_or(self, x: Array, fresh: Array) -> Array:
+        """A resumed study must see the very numbers that it saw before."""
+        return fresh if self._shelf is None else self._shelf.find("run", x[None])[0][0]
 
     def failure(self, doing: str = "") -> ConvergenceError:
         """The error for a failed run that cannot be stepped around."""
@@ -67,158 +113,72 @@ class Evaluator:
 
     def values(self, points: Array, *, gradients_follow: bool = False) -> Array:
         """The outputs at each row. `gradients_follow` spares a second run where one is needed."""
-        if gradients_follow and self.model.linearizes_by_running:
+        model = self.model
+        if gradients_follow and model.linearizes_by_running and model.derivatives == "supplied":
             fresh = [x for x in points if x.tobytes() not in self._values]
-            if fresh and self.model.derivatives == "supplied":
+            if fresh:
                 self.supplied_jacobians(np.array(fresh))
-        return self._recall(self._values, points, self.run)
+        return self._recall(self._values, points, "run")
 
     def supplied_jacobians(self, points: Array) -> Array:
         """The model's own derivatives at each row, as (points, outputs, inputs)."""
-        return self._recall(self._jacobians, points, lambda new: [self._linearize(x) for x in new])
+        return self._recall(self._jacobians, points, "linearize")
 
-    @staticmethod
-    def _recall(memory: _Memory, points: Array, compute: Callable[[Array], Any]) -> Array:
+    def run(self, points: Numbers) -> Numbers:
+        """The outputs at each row, not kept in memory: for samples."""
+        return self._obtain("run", points)
+
+    def _recall(self, memory: _Memory, points: Array, kind: str) -> Array:
         keys = [x.tobytes() for x in points]
-        found = {key: memory[key] for key in keys if key in memory}
-        new = {key: x for key, x in zip(keys, points, strict=True) if key not in found}
-        if new:
-            for key, result in zip(new, compute(np.array(list(new.values()))), strict=True):
+        found = {key: known for key in keys if (known := memory.get(key)) is not None}
+        if new := {key: x for key, x in zip(keys, points, strict=True) if key not in found}:
+            for key, result in zip(new, self._obtain(kind, np.array([*new.values()])), strict=True):
                 found[key] = result
                 memory.store(key, result)
         return np.array([found[key] for key in keys])
 
-    def run(self, points: NDArray[Any]) -> NDArray[Any]:
-        """The outputs at each row, neither recalled nor remembered: for samples."""
-        if self.model.vectorized:
-            return self._run_together(points)
-        return np.concatenate([self._run_together(x[None]) for x in points])
+    def _obtain(self, kind: str, points: Numbers) -> Numbers:
+        """Results from the cache where it has them, and from the model for the rest."""
+        shape = (self.outputs.size, self.inputs.size)[: 1 if kind == "run" else 2]
+        results = np.empty((len(points), *shape), dtype=points.dtype)
+        missing, failures = np.arange(len(points)), {}
+        if self._shelf is not None:
+            stored = self._shelf.find(kind, points)
+            for row, (result, failure) in stored.items():
+                results[row], failures[row] = result, failure
+            missing = np.setdiff1d(missing, list(stored))
+        size = self._task_size(kind, len(missing))
+        tasks = [missing[start : start + size] for start in range(0, len(missing), size)]
+        for task, runs in self._send(kind, [points[rows] for rows in tasks]):
+            rows = tasks[task]
+            results[rows] = runs.values if kind == "run" else runs.jacobians
+            failures[int(rows[0])] = runs.failure
+            self._keep(points[rows], runs)
+        # By position, so that the message does not depend on which worker finished last.
+        if failed := [row for row, failure in failures.items() if failure]:
+            self._last_failure = failures[min(failed)]
+        return results
 
-    def _run_together(self, points: NDArray[Any]) -> NDArray[Any]:
-        flat = np.full((len(points), self.outputs.size), np.nan, dtype=points.dtype)
-        if not np.all(np.isfinite(points)):
-            self._last_failure = "an input was not finite"
-        elif (returned := self._call(points)) is not None:
-            return self._finite(self._flatten(returned, flat), points)
-        if len(points) > 1:  # find the points at fault, and keep the others
-            return np.concatenate([self._run_together(part) for part in np.array_split(points, 2)])
-        return flat
+    def _task_size(self, kind: str, count: int) -> int:
+        """It depends on the work alone, so that any number of workers rounds alike."""
+        if kind == "run" and self.model.vectorized:
+            return _MOST_VECTORIZED
+        return 1 if self._shelf is not None else 1 + count // _MOST_TASKS
 
-    def _arguments(self, x: Array) -> Values:
-        # Copies, because a model may work in place. [()] makes a scalar of a 0-d array.
-        arrays = self.inputs.split(x.copy()).values()
-        return {key: array[()] for key, array in zip(self._input_keys, arrays, strict=True)}
+    def _count(self, runs: Runs) -> None:
+        with self._lock:
+            self.evaluations += runs.count
+            self.gradient_evaluations += 0 if runs.jacobians is None else len(runs.jacobians)
+            if runs.failure:
+                self._last_failure = runs.failure
+                if runs.values is not None:
+                    self.failed_runs += int(np.isnan(runs.values).any(axis=1).sum())
+        self.watch()
 
-    @contextmanager
-    def _guarded(self, x: Array) -> Iterator[None]:
-        """Note a failed run and go on; let any other exception through with its inputs."""
-        try:
-            yield
-        except om.AnalysisError as error:
-            self._last_failure = f"{error} (at {self.inputs.describe(x)})"
-        except Exception as error:
-            if not isinstance(error, ReliabilityError):
-                error.add_note(f"The model was given {self.inputs.describe(x)}.")
-            raise
-
-    def _call(self, points: Array) -> Values | None:
-        self.evaluations += len(points)
-        x = points if self.model.vectorized else points[0]
-        with self._guarded(x):
-            return self.model.run(self._arguments(x), self._output_keys)
-        return None
-
-    def _first_run(self, x: Array) -> dict[str, Array]:
-        returned = self._call(x[None])
-        if returned is None:
-            raise self.failure(" on its first run")
-        arrays = {key: _numbers(returned[key], key, float) for key in self._output_keys}
-        if self.model.vectorized:
-            return {k: v[0] if v.shape[:1] == (1,) else v for k, v in arrays.items()}
-        return arrays
-
-    def _flatten(self, returned: Values, flat: NDArray[Any]) -> NDArray[Any]:
-        """Fill the rows of `flat` with what the model returned."""
-        for key, variable in zip(self._output_keys, self.outputs.variables.values(), strict=True):
-            value, shape = _numbers(returned[key], key, flat.dtype), variable.value.shape
-            expected = (len(flat), *shape) if self.model.vectorized else shape
-            if value.shape != expected and not (value.size == 1 == variable.value.size):
-                raise InputError(
-                    f"The model gave {variable.name!r} with shape {value.shape}, not {expected}."
-                    + " A vectorized function keeps the points on the first axis."
-                    * self.model.vectorized
-                )
-            flat[:, self.outputs.slices[variable.name]] = value.reshape(-1, variable.value.size)
-        return flat
-
-    def _finite(self, flat: NDArray[Any], points: Array) -> NDArray[Any]:
-        """The outputs with NaN for every value that is not finite, which is noted as a failure."""
-        bad = ~np.isfinite(flat)
-        if bad.any():
-            row, column = np.argwhere(np.atleast_2d(bad))[0]
-            self._last_failure = (
-                f"it returned {np.atleast_2d(flat)[row, column].real} for "
-                f"{self.outputs.label(column)!r} at "
-                f"{self.inputs.describe(np.atleast_2d(points)[row].real)}"
-            )
-            flat[bad] = np.nan
-        return flat
-
-    def _linearize(self, x: Array) -> Array:
-        runs = self.model.linearizes_by_running
-        values = np.full((1, self.outputs.size), np.nan)
-        jacobian = np.full((self.outputs.size, self.inputs.size), np.nan)
-        self.evaluations += runs
-        self.gradient_evaluations += 1
-        with self._guarded(x):
-            returned, derivatives = self.model.linearize(self._arguments(x), self._output_keys)
-            if runs:
-                values = self._finite(self._flatten(returned, values), x)
-            if derivatives:
-                jacobian = self._assemble(derivatives, x)
-        if runs:
-            self._values.store(x.tobytes(), values[0])
-        return jacobian
-
-    def _assemble(self, derivatives: Derivatives, x: Array) -> Array:
-        jacobian = np.zeros((self.outputs.size, self.inputs.size))
-        inputs = dict(zip(self._input_keys, self.inputs.variables.values(), strict=True))
-        for key, of in zip(self._output_keys, self.outputs.variables.values(), strict=True):
-            rows = jacobian[self.outputs.slices[of.name]]
-            for name, block in derivatives[key].items():
-                if name in inputs:
-                    rows[:, self.inputs.slices[inputs[name].name]] = _block(block, of, inputs[name])
-        if (bad := ~np.isfinite(jacobian)).any():
-            row, column = np.argwhere(bad)[0]
-            self._last_failure = (
-                f"the derivative of {self.outputs.label(row)!r} to {self.inputs.label(column)!r} "
-                f"is {jacobian[row, column]} at {self.inputs.describe(x)}"
-            )
-            jacobian[bad] = np.nan
-        return jacobian
-
-
-def _numbers(value: Any, name: str, dtype: Any) -> Any:
-    array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
-    if array.dtype.kind == "c" and np.dtype(dtype).kind != "c":
-        # Python gives a complex root of a negative float where NumPy gives NaN.
-        array = np.where(array.imag == 0, array.real, np.nan)
-    if array.dtype.kind not in "iufc":
-        raise InputError(f"The model must return numbers for {name!r}, not {value!r}.")
-    return array.astype(dtype)
-
-
-def _block(derivative: Any, of: Variable, wrt: Variable) -> Any:
-    if isinstance(derivative, float) and of.value.size == wrt.value.size == 1:
-        return derivative
-    block, matrix = _numbers(derivative, of.name, float), (of.value.size, wrt.value.size)
-    if block.shape in (matrix, of.value.shape + wrt.value.shape) or (
-        min(matrix) == 1 and block.size == max(matrix)
-    ):
-        return block.reshape(matrix)
-    if block.size == 1 and block.item() == 0:
-        return 0.0
-    raise InputError(
-        f"The derivative of {of.name!r} to {wrt.name!r} has shape {block.shape}, not {matrix}. "
-        "Give the whole matrix; np.diag makes one from a diagonal."
-    )
+    def _keep(self, points: Numbers, runs: Runs) -> None:
+        if self._shelf is not None:
+            self._shelf.store(points, runs)
+        if runs.jacobians is not None and runs.values is not None:
+            for x, values in zip(points, runs.values, strict=True):
+                self._values.store(x.tobytes(), values)
+        self._count(runs)

@@ -25,6 +25,7 @@ class InputDeclaration:
     units: str | None
     indices: Any = None
     flat_indices: bool = False
+    is_integer: bool = False
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,11 @@ class RandomInputs:
             raise InputError(f"{twice!r} has two distributions. Declare it random once.")
         self._lay_out_parameters(inputs, random, blocks)
         self.varied = np.unique(np.concatenate([none, *varied]))
-        self.moving = np.union1d(self.varied, self.columns)
+        # An integer has no derivative, and a model need not run between two of them.
+        whole = [self.positions(d.name).ravel() for d in inputs if d.is_integer]
+        self.moving = np.union1d(
+            np.setdiff1d(self.varied, np.concatenate([none, *whole])), self.columns
+        )
         for column in np.intersect1d(self.varied, self.columns[~self._centred]):
             raise InputError(
                 f"{self.layout.label(column)!r} is to be varied, but its distribution has a fixed "
@@ -109,7 +114,8 @@ class RandomInputs:
                 if default is None:
                     raise InputError(f"{name!r} needs a value to start from. Give it as val.")
                 state = Variable(name, default, declared.units)
-            self.by_key[key] = replace(state, name=name)
+            is_integer = state.is_integer or (declared.is_integer and declared.indices is None)
+            self.by_key[key] = replace(state, name=name, is_integer=is_integer)
         variable = self.by_key[key]
         factor, offset = variable.conversion_from(self.units_of(name, declared.units))
         if value is not None:
@@ -141,6 +147,9 @@ class RandomInputs:
             self.by_key[key] = replace(state, name=name)
         elif state is None and self.by_key[key].units is None:
             self.by_key[key] = replace(self.by_key[key], units=chance.units)
+        if state is not None and state.is_integer:
+            raise InputError(f"{name!r} is discrete in the model, so it cannot be random.")
+        self.by_key[key] = replace(self.by_key[key], is_integer=False)
 
     def _lay_out_parameters(
         self,

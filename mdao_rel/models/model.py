@@ -25,6 +25,7 @@ class Declaration:
     flat_indices: bool = False
     units: str | None = None
     scaling: Mapping[str, Any] = field(default_factory=dict)
+    is_integer: bool = False
 
     @property
     def label(self) -> str:
@@ -61,6 +62,8 @@ class Model(ABC):
     # True where derivatives can only be had straight after a run at the same point.
     linearizes_by_running = False
     step: float | None = None
+    # True where runs read and write files of fixed names, and so cannot share a folder.
+    exchanges_files = False
 
     def declarations(self) -> Declarations:
         """The optimisation problem that the model already holds."""
@@ -83,6 +86,9 @@ class Model(ABC):
 
     def check_inputs(self, keys: Sequence[str]) -> None:  # noqa: B027
         """Refuse a set of inputs that does not suffice for a run."""
+
+    def check_can_travel(self) -> None:  # noqa: B027
+        """Refuse an executor if workers cannot each have a model of their own."""
 
     @abstractmethod
     def run(self, inputs: Values, outputs: Sequence[str]) -> Values:

@@ -1,5 +1,7 @@
 """An unmodified OpenMDAO problem as a model."""
 
+import threading
+import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -8,10 +10,14 @@ import numpy as np
 import openmdao.api as om
 from openmdao.core.constants import _SetupStatus
 from openmdao.core.total_jac import _TotalJacInfo
+from openmdao.utils.mpi import MPI
 
 from mdao_rel.errors import InputError, unknown_name
 from mdao_rel.models.model import Declaration, Declarations, Derivatives, Model, Values
 from mdao_rel.models.variables import Variable
+
+_BUILDING = threading.Lock()
+_IN_THIS_WORKER: dict[str, "OpenMDAOModel"] = {}
 
 
 class OpenMDAOModel(Model):
@@ -24,26 +30,43 @@ class OpenMDAOModel(Model):
     linearizes_by_running = True
 
     def __init__(self, build: om.Problem | Callable[[], om.Problem]) -> None:
-        problem = build() if callable(build) else build
-        if not isinstance(problem, om.Problem):
-            raise InputError(f"Expected an om.Problem or a function that builds one: {problem!r}.")
-        self._problem = problem
+        self._build, self._token = build, uuid.uuid4().hex
+        self._own = threading.local()
+        self._own.problem = _built(build)
         self._outputs: dict[str, dict[str, Any]] = {}
         self._inputs: dict[str, dict[str, Any]] = {}
         self._prepare()
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _in_worker, (self._token, self._build, self.exchanges_files)
+
+    def check_can_travel(self) -> None:
+        if not callable(self._build):
+            raise InputError(
+                "Workers cannot share one om.Problem. Give the study a function that builds the "
+                "problem, as in Study(OpenMDAOModel(build)), and each will build its own."
+            )
+
+    @property
+    def problem(self) -> om.Problem:
+        """The calling thread's own problem, or the one that the user gave."""
+        if not callable(self._build):
+            return self._build
+        if not hasattr(self._own, "problem"):
+            with _BUILDING:  # setup goes through registries that all problems share
+                self._own.problem = _set_up(_built(self._build))
+        return self._own.problem
+
     def _prepare(self) -> om.Group:
         """The model with its vectors in place; the user may have called setup again meanwhile."""
-        problem = self._problem
-        status = (problem._metadata or {}).get("setup_status", _SetupStatus.PRE_SETUP)
-        if status < _SetupStatus.POST_SETUP:
-            problem.setup()
-        if status < _SetupStatus.POST_FINAL_SETUP or not self._outputs:
-            problem.final_setup()
+        problem = self.problem
+        if _status(problem) < _SetupStatus.POST_FINAL_SETUP or not self._outputs:
+            _set_up(problem)
             model, keys = problem.model, ["units", "shape", "tags"]
             self._outputs = model.get_io_metadata("output", keys, return_rel_names=False)
             self._inputs = model.get_io_metadata("input", keys, return_rel_names=False)
-            self._solved = list(_iteratively_solved(model))
+            external = om.ExternalCodeComp, om.ExternalCodeImplicitComp
+            self.exchanges_files = any(isinstance(s, external) for s in model.system_iter())
             # The steps of approx_totals are model runs too, so take them where they are counted.
             has_totals = model._use_derivatives and not model._owns_approx_jac
             self.derivatives = "supplied" if has_totals else "fd"
@@ -69,11 +92,17 @@ class OpenMDAOModel(Model):
             names = [meta["prom_name"] for meta in (self._inputs | self._outputs).values()]
             known = [name for name in dict.fromkeys(names) if not name.startswith("_auto_ivc")]
             raise unknown_name(kind, name, known) from None
-        if meta["discrete"]:
+        value = np.asarray(self.problem.get_val(source))
+        if meta["discrete"] and (kind != "input" or value.dtype.kind not in "iu"):
             raise InputError(
-                f"{name!r} is a discrete variable; only continuous ones are supported."
+                f"{name!r} is discrete. Of such variables only integer inputs will do."
             )
-        return Variable(source, np.array(self._problem.get_val(source), float), meta["units"])
+        return Variable(
+            source,
+            value.astype(float),
+            meta.get("units") if not meta["discrete"] else None,
+            meta["discrete"],
+        )
 
     def find_input(self, name: str) -> tuple[str, Variable | None, str | None]:
         source = self._source(name, "input")
@@ -89,7 +118,7 @@ class OpenMDAOModel(Model):
         if name == self._outputs[source.name]["prom_name"] or not targets:
             return source.name, source, source.units
         if not np.array_equal(
-            self._problem.get_val(name, units=source.units).ravel().round(12),
+            self.problem.get_val(name, units=source.units).ravel().round(12),
             source.value.ravel().round(12),
         ):
             raise InputError(
@@ -107,16 +136,22 @@ class OpenMDAOModel(Model):
         model = self._prepare()
         vectors = model.get_nonlinear_vectors()
         saved = [vector.asarray(copy=True) for vector in vectors]
+        discrete = {n: self.problem.get_val(n) for n in inputs if self._outputs[n]["discrete"]}
         try:
             for name, value in inputs.items():
-                vectors[1][name] = value
+                if name in discrete:
+                    self.problem.set_val(name, value if np.ndim(value) else int(value))
+                else:
+                    vectors[1][name] = value
             model.run_solve_nonlinear()
-            for system in self._solved:
+            for system in _iteratively_solved(model):
                 _check_converged(system)
             yield {name: np.array(vectors[1][name]) for name in outputs}
         finally:
             for vector, values in zip(vectors, saved, strict=True):
                 vector.set_val(values)
+            for name, value in discrete.items():
+                self.problem.set_val(name, value)
 
     def run(self, inputs: Values, outputs: Sequence[str]) -> Values:
         with self._solved_at(inputs, outputs) as values:
@@ -128,10 +163,48 @@ class OpenMDAOModel(Model):
                 return values, {}
             # This is Problem.compute_totals, less the driver: that would cut down and convert
             # every variable that was declared to it with indices or units.
+            wrt = [name for name in inputs if not self._outputs[name]["discrete"]]
             totals = _TotalJacInfo(
-                self._problem, list(outputs), list(inputs), "dict", driver=False
+                self.problem, list(outputs), wrt, "dict", driver=False
             ).compute_totals()
             return values, totals
+
+
+def require_serial_openmdao() -> None:
+    """Under mpiexec, OpenMDAO would wait in `setup` for ranks that are busy as workers."""
+    if MPI is not None and MPI.COMM_WORLD.size > 1:
+        raise InputError(
+            "OpenMDAO has taken all MPI ranks for one model, but a study gives each worker a "
+            "model of its own. Set OPENMDAO_USE_MPI=0 in the environment of mpiexec."
+        )
+
+
+def _built(build: om.Problem | Callable[[], om.Problem]) -> om.Problem:
+    require_serial_openmdao()
+    problem = build() if callable(build) else build
+    if not isinstance(problem, om.Problem):
+        raise InputError(f"Expected an om.Problem or a function that builds one: {problem!r}.")
+    return problem
+
+
+def _status(problem: om.Problem) -> Any:
+    return (problem._metadata or {}).get("setup_status", _SetupStatus.PRE_SETUP)
+
+
+def _set_up(problem: om.Problem) -> om.Problem:
+    if _status(problem) < _SetupStatus.POST_SETUP:
+        problem.setup()
+    problem.final_setup()
+    return problem
+
+
+def _in_worker(token: str, build: Callable[[], om.Problem], exchanges_files: bool) -> OpenMDAOModel:
+    """A worker's one copy of a model. It builds its problem when it first runs, in its folder."""
+    if token not in _IN_THIS_WORKER:
+        model = _IN_THIS_WORKER[token] = OpenMDAOModel.__new__(OpenMDAOModel)
+        model._build, model._token, model._own = build, token, threading.local()
+        model._outputs, model.exchanges_files = {}, exchanges_files
+    return _IN_THIS_WORKER[token]
 
 
 def _declaration(name: str, meta: dict[str, Any]) -> Declaration:
@@ -146,6 +219,7 @@ def _declaration(name: str, meta: dict[str, Any]) -> Declaration:
         equals=meta.get("equals"),
         indices=None if indices is None else indices.shaped_array(flat=True),
         flat_indices=indices is not None,
+        is_integer=bool(meta.get("discrete")),
         units=meta["units"],
         scaling={} if is_identity else {k: v for k, v in scaling.items() if v is not None},
     )

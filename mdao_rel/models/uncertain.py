@@ -126,10 +126,10 @@ class UncertainModel:
         self._responses[name] = Declaration(name, units=units)
         self._bound = None
 
-    def _bind(self, responses: Iterable[Declaration] = (), *, at_means: bool = False) -> BoundModel:
+    def _bind(self, responses: Iterable[Declaration] = (), **options: Any) -> BoundModel:
         """The numerical form of the declarations, with fresh counts and memory."""
         inputs = RandomInputs(self._model, self._inputs, self._random, self._correlations)
-        return BoundModel(self._model, inputs, self._limit_states, responses, at_means=at_means)
+        return BoundModel(self._model, inputs, self._limit_states, responses, **options)
 
     def _shared(self) -> BoundModel:
         """The numerical form that components share, until a declaration changes."""

@@ -21,6 +21,7 @@ class Variable:
     name: str
     value: Array
     units: str | None = None
+    is_integer: bool = False
 
     def select(self, indices: Any = None, flat: bool = False) -> Indices:
         """The flat positions that a NumPy index picks, in the shape that it gives."""

@@ -1,5 +1,6 @@
 """Draws a plot as SVG. It is written out here so that a report needs no plotting library."""
 
+import re
 import textwrap
 from collections.abc import Iterator
 from html import escape
@@ -52,7 +53,7 @@ class _Axis:
 def _number(value: float) -> str:
     if value == 0 or 1e-3 <= abs(value) < 1e6:
         return f"{value:.10g}"
-    return np.format_float_scientific(value, 9, trim="-", exp_digits=1).replace("e+", "e")
+    return re.sub(r"\.?0*e\+?(-?)0*", r"e\1", f"{value:.9e}")
 
 
 def _text(x: float, y: float, words: str, anchor: str = "middle", extra: str = "") -> str:

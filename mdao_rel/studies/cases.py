@@ -46,6 +46,14 @@ class Case:
         return {key: _converted(key, text, defaults[key]) for key, text in given.items()}
 
 
+def literal(text: str) -> Any:
+    """A number, list or truth value as typed on a command line, or else the text itself."""
+    try:
+        return ast.literal_eval({"true": "True", "false": "False"}.get(text.strip(), text.strip()))
+    except (ValueError, SyntaxError, MemoryError, RecursionError):
+        return text
+
+
 def _converted(key: str, text: str, default: Any) -> Any:
     text = text.strip()
     if isinstance(default, str):
@@ -54,10 +62,7 @@ def _converted(key: str, text: str, default: Any) -> Any:
         if text.lower() not in _TRUTH:
             raise InputError(f"The setting {key} is true or false, not {text!r}.")
         return _TRUTH[text.lower()]
-    try:
-        value = ast.literal_eval(text)
-    except (ValueError, SyntaxError):
-        value = text
+    value = literal(text)
     if isinstance(default, int | float) and not isinstance(value, int | float):
         raise InputError(f"The setting {key} is a number, such as {default}; not {text!r}.")
     return value

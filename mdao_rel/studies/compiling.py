@@ -9,6 +9,7 @@ import numpy as np
 from mdao_rel.errors import InputError, unknown_name
 from mdao_rel.events.algebra import Event
 from mdao_rel.models.bound import BoundModel
+from mdao_rel.models.evaluator import Resources
 from mdao_rel.models.limit_states import bounds_of
 from mdao_rel.models.model import Declaration, Declarations, Model
 from mdao_rel.models.uncertain import UncertainModel
@@ -29,6 +30,7 @@ def compile_study(
     *,
     to_optimize: bool,
     design: Mapping[str, Any] | None = None,
+    resources: Resources | None = None,
 ) -> Compiled:
     uncertain, merged = study._copy(), _merged(study._model, declared)
     if to_optimize:
@@ -37,7 +39,11 @@ def compile_study(
     for name in design.keys() - merged.design_vars.keys():
         raise unknown_name("design variable", name, merged.design_vars)
     for name, variable in merged.design_vars.items():
-        selection = {"indices": variable.indices, "flat_indices": variable.flat_indices}
+        selection = {
+            "indices": variable.indices,
+            "flat_indices": variable.flat_indices,
+            "is_integer": variable.is_integer,
+        }
         uncertain._add_input(name, starts.get(name), variable.units, **selection)
         if name in design:
             uncertain._add_input(name, design[name], variable.units, **selection)
@@ -53,7 +59,7 @@ def compile_study(
         *(response for response in responses if response.name not in merged.statistics),
         *study._responses.values(),
     ]
-    bound = uncertain._bind(responses, at_means=to_optimize)
+    bound = uncertain._bind(responses, at_means=to_optimize, resources=resources)
     if events or merged.statistics:
         bound.require_randomness()
     resolved = [bound.modes.resolve(event) for event in events]

@@ -9,6 +9,7 @@ from scipy import special
 
 from mdao_rel.arrays import Array
 from mdao_rel.plots.plot import Plot
+from mdao_rel.reports.sections import estimate_html, result_html
 from mdao_rel.studies.summary import estimate_text, result_text
 
 Value = float | Array
@@ -113,6 +114,9 @@ class Estimate(_Result):
     def __str__(self) -> str:
         return estimate_text(self)
 
+    def _repr_html_(self) -> str:
+        return estimate_html(self.to_dict())
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class OptimizationResult(_Result):
@@ -135,8 +139,12 @@ class OptimizationResult(_Result):
     cycles: int
     evaluations: int
     gradient_evaluations: int
+    failed_runs: int = 0
     values: Mapping[str, Any] = field(default_factory=dict)
     plots: Mapping[str, Plot] = field(default_factory=dict, repr=False)
 
     def __str__(self) -> str:
         return result_text(self)
+
+    def _repr_html_(self) -> str:
+        return result_html(self.to_dict())

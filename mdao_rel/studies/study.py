@@ -1,32 +1,40 @@
 """The front door: declare a design problem under uncertainty, then optimise or analyse it."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
+from copy import copy
 from dataclasses import replace
 from os import PathLike
 from typing import Any
 
+import numpy as np
 import openmdao.api as om
 from numpy.typing import ArrayLike
 from openmdao.core.driver import Driver
 from scipy import special
 
-from mdao_rel.arrays import as_number
+from mdao_rel.arrays import as_number, as_numbers
+from mdao_rel.drivers.names import make_driver
 from mdao_rel.errors import InputError, ReliabilityWarning, unknown_name
 from mdao_rel.events.algebra import Event, as_event
 from mdao_rel.groups.formulations import FORMULATIONS
-from mdao_rel.groups.problem import ReliabilityProblem
 from mdao_rel.groups.requirements import Requirement
 from mdao_rel.models import moments
+from mdao_rel.models.evaluator import Resources
 from mdao_rel.models.model import Declaration, Declarations, Statistic
+from mdao_rel.models.openmdao import OpenMDAOModel
 from mdao_rel.models.uncertain import ModelLike, UncertainModel
 from mdao_rel.models.variables import check_units
 from mdao_rel.studies.analysis import AnalysisProblem, find_method
+from mdao_rel.studies.comparison import Comparison
 from mdao_rel.studies.compiling import Compiled, compile_study
-from mdao_rel.studies.drivers import make_driver
-from mdao_rel.studies.first_order import estimate_from
-from mdao_rel.studies.recording import RunFolder
-from mdao_rel.studies.results import Estimate, OptimizationResult, split_figures
+from mdao_rel.studies.definition import define
+from mdao_rel.studies.problem import StudyProblem
+from mdao_rel.studies.recording import recording, run_folder, working_folder
+from mdao_rel.studies.results import Estimate, OptimizationResult
+from mdao_rel.studies.running import running
+from mdao_rel.studies.verification import Verification
 
 
 class Study(UncertainModel):
@@ -58,15 +66,17 @@ class Study(UncertainModel):
         adder: ArrayLike | None = None,
         ref: ArrayLike | None = None,
         ref0: ArrayLike | None = None,
+        integer: bool = False,
     ) -> None:
         """Declare a design variable, as in OpenMDAO. `val` is where it starts.
 
-        A random variable of the same name and without a mean scatters around it.
+        A random variable of the same name and without a mean scatters around it. An `integer`
+        needs the driver `"ga"`, `"de"` or `"ga+slsqp"`.
         """
         self._model.find_input(name)
         scaling = _given(scaler=scaler, adder=adder, ref=ref, ref0=ref0)
         declared = Declaration(
-            name, None, lower, upper, None, indices, flat_indices, units, scaling
+            name, None, lower, upper, None, indices, flat_indices, units, scaling, integer
         )
         _add(self._declared.design_vars, declared, "design variable")
         self._starts[name] = val
@@ -169,14 +179,9 @@ class Study(UncertainModel):
         name = str(event) if name is None else name
         if (pf is None) == (beta is None):
             raise InputError(f"The requirement {name!r} needs either pf or beta, and not both.")
-        if pf is not None and not 0 < as_number(pf, "pf") < 1:
-            raise InputError(f"pf is a probability between 0 and 1, not {pf!r}.")
-        index = as_number(beta, "beta") if pf is None else float(-special.ndtri(pf))
-        if abs(index) > 9.5:
-            raise InputError(f"A target is limited to beta = 9.5, or pf = 1e-21; not {index:.3g}.")
         if name in self._requirements:
             raise InputError(f"There is a requirement {name!r} already. Give this one a name.")
-        self._requirements[name] = Requirement(name, event, index)
+        self._requirements[name] = Requirement(name, event, _index(pf, beta))
 
     def add_summary(self, summarize: Callable[[OptimizationResult], Mapping[str, Any]]) -> None:
         """Add figures of your own to every result, its printout and its record.
@@ -189,83 +194,132 @@ class Study(UncertainModel):
     def _compile(self, events: list[Event], **options: Any) -> Compiled:
         return compile_study(self, self._declared, self._starts, events, **options)
 
-    def build_problem(self, method: str = "single-loop") -> om.Problem:
+    def build_problem(self, method: str = "single-loop", *, reports: Any = False) -> om.Problem:
         """The problem that `optimize` would run, before `setup()`, with SLSQP as its driver.
 
         Set another driver before `setup()`. Its `run_driver()` repeats the driver until the
-        design points are confirmed, and warns if the design does not meet its targets. Its
-        variables have the model's names, with a colon for each dot.
+        design points are confirmed, warns if the design does not meet its targets, and leaves the
+        whole result in `problem.result`. Its variables have the model's names, with a colon for
+        each dot. `reports` are OpenMDAO's, among which `"reliability"` is this package's.
         """
-        return self._build(method, "slsqp", 0)
+        problem = self._build(method, make_driver("slsqp", 0), reports=reports)
+        problem._define = lambda: define(self, problem, {"method": method})
+        return problem
 
-    def _build(self, method: str, driver: str | Driver, seed: int) -> ReliabilityProblem:
+    def _build(
+        self,
+        method: str,
+        driver: Driver,
+        start: Mapping[str, Any] | None = None,
+        resources: Resources | None = None,
+        **options: Any,
+    ) -> StudyProblem:
         if method not in FORMULATIONS:
             raise unknown_name("method", method, FORMULATIONS)
-        chosen, declared = make_driver(driver, seed), list(self._requirements.values())
-        bound, declarations, events = self._compile([r.event for r in declared], to_optimize=True)
-        requirements = [replace(r, event=e) for r, e in zip(declared, events, strict=True)]
-        return ReliabilityProblem(
-            bound, declarations, requirements, FORMULATIONS[method], driver=chosen, reports=False
-        )
+        declared = list(self._requirements.values())
+        events = [requirement.event for requirement in declared]
+        compiled = self._compile(events, to_optimize=True, design=start, resources=resources)
+        return StudyProblem(compiled, declared, method, self._summaries, driver=driver, **options)
 
     def optimize(
         self,
         method: str = "single-loop",
         driver: str | Driver = "slsqp",
-        *,
+        verify: bool = False,
         record: str | PathLike[str] | None = None,
+        executor: Executor | int | None = None,
+        cache: str | PathLike[str] | None = None,
         seed: int = 0,
+        *,
+        start: Mapping[str, Any] | None = None,
+        driver_options: Mapping[str, Any] | None = None,
+        overwrite: bool = False,
+        verify_cov: float | None = None,
+        verify_runs: int | None = None,
+        on_failure: str | None = None,
     ) -> OptimizationResult:
-        """Find the best design that meets every requirement.
+        """Find the best design that meets every requirement. A result without success also warns.
 
-        `method` is `"single-loop"`, `"sora"`, `"pma"` or `"ria"`. `driver` is `"slsqp"`, `"ga"`
-        or an OpenMDAO driver. `record` names a new folder for the iterations and the result. A
-        result without success also warns.
+        `method` is `"single-loop"`, `"sora"`, `"pma"` or `"ria"`. `driver` is a name from
+        `mdao-rel list` or an OpenMDAO driver. `start` replaces starting values, by name.
+
+        The targets are met to first order unless `verify` is set. The model is then sampled at
+        the optimum, to a c.o.v. of `verify_cov` (0.02) in at most `verify_runs` runs each time,
+        and the targets are corrected until the samples meet them. `on_failure="count"` counts a
+        sample that the model fails on as a failure, where the default is to stop.
+
+        `record` names a new folder for the run, or with `overwrite` an earlier run's. `executor`
+        is a `concurrent.futures.Executor` or a number of local processes. `cache` names a file
+        that keeps every finished model run.
         """
-        folder = None if record is None else RunFolder(record)
-        problem = self._build(method, driver, seed)
-        if folder is not None:
-            folder.attach(problem)
-        try:
-            problem.setup()
-            outcome = problem._optimize(problem._cycles())
-        finally:
-            if folder is not None:
-                problem.cleanup()
-        bound, space, margins = problem._bound, problem._space, outcome.margins
-        reliability = {
-            r.name: estimate_from(
-                bound,
-                margins,
-                r.event,
-                outcome.points,
-                str(self._requirements[r.name].event),
-                target_beta=r.beta,
-                is_confirmed=outcome.is_confirmed,
-            )
-            for r in problem._rows.requirements
-        }
-        outputs = space.responses.values(margins)
-        result = OptimizationResult(
-            success=outcome.success,
-            message=outcome.message,
-            objective=float(space.objective.read(outputs)),
-            design={v.declared.name: v.read(margins.p) for v in space.variables},
-            reliability=reliability,
-            constraints={c.declared.label: c.read(outputs) for c in space.constraints},
-            method=method,
-            cycles=outcome.cycles,
-            evaluations=bound.evaluator.evaluations,
-            gradient_evaluations=bound.evaluator.gradient_evaluations,
+        sampling = _given(verify_cov=verify_cov, verify_runs=verify_runs, on_failure=on_failure)
+        if sampling and not verify:
+            raise InputError(f"{next(iter(sampling))} has no use without verify=True.")
+        chosen = make_driver(driver, seed, driver_options)
+        cov = 0.02 if verify_cov is None else verify_cov
+        verification = (
+            Verification(cov, seed, verify_runs, on_failure or "stop") if verify else None
         )
-        for summarize in self._summaries:
-            values, plots = split_figures({**result.values, **result.plots, **summarize(result)})
-            result = replace(result, values=values, plots=plots)
-        if folder is not None:
-            folder.write(result, driver, seed)
+        folder = run_folder(record, overwrite)
+        with running(executor, cache) as resources, working_folder(folder) as work_dir:
+            problem = self._build(
+                method, chosen, start, resources, reports=False, work_dir=work_dir
+            )
+            problem._verification = verification
+            settings = {
+                "method": method,
+                "driver": driver if isinstance(driver, str) else type(driver).__name__,
+                "driver_options": dict(driver_options or {}),
+                "seed": seed,
+                "verify": bool(verify),
+                **sampling,
+            }
+            with recording(folder, problem, lambda: define(self, problem, settings)) as finish:
+                result = problem._solve()
+                finish(result)
+        if folder is not None and isinstance(self._model, OpenMDAOModel):
+            folder.draw_n2(self._model.problem, "model_n2.html")
         if not result.success:
             warnings.warn(result.message, ReliabilityWarning, stacklevel=2)
         return result
+
+    def sweep(
+        self,
+        *,
+        pf: Sequence[float] | None = None,
+        beta: Sequence[float] | None = None,
+        requirement: str | None = None,
+        **options: Any,
+    ) -> Comparison:
+        """Optimise for each of several targets, starting each from the design before it.
+
+        The target is set on the named `requirement`, or on all of them. `options` are those of
+        `optimize`; with `record`, each run gets a folder inside that one.
+        """
+        if (pf is None) == (beta is None) or not np.size(beta if pf is None else pf):
+            raise InputError("A sweep needs a list of targets, as either pf or beta.")
+        if requirement not in self._requirements and (
+            requirement is not None or not self._requirements
+        ):
+            raise unknown_name("requirement", str(requirement), self._requirements)
+        kind, targets = ("beta", beta) if pf is None else ("pf", pf)
+        indices = {f"{kind} {t:g}": _index(**{kind: t}) for t in as_numbers(targets, kind).ravel()}
+        folder = run_folder(options.pop("record", None), options.pop("overwrite", False))
+        results = {}
+        for label, index in indices.items():
+            study = copy(self)
+            study._requirements = {
+                name: replace(r, beta=index) if requirement in (None, name) else r
+                for name, r in self._requirements.items()
+            }
+            record = None if folder is None else folder.inside(label.replace(" ", "-"))
+            results[label] = result = study.optimize(record=record, **options)
+            if result.success:
+                options["start"] = result.design
+        comparison = Comparison._of_sweep(results, list(indices.values()))
+        if folder is not None:
+            comparison.save(folder.path / "sweep.html")
+        return comparison
 
     def analyze(
         self,
@@ -273,17 +327,32 @@ class Study(UncertainModel):
         method: str = "form",
         *,
         design: Mapping[str, Any] | None = None,
+        executor: Executor | int | None = None,
+        cache: str | PathLike[str] | None = None,
         **options: Any,
     ) -> Estimate:
         """Estimate the probability of a failure event. `options` are the method's own.
 
         The design is the starting one, with any values in `design` (such as `result.design`) in
-        its place.
+        its place. `executor` and `cache` are as in `optimize`.
         """
         run, event = find_method(method, options), as_event(event)
-        bound, _, (resolved,) = self._compile([event], to_optimize=False, design=design)
-        margins = bound.at(bound.parameters.values)
-        return run(AnalysisProblem(bound, margins, resolved, str(event)), **options)
+        with running(executor, cache) as resources:
+            bound, _, (resolved,) = self._compile(
+                [event], to_optimize=False, design=design, resources=resources
+            )
+            margins = bound.at(bound.parameters.values)
+            return run(AnalysisProblem(bound, margins, resolved, str(event)), **options)
+
+
+def _index(pf: float | None = None, beta: float | None = None) -> float:
+    """A target as a reliability index."""
+    if pf is not None and not 0 < as_number(pf, "pf") < 1:
+        raise InputError(f"pf is a probability between 0 and 1, not {pf!r}.")
+    index = as_number(beta, "beta") if pf is None else float(-special.ndtri(pf))
+    if abs(index) > 9.5:
+        raise InputError(f"A target is limited to beta = 9.5, or pf = 1e-21; not {index:.3g}.")
+    return index
 
 
 def _given(**options: Any) -> dict[str, Any]:

@@ -49,7 +49,10 @@ def _drivers_of_risk(estimate: "Estimate") -> list[str]:
 
 def _runs(result: "Estimate | OptimizationResult") -> str:
     gradients = result.gradient_evaluations
-    return f"Model runs: {result.evaluations}" + f", and {gradients} gradients" * bool(gradients)
+    failed = f" ({result.failed_runs} failed)" * bool(result.failed_runs)
+    return f"Model runs: {result.evaluations}{failed}" + f", and {gradients} gradients" * bool(
+        gradients
+    )
 
 
 def _figures(estimate: "Estimate") -> list[str]:

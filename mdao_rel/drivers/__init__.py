@@ -1,0 +1,1 @@
+"""The OpenMDAO drivers that have names."""

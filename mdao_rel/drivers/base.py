@@ -1,0 +1,109 @@
+"""What the package's own drivers share: the problem as functions of one scaled vector."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from openmdao.core.driver import Driver, RecordingDebugging
+
+from mdao_rel.arrays import Array
+
+
+@dataclass
+class Advice:
+    """What the cycles of a study tell a driver before each of its runs."""
+
+    # The change of the scaled objective that is worth resolving.
+    precision: float = 1e-7
+    is_first_cycle: bool = True
+    integers: frozenset[str] = frozenset()
+    # Makes the model runs of several designs, given by name, in one batch.
+    prefetch: Callable[[list[dict[str, Array]]], None] | None = field(default=None, repr=False)
+
+
+class VectorDriver(Driver):
+    """A driver that sees constraints as `inequalities >= 0` and `equalities == 0`.
+
+    OpenMDAO's own drivers are not used for these optimisers, because in version 3.45 they mix
+    scaled and unscaled bounds, drop entries or sides of constraints, and misjudge failed runs.
+    """
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        for feature in ("optimization", "inequality_constraints", "equality_constraints"):
+            self.supports[feature] = True
+        self.supports["two_sided_constraints"] = self.supports["gradients"] = True
+        self.supports["linear_constraints"] = self.supports["multiple_objectives"] = False
+        self.options["invalid_desvar_behavior"] = "ignore"
+        self.advice = Advice()
+
+    def _begin(self) -> Array:
+        """Read the bounds for a run, and return its starting point."""
+        self.result.reset()
+        self.iter_count, self._total_jac = 0, None
+        self._latest: tuple[bytes, Array] | None = None
+        values = self.get_design_var_values()
+        sizes = {name: np.size(value) for name, value in values.items()}
+        self._lower, self._upper = self._bounds("design_var", sizes)
+        self._is_integer = np.repeat([n in self.advice.integers for n in sizes], [*sizes.values()])
+        self._scalers = np.concatenate(
+            [_spread(self._designvars[n]["total_scaler"], 1.0, size) for n, size in sizes.items()]
+        )
+        lower, upper = self._bounds("constraint", {n: m["size"] for n, m in self._cons.items()})
+        is_equal = lower == upper
+        below, above = (np.flatnonzero(np.isfinite(end) & ~is_equal) for end in (lower, upper))
+        equal = np.flatnonzero(is_equal)
+        self._equalities = len(equal)
+        # Row 0 is the objective, then come the equalities and the inequalities.
+        self._rows = 1 + np.concatenate([[-1], equal, below, above]).astype(int)
+        self._signs = np.r_[np.ones(1 + len(equal) + len(below)), -np.ones(len(above))]
+        self._shifts = np.r_[0.0, lower[equal], lower[below], upper[above]]
+        return np.clip(np.concatenate([*map(np.ravel, values.values())]), self._lower, self._upper)
+
+    def _bounds(self, kind: str, sizes: dict[str, int]) -> tuple[Array, Array]:
+        ends: tuple[list[Array], list[Array]] = [np.zeros(0)], [np.zeros(0)]
+        scaled = self._autoscaler.get_bounds_scaling(kind)
+        for name, size in sizes.items():
+            bounds = scaled[name]
+            equals = getattr(bounds, "equals", None)
+            ends[0].append(_spread(bounds.lower if equals is None else equals, -np.inf, size))
+            ends[1].append(_spread(bounds.upper if equals is None else equals, np.inf, size))
+        return np.concatenate(ends[0]), np.concatenate(ends[1])
+
+    def _move_to(self, x: Array) -> None:
+        self._vectors["design_var"].set_data(
+            np.clip(x, self._lower, self._upper), driver_scaling=True
+        )
+        self._set_design_vars(driver_scaling=True)
+
+    def _values(self, x: Array) -> Array:
+        """The objective, the equalities and the inequalities. Each new x is a recorded case."""
+        if self._latest is None or self._latest[0] != x.tobytes():
+            self._latest = None
+            self._move_to(x)
+            # Recorded only afterwards: a failed run would show the outputs of the one before.
+            with self._problem().model._relevance.nonlinear_active("iter"):
+                self._run_solve_nonlinear()
+            with RecordingDebugging(self._get_name(), self.iter_count, self):
+                self.iter_count += 1
+            responses = (
+                *self.get_objective_values().values(),
+                *self.get_constraint_values().values(),
+            )
+            stacked = np.concatenate([*map(np.ravel, responses)])
+            self._latest = x.tobytes(), self._signs * (stacked[self._rows] - self._shifts)
+        return self._latest[1]
+
+    def _gradients(self, x: Array) -> Array:
+        self._values(x)
+        totals = self._compute_totals([*self._objs, *self._cons], [*self._designvars], "array")
+        return self._signs[:, None] * totals[self._rows]
+
+    def _violation(self, values: Array) -> float:
+        equalities, inequalities = np.split(values[1:], [self._equalities])
+        return float(np.abs(equalities).sum() - np.minimum(inequalities, 0).sum())
+
+
+def _spread(value: Any, default: float, size: int) -> Array:
+    return np.broadcast_to(default if value is None else np.ravel(value), size).astype(float)

@@ -1,0 +1,182 @@
+"""Runs a model on flat vectors. It keeps nothing, so it can do so in any thread or process."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import openmdao.api as om
+from numpy.typing import NDArray
+
+from mdao_rel.arrays import Array
+from mdao_rel.errors import InputError, ReliabilityError
+from mdao_rel.models.model import Derivatives, Model, Values
+from mdao_rel.models.variables import Layout, Variable
+
+Numbers = NDArray[Any]  # complex for a complex step
+
+
+@dataclass
+class Runs:
+    """What some points gave, with NaN where the model failed, and why it last did."""
+
+    values: Numbers | None = None
+    jacobians: Array | None = None
+    count: int = 0
+    failure: str = ""
+    # The outputs as they came, from a run made to learn their shapes.
+    shapes: dict[str, Array] = field(default_factory=dict)
+
+
+class Runner:
+    """`inputs` maps the model's keys to the variables as the user named them."""
+
+    def __init__(
+        self,
+        model: Model,
+        inputs: Mapping[str, Variable],
+        output_keys: Sequence[str],
+        outputs: Layout | None = None,
+    ) -> None:
+        self.model, self._inputs, self._output_keys = model, dict(inputs), list(output_keys)
+        self.inputs, self.outputs = Layout(inputs.values()), outputs or Layout([])
+
+    def first(self, points: Array) -> Runs:
+        """One run, before the shapes of the outputs are known."""
+        runs = Runs()
+        if (returned := self._call(points, runs)) is not None:
+            for key in self._output_keys:
+                value = _numbers(returned[key], key, float)
+                has_axis = self.model.vectorized and value.shape[:1] == (1,)
+                runs.shapes[key] = value[0] if has_axis else value
+        return runs
+
+    def run(self, points: Numbers) -> Runs:
+        runs = Runs()
+        parts = [points] if self.model.vectorized else points[:, None]
+        runs.values = np.concatenate([self._run_together(part, runs) for part in parts])
+        return runs
+
+    def linearize(self, points: Array) -> Runs:
+        """The model's own derivatives, and its values too if that takes a run."""
+        values = np.full((len(points), self.outputs.size), np.nan)
+        jacobians = np.full((*values.shape, self.inputs.size), np.nan)
+        is_run = self.model.linearizes_by_running
+        runs = Runs(values if is_run else None, jacobians, len(points) * is_run)
+        for k, x in enumerate(points):
+            with self._guarded(x, runs):
+                returned, derivatives = self.model.linearize(self._arguments(x), self._output_keys)
+                if is_run:
+                    self.finite(self._flatten(returned, values[k : k + 1]), x[None], runs)
+                if derivatives:
+                    jacobians[k] = self._assemble(derivatives, x, runs)
+        return runs
+
+    def _run_together(self, points: Numbers, runs: Runs) -> Numbers:
+        flat = np.full((len(points), self.outputs.size), np.nan, dtype=points.dtype)
+        if not np.isfinite(points).all():
+            runs.failure = "an input was not finite"
+        elif (returned := self._call(points, runs)) is not None:
+            return self.finite(self._flatten(returned, flat), points, runs)
+        if len(points) > 1:  # find the points at fault, and keep the others
+            return np.concatenate([self._run_together(p, runs) for p in np.array_split(points, 2)])
+        return flat
+
+    def _arguments(self, x: Numbers) -> Values:
+        # Copies, because a model may work in place. [()] makes a scalar of a 0-d array.
+        arrays = self.inputs.split(x.copy()).values()
+        return {
+            key: (array.real.round().astype(int) if variable.is_integer else array)[()]
+            for (key, variable), array in zip(self._inputs.items(), arrays, strict=True)
+        }
+
+    @contextmanager
+    def _guarded(self, x: Numbers, runs: Runs) -> Iterator[None]:
+        """Note a failed run and go on; let any other exception through with its inputs."""
+        try:
+            yield
+        except om.AnalysisError as error:
+            runs.failure = f"{error} (at {self.inputs.describe(x.real)})"
+        except Exception as error:
+            if not isinstance(error, ReliabilityError):
+                error.add_note(f"The model was given {self.inputs.describe(x)}.")
+            raise
+
+    def _call(self, points: Numbers, runs: Runs) -> Values | None:
+        runs.count += len(points)
+        x = points if self.model.vectorized else points[0]
+        with self._guarded(x, runs):
+            return self.model.run(self._arguments(x), self._output_keys)
+        return None
+
+    def _flatten(self, returned: Values, flat: Numbers) -> Numbers:
+        """Fill the rows of `flat` with what the model returned."""
+        for key, variable in zip(self._output_keys, self.outputs.variables.values(), strict=True):
+            value, shape = returned[key], variable.value.shape
+            if isinstance(value, float) and not shape:
+                flat[:, self.outputs.slices[variable.name].start] = value
+                continue
+            value = _numbers(value, key, flat.dtype)
+            expected = (len(flat), *shape) if self.model.vectorized else shape
+            if value.shape != expected and not (value.size == 1 == variable.value.size):
+                hint = " A vectorized function keeps the points on the first axis."
+                raise InputError(
+                    f"The model gave {variable.name!r} with shape {value.shape}, not {expected}."
+                    + hint * self.model.vectorized
+                )
+            flat[:, self.outputs.slices[variable.name]] = value.reshape(-1, variable.value.size)
+        return flat
+
+    def finite(self, flat: Numbers, points: Numbers, runs: Runs) -> Numbers:
+        """The outputs with NaN for every value that is not finite, which is noted as a failure."""
+        if (bad := ~np.isfinite(flat)).any():
+            row, column = np.argwhere(bad)[0]
+            runs.failure = (
+                f"it returned {flat[row, column].real} for {self.outputs.label(column)!r} "
+                f"at {self.inputs.describe(points[row].real)}"
+            )
+            flat[bad] = np.nan
+        return flat
+
+    def _assemble(self, derivatives: Derivatives, x: Array, runs: Runs) -> Array:
+        jacobian = np.zeros((self.outputs.size, self.inputs.size))
+        for key, of in zip(self._output_keys, self.outputs.variables.values(), strict=True):
+            rows = jacobian[self.outputs.slices[of.name]]
+            for name, block in derivatives[key].items():
+                if wrt := self._inputs.get(name):
+                    rows[:, self.inputs.slices[wrt.name]] = _block(block, of, wrt)
+        if (bad := ~np.isfinite(jacobian)).any():
+            row, column = np.argwhere(bad)[0]
+            runs.failure = (
+                f"the derivative of {self.outputs.label(row)!r} to {self.inputs.label(column)!r} "
+                f"is {jacobian[row, column]} at {self.inputs.describe(x)}"
+            )
+            jacobian[bad] = np.nan
+        return jacobian
+
+
+def _numbers(value: Any, name: str, dtype: Any) -> Any:
+    array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+    if array.dtype.kind == "c" and np.dtype(dtype).kind != "c":
+        # Python gives a complex root of a negative float where NumPy gives NaN.
+        array = np.where(array.imag == 0, array.real, np.nan)
+    if array.dtype.kind not in "iufc":
+        raise InputError(f"The model must return numbers for {name!r}, not {value!r}.")
+    return array.astype(dtype)
+
+
+def _block(derivative: Any, of: Variable, wrt: Variable) -> Any:
+    if isinstance(derivative, float) and of.value.size == wrt.value.size == 1:
+        return derivative
+    block, matrix = _numbers(derivative, of.name, float), (of.value.size, wrt.value.size)
+    if block.shape in (matrix, of.value.shape + wrt.value.shape) or (
+        min(matrix) == 1 and block.size == max(matrix)
+    ):
+        return block.reshape(matrix)
+    if block.size == 1 and block.item() == 0:
+        return 0.0
+    raise InputError(
+        f"The derivative of {of.name!r} to {wrt.name!r} has shape {block.shape}, not {matrix}. "
+        "Give the whole matrix; np.diag makes one from a diagonal."
+    )

@@ -1,0 +1,1 @@
+"""HTML pages, made from the JSON data of results and from nothing else."""

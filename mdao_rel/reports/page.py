@@ -1,0 +1,143 @@
+"""A run's report: one file, with the verdict first."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from mdao_rel.plots.plot import Plot, Series, Style
+from mdao_rel.reports import sections
+from mdao_rel.reports.markup import Html, figures, number, page, table, tag
+from mdao_rel.reports.sections import Data
+
+# For each iteration: the objective, the design by name, and the requirements' indices by name.
+History = Sequence[tuple[float, Mapping[str, Any], Mapping[str, float]]]
+
+_MOST_LINES = 7
+_MOST_POINTS = 500
+_LINKS = {"n2.html": "N2 diagram of the formulation", "model_n2.html": "N2 diagram of the model"}
+
+
+def _history_plots(history: History, definition: Data) -> Iterator[Plot]:
+    shown = np.unique(np.linspace(0, len(history) - 1, _MOST_POINTS).round().astype(int))
+    objectives, designs, indices = zip(*(history[k] for k in shown), strict=True)
+    # A population jumps about, and lines between its members would only hide them.
+    style: Style = "points" if len(history) > 300 else "line"
+    about, axis = definition["objective"], "design tried"
+    label = about["name"] + f", {about['units']}" * bool(about.get("units"))
+    yield Plot("Objective", axis, label, [Series(label, shown, objectives, style)])
+    requirements = definition.get("requirements", {})
+    reserves = {
+        n: np.array([beta[n] for beta in indices]) - r["beta"] for n, r in requirements.items()
+    }
+    nearest = [n for n in sorted(reserves, key=lambda n: reserves[n][-1]) if reserves[n][-1] < 3]
+    if nearest:
+        series = [
+            Series(n, shown, np.clip(reserves[n], -6, 6), style) for n in nearest[: _MOST_LINES - 1]
+        ]
+        series.append(Series("target", shown[[0, -1]], [0, 0], "dashed"))
+        yield Plot(
+            "Reliability as the driver saw it", axis, "β above its target (cut off at ±6)", series
+        )
+    shares = {}
+    for name, variable in definition.get("design_vars", {}).items():
+        values = np.array([np.ravel(design[name]) for design in designs])
+        lower, upper = (np.array(variable[end], dtype=float) for end in ("lower", "upper"))
+        with np.errstate(invalid="ignore", divide="ignore"):
+            shares |= dict(
+                zip(variable["labels"], (100 * (values - lower) / (upper - lower)).T, strict=True)
+            )
+    moved = sorted(
+        (n for n in shares if np.isfinite(shares[n]).all()), key=lambda n: -np.ptp(shares[n])
+    )
+    if moved:
+        title = "Design variables" + " that moved most" * (len(moved) > _MOST_LINES)
+        series = [Series(n, shown, shares[n], style) for n in shares if n in moved[:_MOST_LINES]]
+        yield Plot(title, axis, "% of the way from lower to upper bound", series)
+
+
+def _history(history: History, definition: Data) -> Html:
+    if len(history) < 2 or "objective" not in definition:
+        return Html("")
+    return tag(
+        "section", tag("h2", "Iteration history"), figures(_history_plots(history, definition))
+    )
+
+
+def _assumptions(definition: Data) -> Html:
+    if not definition.get("random_vars"):
+        return Html("")
+    laws = (
+        [r["name"] + (r["indices"] or ""), r["distribution"][:300], r["units"] or ""]
+        for r in definition["random_vars"]
+    )
+    pairs = (
+        [c["a"], c["b"], number(c["rho"])]
+        for c in definition.get("correlations", ())
+        if np.any(c["rho"])
+    )
+    limits = (
+        [n, f"{s['fails']} {number(s['limit'])}"]
+        for n, s in definition.get("limit_states", {}).items()
+    )
+    events = [
+        [n, r["event"][:600]]
+        for n, r in definition.get("requirements", {}).items()
+        if r["event"] != n
+    ]
+    return tag(
+        "section",
+        tag("h2", "Assumptions"),
+        table(
+            ["random variable", "law (without a mean, it scatters around the input's value)", ""],
+            laws,
+        ),
+        table(["correlation of", "with", ""], pairs),
+        table(["requirement", "fails when"], events),
+        tag(
+            "details", tag("summary", "Limits of the modes"), table(["mode", "fails at or"], limits)
+        ),
+    )
+
+
+def _provenance(data: Data, links: Sequence[str]) -> Html:
+    settings = dict((data.get("definition") or {}).get("settings", {}))
+    settings.pop("gradient_free", None)
+    rows = {
+        "case settings": (data.get("case") or {}).get("settings"),
+        **{name.replace("_", " "): value for name, value in settings.items()},
+        "model runs": data.get("evaluations"),
+        "model gradients": data.get("gradient_evaluations"),
+        "failed model runs": data.get("failed_runs") or None,
+        "cycles": data.get("cycles"),
+        "started": data.get("started"),
+        "versions": data.get("versions"),
+    }
+    return tag(
+        "section",
+        tag("h2", "How it was run"),
+        table(
+            [], ([name, number(value)] for name, value in rows.items() if value not in (None, {}))
+        ),
+        *(Html(f'<p><a href="{name}">{_LINKS[name]}</a></p>') for name in links),
+    )
+
+
+def report_html(data: Data, history: History, name: str, links: Sequence[str] = ()) -> str:
+    definition, case = data.get("definition") or {}, data.get("case") or {}
+    is_analysis = data.get("finished") and "objective" not in data
+    if not data.get("finished", True) and history:
+        data = {**data, "design": history[-1][1]}
+    body = [
+        tag("p", case.get("summary", ""), css="note"),
+        "" if is_analysis else sections.verdict(data),
+        *(tag("div", warning, css="warning") for warning in data.get("warnings", ())),
+        sections.design(data),
+        sections.requirements(data),
+        sections.risk(data),
+        sections.further_figures(data),
+        _history(history, definition),
+        _assumptions(definition),
+        _provenance(data, links),
+    ]
+    return page(f"Reliability report: {case.get('name', name)}", "\n".join(body))

@@ -1,0 +1,93 @@
+"""Runs recorded cases again on today's model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import openmdao.api as om
+
+from mdao_rel.arrays import Array, as_number
+from mdao_rel.drivers.names import make_driver
+from mdao_rel.errors import InputError
+from mdao_rel.models.inputs import openmdao_name
+
+
+@dataclass(frozen=True)
+class Difference:
+    """The entry of an output that differs most. `today` is NaN where the model now fails."""
+
+    iteration: int
+    name: str
+    recorded: float
+    today: float
+
+
+def replay(
+    study: Any,
+    definition: Mapping[str, Any],
+    cases: Mapping[int, Mapping[str, Array]],
+    tolerance: float,
+) -> tuple[Difference, ...]:
+    """What differs by more than `tolerance` times the largest size that an output was seen at.
+
+    The design and the frozen directions are set as recorded. Moments and constants stay as the
+    study has them today, so that a change in them shows too.
+    """
+    tolerance, settings = as_number(tolerance, "tolerance"), definition.get("settings", {})
+    problem = study.build_problem(**{k: settings[k] for k in ("method",) if k in settings})
+    if settings.get("gradient_free"):
+        problem.driver = make_driver("cobyla", 0)  # which lays the problem out as it was
+    problem.setup()
+    problem.final_setup()
+    independent = {name for name, _ in problem.list_indep_vars(out_stream=None)}
+    bound = getattr(problem, "_bound", None)
+    declared = set() if bound is None else set(map(openmdao_name, bound.parameters.slices))
+    independent -= declared - set(problem.model.get_design_vars())
+    first = next(iter(cases.values()))
+    _require_same_shapes(problem, first)
+    sizes = {name: _size([case[name] for case in cases.values()]) for name in first}
+    differences = []
+    for number, case in cases.items():
+        for name in independent & case.keys():
+            problem.set_val(name, case[name])
+        try:
+            problem.run_model()
+        except om.AnalysisError as error:
+            differences.append(Difference(number, f"the model failed: {error}", 0.0, np.nan))
+            continue
+        for name, recorded in case.items():
+            today = np.ravel(problem.get_val(name))
+            recorded = recorded.ravel()
+            # An output that only ever held zero has no size of its own.
+            same = np.isclose(today, recorded, 0, tolerance * sizes[name] + 1e-11, equal_nan=True)
+            if not same.all():
+                worst = int(
+                    np.argmax(
+                        np.where(same, 0, np.nan_to_num(np.abs(today - recorded), nan=np.inf))
+                    )
+                )
+                label = name if len(today) == 1 else f"{name}[{worst}]"
+                differences.append(
+                    Difference(number, label, float(recorded[worst]), float(today[worst]))
+                )
+    return tuple(differences)
+
+
+def _size(values: list[Array]) -> Array:
+    """For each entry, its largest finite size; but at least a thousandth of the whole output's."""
+    sizes = np.max(np.abs(np.nan_to_num(values, posinf=0, neginf=0)), axis=0).ravel()
+    return np.maximum(sizes, 1e-3 * sizes.max(initial=0))
+
+
+def _require_same_shapes(problem: om.Problem, case: Mapping[str, Array]) -> None:
+    for name, recorded in case.items():
+        try:
+            size = np.size(problem.get_val(name))
+        except KeyError:
+            size = 0
+        if size != recorded.size:
+            raise InputError(
+                f"Today's study is not the recorded one: {name!r} has {size} entries, where the "
+                f"record has {recorded.size}. Replay needs the same variables and requirements."
+            )

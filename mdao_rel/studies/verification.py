@@ -1,0 +1,137 @@
+"""Samples the true model at an optimum, and corrects the targets until it meets them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from mdao_rel.groups.cycles import Outcome
+from mdao_rel.groups.requirements import Requirement
+from mdao_rel.methods.sampling import Goal
+from mdao_rel.models.bound import BoundModel
+from mdao_rel.studies.analysis import AnalysisProblem
+from mdao_rel.studies.results import Estimate
+from mdao_rel.studies.sampling import sample_event
+
+Optimum = tuple[Outcome, dict[str, Estimate]]
+
+_MOST_ROUNDS = 10
+# A first look is enough to correct a target that is far off.
+_ROUGH_COV = 0.06
+_ACTIVE = 0.01
+
+
+@dataclass(frozen=True)
+class Verification:
+    cov: float
+    seed: int
+    max_runs: int | None
+    on_failure: str
+
+    def __post_init__(self) -> None:
+        # Refuse bad options now, and not after the optimisation.
+        runs = 1000 if self.max_runs is None else self.max_runs
+        Goal(cov=self.cov, seed=self.seed, max_runs=runs, on_failure=self.on_failure)
+
+
+def verify(
+    options: Verification,
+    bound: BoundModel,
+    requirements: Sequence[Requirement],
+    required: dict[str, float],
+    outcome: Outcome,
+    estimates: dict[str, Estimate],
+    solve_again: Callable[[], Optimum],
+) -> Optimum:
+    """The optimum whose sampled probabilities meet their targets, with those estimates.
+
+    `required` holds the first-order indices that `solve_again` aims at, and is corrected here.
+    """
+
+    def sample(requirement: Requirement, cov: float) -> Estimate:
+        name, before = requirement.name, bound.evaluator.evaluations
+        problem = AnalysisProblem(bound, outcome.margins, requirement.event, estimates[name].event)
+        is_slack = outcome.reserves[name] > _ACTIVE
+        estimate = sample_event(
+            problem,
+            cov=cov,
+            seed=options.seed,
+            max_runs=options.max_runs,
+            on_failure=options.on_failure,
+            points=outcome.points,
+            stop_below=float(special.ndtr(-requirement.beta)) if is_slack else None,
+        )
+        return replace(estimate, evaluations=estimate.evaluations - before, gradient_evaluations=0)
+
+    history: dict[str, list[tuple[float, float]]] = {r.name: [] for r in requirements}
+    for round_ in range(_MOST_ROUNDS):
+        sampled: dict[str, Estimate] = {}
+        for cov in sorted(
+            {max(_ROUGH_COV * (round_ == 0), options.cov), options.cov}, reverse=True
+        ):
+            sampled = {r.name: sample(r, cov) for r in requirements}
+            off = [r for r in requirements if _is_off(r, sampled[r.name], outcome.reserves[r.name])]
+            if off:
+                break
+        checked = {name: replace(estimates[name], sampled=sampled[name]) for name in sampled}
+        if not off:
+            return _verdict(outcome, requirements, sampled, options.cov), checked
+        blind = [r for r in off if not np.isfinite(estimates[r.name].beta + sampled[r.name].beta)]
+        if blind or round_ == _MOST_ROUNDS - 1:
+            break
+        for r in off:
+            history[r.name].append((estimates[r.name].beta, sampled[r.name].beta))
+            required[r.name] = _corrected(r.beta, history[r.name])
+        outcome, estimates = solve_again()
+        if not outcome.success:
+            message = f"Sampling showed that {_listed(off, sampled)}, so targets were corrected. "
+            return replace(outcome, message=message + outcome.message), estimates
+    missed = [r for r in off if sampled[r.name].beta < r.beta]
+    cause = "first order cannot follow" if blind else f"{_MOST_ROUNDS} corrections did not mend"
+    message = f"Sampling shows that {_listed(missed or off, sampled)}, which {cause}."
+    return replace(outcome, success=False, message=message), checked
+
+
+def _is_off(requirement: Requirement, sampled: Estimate, reserve: float) -> bool:
+    """Whether the target is below the confidence interval, or above it at a cost to the design."""
+    assert sampled.interval is not None
+    (low, high), target = sampled.interval, special.ndtr(-requirement.beta)
+    return bool(low > target or (high < target and reserve < _ACTIVE and np.isfinite(reserve)))
+
+
+def _corrected(target: float, history: list[tuple[float, float]]) -> float:
+    """The first-order index that should give the target, from (first-order, sampled) pairs."""
+    first_order, sampled = history[-1]
+    slope = 1.0
+    if len(history) > 1 and abs(run := first_order - history[-2][0]) > 0.15:
+        slope = float(np.clip((sampled - history[-2][1]) / run, 0.3, 3))
+    return first_order + float(np.clip((target - sampled) / slope, -1.5, 1.5))
+
+
+def _listed(requirements: Sequence[Requirement], sampled: dict[str, Estimate]) -> str:
+    return " and ".join(
+        f"{r.name!r} has {sampled[r.name].pf / special.ndtr(-r.beta):.3g} times its target pf"
+        for r in requirements
+    )
+
+
+def _verdict(
+    outcome: Outcome, requirements: Sequence[Requirement], sampled: dict[str, Estimate], cov: float
+) -> Outcome:
+    """Success, unless an estimate is too rough to tell whether its target is met."""
+    unsure = [
+        repr(r.name)
+        for r in requirements
+        if (interval := sampled[r.name].interval)
+        and interval[1] > special.ndtr(-r.beta)
+        and not (sampled[r.name].cov or 0) <= 1.5 * cov
+    ]
+    if unsure:
+        message = (
+            f"The design meets its targets to first order, but sampling of {', '.join(unsure)} "
+            "ran out of runs before it could confirm that. Raise verify_runs or verify_cov."
+        )
+        return replace(outcome, success=False, message=message)
+    message = "The design meets every requirement by sampling of the model, within 95% confidence."
+    return replace(outcome, message=message)
