@@ -1,0 +1,90 @@
+"""Finding the header among title rows, and the wanted columns in it."""
+
+import re
+import unicodedata
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+
+from mdao_rel.tables.grids import Cell, Grid
+from mdao_rel.tables.numbers import is_number, range_ends
+
+SEARCHED_ROWS = 100
+
+
+@dataclass(frozen=True)
+class Header:
+    """A candidate header: its labels, and the positions and units of the columns that it names."""
+
+    grid: Grid
+    row: int
+    first_data: int
+    labels: list[str]
+    places: dict[str, list[int]]
+    units: dict[str, str]
+
+
+def key(label: str) -> str:
+    """A label without letter case, spaces and punctuation."""
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", label).casefold())
+
+
+def holds_number(cell: Cell) -> bool:
+    """Whether a cell is data rather than a word."""
+    return not isinstance(cell, str) or is_number(range_ends(cell)[0])
+
+
+def best_header(grid: Grid, names: Mapping[str, str], text: Collection[str]) -> Header | None:
+    """The first header that names most columns. `names` maps keys of labels to columns."""
+    return max(_candidates(grid, names, text), key=lambda each: len(each.places), default=None)
+
+
+def _candidates(grid: Grid, names: Mapping[str, str], text: Collection[str]) -> Iterator[Header]:
+    for index, (number, cells) in enumerate(grid.rows[:SEARCHED_ROWS]):
+        labels = [cell if isinstance(cell, str) else "" for cell in cells]
+        single = Header(grid, number, index + 1, labels, *_match(labels, names))
+        below = grid.rows[index + 1][1] if index + 1 < len(grid.rows) else []
+        if below and not any(map(holds_number, below)):
+            words = [str(cell) for cell in below]
+            stacked = _stack(labels, words, names)
+            double = Header(grid, number, index + 2, stacked, *_match(stacked, names))
+            # A row that names something is a record with its numbers missing, not a row of units.
+            named = any(
+                words[place][:1].isalnum() and words[place] != labels[place]
+                for column in text
+                for place in single.places.get(column, [])
+                if place < len(words)
+            )
+            if not named and double.places:
+                yield double
+        yield single
+
+
+def _stack(upper: list[str], lower: list[str], names: Mapping[str, str]) -> list[str]:
+    """The labels of a header in two rows: "Safety factor" over "min" and "max", or units."""
+    labels, group = [], ""
+    for place in range(max(len(upper), len(lower))):
+        top, bottom = (row[place] if place < len(row) else "" for row in (upper, lower))
+        group = top or group
+        if bottom in ("", top):
+            labels.append(top)
+        elif key(group + bottom) not in names and key(bottom) in names:
+            labels.append(bottom)
+        else:
+            labels.append(f"{group} ({bottom.strip('()[]')})")
+    return labels
+
+
+def _match(
+    labels: list[str], names: Mapping[str, str]
+) -> tuple[dict[str, list[int]], dict[str, str]]:
+    places: dict[str, list[int]] = {}
+    units = {}
+    for place, written in enumerate(labels):
+        label = unicodedata.normalize("NFKC", written)
+        name, unit = label, "".join(re.findall("[%\u2030]", label)[:1])
+        if key(label) not in names and (split := re.fullmatch(r"(.+)[(\[](.*)[)\]]", label)):
+            name, unit = split[1], unit or split[2].strip()
+        if column := names.get(key(name)):
+            places.setdefault(column, []).append(place)
+            units[column] = "" if unit in ("-", "1") else unit
+    return places, units

@@ -1,0 +1,259 @@
+"""`read_table`, and the checked columns that it returns."""
+
+import os
+import re
+import unicodedata
+import warnings
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from difflib import get_close_matches
+from pathlib import Path
+
+import numpy as np
+
+from mdao_rel.arrays import Array
+from mdao_rel.errors import InputError, ReliabilityWarning, unknown_name
+from mdao_rel.tables.grids import Cell, Grid, Percentage, Row, Unusable, read_grids
+from mdao_rel.tables.headers import SEARCHED_ROWS, Header, best_header, holds_number, key
+from mdao_rel.tables.numbers import POWERS, NotANumber, decimal_marks, parse_number, range_ends
+
+_TOTALS = {"total", "totals", "subtotal", "grandtotal", "sum"}
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """The columns that were asked for and found, under the names that they were asked by.
+
+    `text` holds strings, `numbers` arrays, and `ranges` arrays of (low, high) rows. An empty
+    cell of an optional column is "" or NaN. `rows` are the row numbers that a spreadsheet shows,
+    `labels` the headers as written, `units` what they give in brackets (unless it is a pure
+    number such as %, which is applied), and `ignored` the headers that nobody asked for.
+    """
+
+    source: str
+    rows: tuple[int, ...]
+    text: dict[str, tuple[str, ...]]
+    numbers: dict[str, Array]
+    ranges: dict[str, Array]
+    labels: dict[str, str]
+    units: dict[str, str]
+    ignored: tuple[str, ...]
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __contains__(self, column: str) -> bool:
+        return column in self.labels
+
+    def error(self, index: int, column: str, cause: str) -> InputError:
+        """An error about the record at `index`, which names the file, the row and the column."""
+        label = self.labels.get(column, column)
+        return InputError(
+            f"{self.source}, row {self.rows[index]}, column {label!r}: {cause.rstrip('.')}."
+        )
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    text: Sequence[str] = (),
+    numbers: Sequence[str] = (),
+    ranges: Sequence[str] = (),
+    optional: Collection[str] = (),
+    aliases: Mapping[str, Sequence[str]] | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    max_rows: int = 100_000,
+) -> Table:
+    """Read named columns from a CSV or xlsx file.
+
+    `text`, `numbers` and `ranges` (cells such as "1.5-2.5") name the columns. Those in
+    `optional` may be absent or have empty cells. `aliases` gives other headers for a column.
+    `sheet`, `encoding` and `decimal` ("." or ",") are needed only where the file leaves a doubt,
+    and then the error or warning says so.
+    """
+    aliases = aliases or {}
+    if any(
+        isinstance(given, str) for given in (text, numbers, ranges, optional, *aliases.values())
+    ):
+        raise InputError("Give column names in a list, such as numbers=['width'].")
+    columns = [*text, *numbers, *ranges]
+    if not columns or len(set(map(key, columns))) < len(columns):
+        raise InputError("Name each column to read once, in text=, numbers= or ranges=.")
+    for column in (*optional, *aliases):
+        if column not in columns:
+            raise unknown_name("column", column, columns)
+    if decimal not in (None, ".", ","):
+        raise InputError(f"decimal must be '.' or ',': {decimal!r}.")
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"A table is given by the path of its file: {path!r}.")
+
+    names = {key(alias): column for column in aliases for alias in aliases[column]}
+    names |= {key(column): column for column in columns}
+    most_rows = max_rows + 2 * SEARCHED_ROWS
+    grids = read_grids(Path(path), sheet, encoding, most_rows)
+    required = [column for column in columns if column not in optional]
+    header = _choose_header(str(path), grids, names, text, required)
+    source = str(path) + (f", sheet {header.grid.sheet!r}" if header.grid.sheet else "")
+    ignored = _check_header(source, header, names)
+    places = {column: header.places[column][0] for column in columns if column in header.places}
+    numeric = [column for column in places if column not in text]
+    too_long = len(header.grid.rows) >= most_rows
+    records = [] if too_long else _records(source, header, [places[each] for each in numeric])
+    if too_long or len(records) > max_rows:
+        raise InputError(f"{source} has more than {max_rows:,} rows, the limit. Split it.")
+    if not records:
+        raise InputError(f"{source} has a header in row {header.row}, but no rows below it.")
+
+    cells = {column: [row[place] for _, row in records] for column, place in places.items()}
+    mark = decimal or _decimal_mark(header.grid, [cells[column] for column in numeric])
+    table = Table(
+        source=source,
+        rows=tuple(number for number, _ in records),
+        text={},
+        numbers={},
+        ranges={},
+        labels={column: header.labels[place] for column, place in places.items()},
+        units={c: unit for c, unit in header.units.items() if unit and unit.lower() not in POWERS},
+        ignored=ignored,
+    )
+    for column, entries in cells.items():
+        _check_filled(table, column, entries, column in optional)
+        if column in text:
+            table.text[column] = tuple(map(_as_text, entries))
+            continue
+        power = POWERS.get(header.units[column].lower(), 0)
+        values = np.full((len(entries), 2 if column in ranges else 1), np.nan)
+        for index, cell in enumerate(entries):
+            try:
+                values[index] = _as_numbers(cell, column in ranges, mark, power, bool(decimal))
+            except NotANumber as cause:
+                raise table.error(index, column, str(cause)) from None
+        if column in ranges:
+            table.ranges[column] = values
+        else:
+            table.numbers[column] = values[:, 0]
+    if header.grid.guessed_encoding:
+        _warn_of_guess(table)
+    return table
+
+
+def _choose_header(
+    path: str, grids: list[Grid], names: dict[str, str], text: Sequence[str], required: list[str]
+) -> Header:
+    headers = [header for grid in grids if (header := best_header(grid, names, text))]
+    if not headers:
+        fault = next((grid.fault for grid in grids if grid.fault), None)
+        raise InputError(f"{path}, {fault}" if fault else f"{path} is empty.")
+    complete = [each for each in headers if each.places and set(required) <= set(each.places)]
+    if len(complete) > 1 and complete[0].grid.sheet is not None:
+        sheets = ", ".join(repr(each.grid.sheet) for each in complete)
+        raise InputError(f"{path} has such a table on the sheets {sheets}. Set the option sheet.")
+    header = max(complete or headers, key=lambda each: (len(each.places), len(each.labels)))
+    if header.grid.fault:
+        raise InputError(f"{path}, {header.grid.fault}")
+    if not complete:
+        missing = [column for column in required or names.values() if column not in header.places]
+        found = ", ".join(repr(label[:40]) for label in header.labels[:20] if label)
+        raise InputError(
+            f"{path} has no column {', '.join(map(repr, missing))}. "
+            f"Row {header.row} comes closest to a header, with {found or 'no text'}."
+        )
+    return header
+
+
+def _check_header(source: str, header: Header, names: dict[str, str]) -> tuple[str, ...]:
+    """The labels that are left unread. Doubled and misspelt ones are refused."""
+    where = f"{source}, row {header.row}"
+    for column, places in header.places.items():
+        if len(places) > 1:
+            both = " and ".join(f"{place + 1} ({header.labels[place]!r})" for place in places)
+            raise InputError(f"{where}: columns {both} each give {column!r}. Keep one.")
+    used = {places[0] for places in header.places.values()}
+    ignored = [label for place, label in enumerate(header.labels) if label and place not in used]
+    absent = [name for name, column in names.items() if column not in header.places]
+    for label in ignored:
+        # Passing over a misspelt optional column would silently put its default in its place.
+        if close := get_close_matches(key(label), absent, n=1, cutoff=0.88):
+            raise InputError(
+                f"{where}, column {label!r}: is this {names[close[0]]!r}? "
+                "Call it so, or give it a clearly different name."
+            )
+    return tuple(ignored)
+
+
+def _records(source: str, header: Header, numeric: list[int]) -> list[Row]:
+    """The rows of data, without comments, rules, repeated headers and totals."""
+    width = max(place for place, label in enumerate(header.labels) if label) + 1
+    records = []
+    for number, written in header.grid.rows[header.first_data :]:
+        cells = written + [""] * (width - len(written))
+        first = str(next((cell for cell in cells if cell != ""), ""))
+        if first.startswith("#") and not any(holds_number(cells[place]) for place in numeric):
+            continue
+        is_rule = all(isinstance(cell, str) and re.fullmatch("[-=_:+* ]*", cell) for cell in cells)
+        if is_rule or cells[:width] == header.labels[:width]:
+            continue
+        if key(first) in _TOTALS:
+            _warn(f"{source}, row {number}: {first!r} is taken for a total, and left out.")
+            continue
+        if header.grid.separator and any(cells[width:]):
+            raise InputError(
+                f"{source}, row {number}, column {width + 1}: the row is longer than the header. "
+                f"Name every column, and quote cells that contain {header.grid.separator!r}."
+            )
+        records.append((number, cells))
+    return records
+
+
+def _decimal_mark(grid: Grid, columns: list[list[Cell]]) -> str | None:
+    """The mark that the file's own numbers prove, by which "1,234" is then read."""
+    written = {cell for column in columns for cell in column if isinstance(cell, str)}
+    marks = {mark for cell in written for end in {*range_ends(cell)} for mark in decimal_marks(end)}
+    if not marks and grid.separator == "," and not any("," in cell for cell in written):
+        return "."
+    return marks.pop() if len(marks) == 1 else None
+
+
+def _check_filled(table: Table, column: str, cells: list[Cell], optional: bool) -> None:
+    for index, cell in enumerate(cells):
+        if isinstance(cell, Unusable):
+            raise table.error(index, column, cell.cause)
+        if cell == "" and not optional:
+            raise table.error(index, column, "the cell is empty. Fill it in or remove the row")
+
+
+def _as_text(cell: Cell) -> str:
+    value = cell.value if isinstance(cell, Percentage) else cell
+    return f"{value:.15g}" if isinstance(value, float) else unicodedata.normalize("NFC", str(value))
+
+
+def _as_numbers(cell: Cell, pair: bool, mark: str | None, power: int, insist: bool) -> list[float]:
+    if isinstance(cell, Percentage):
+        return [cell.value]
+    if isinstance(cell, float):
+        return [parse_number(repr(cell), ".", power)]
+    if cell == "":
+        return [np.nan]
+    ends = range_ends(str(cell)) if pair else [str(cell)]
+    values = [parse_number(end, mark, power, insist=insist) for end in ends]
+    if values[0] > values[-1]:
+        raise NotANumber(f"the range {cell!r} runs downwards. Put its low end first")
+    return values
+
+
+def _warn_of_guess(table: Table) -> None:
+    for column, entries in table.text.items():
+        for index, entry in enumerate(entries):
+            if not entry.isascii():
+                cause = (
+                    f"the file is not UTF-8, so Windows-1252 was assumed, which gives {entry!r}. "
+                    "If that is wrong, set the option encoding"
+                )
+                _warn(str(table.error(index, column, cause)))
+                return
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, ReliabilityWarning, stacklevel=4)
