@@ -1,0 +1,96 @@
+"""Whether the data decide between concepts."""
+
+import textwrap
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+import mdao_rel as mr
+from mdao_rel_supplier_bounds.bounds import Bounds, gap_shares
+from mdao_rel_supplier_bounds.parts import Interval
+
+
+@dataclass(frozen=True, kw_only=True)
+class Comparison:
+    """`best` is the concept that is safer than every other whatever the missing data, or None.
+
+    `contenders` are those that no other beats for certain, lowest upper bound first.
+    `traditional_best` is the verdict of the traditional bounds.
+    """
+
+    best: str | None
+    contenders: tuple[str, ...]
+    traditional_best: str | None
+    bounds: Mapping[str, Bounds] = field(repr=False)
+    plot: mr.Plot = field(repr=False)
+
+    @property
+    def verdict(self) -> str:
+        """The outcome in words, with the data that are most worth asking for."""
+        if len(self.bounds) == 1:
+            return "There is only one concept."
+        if self.best is not None:
+            words = f"The data decide: {self.best!r} is the most reliable concept."
+            if self.traditional_best is None:
+                words += " The traditional bounds do not decide."
+            return words
+        words = f"The data do not decide between {' and '.join(map(repr, self.contenders))}."
+        gaps = [
+            (share * (self.bounds[name].upper - self.bounds[name].lower), f"{gap} of {name!r}")
+            for name in self.contenders
+            for gap, share in list(gap_shares(self.bounds[name]).items())[:1]
+        ]
+        if gaps:
+            widest = max(gaps, key=lambda gap: gap[0])[1]
+            words += f" Their bounds are widened most by {widest}."
+        return words
+
+    def __str__(self) -> str:
+        blocks = [f"{name}\n{textwrap.indent(str(b), '  ')}" for name, b in self.bounds.items()]
+        return "\n".join(blocks + [self.verdict] * (len(blocks) > 1))
+
+
+def compare_concepts(concepts: Mapping[str, Bounds]) -> Comparison:
+    """Compare the results of `pf_bounds` for concepts, given by name."""
+    valid = isinstance(concepts, Mapping) and all(isinstance(b, Bounds) for b in concepts.values())
+    if not valid or not concepts:
+        raise mr.InputError("Give a dictionary from each concept's name to its pf_bounds(...).")
+    bounds = {str(name): each for name, each in concepts.items()}
+    narrow = {name: (each.lower, each.upper) for name, each in bounds.items()}
+    traditional = {name: each.traditional for name, each in bounds.items()}
+    contenders, by_tradition = _contenders(narrow), _contenders(traditional)
+    return Comparison(
+        best=contenders[0] if len(contenders) == 1 else None,
+        contenders=contenders,
+        traditional_best=by_tradition[0] if len(by_tradition) == 1 else None,
+        bounds=bounds,
+        plot=_plot(narrow, traditional),
+    )
+
+
+def _contenders(intervals: Mapping[str, Interval]) -> tuple[str, ...]:
+    ranked = sorted(intervals, key=lambda name: intervals[name][1])
+    # A gap no larger than the error of integration decides nothing.
+    to_beat = intervals[ranked[0]][1] * (1 + 1e-6)
+    return tuple(name for name in ranked if intervals[name][0] <= to_beat)
+
+
+def _plot(narrow: Mapping[str, Interval], traditional: Mapping[str, Interval]) -> mr.Plot:
+    rows = np.arange(len(narrow))
+    series = []
+    for label, intervals, offset in (
+        ("from the suppliers' data", narrow, -0.18),
+        ("traditional", traditional, 0.18),
+    ):
+        low, high = np.array(list(intervals.values())).T
+        series.append(mr.Series(label, low, rows + offset, "intervals", upper=high))
+    ends = np.array([*narrow.values(), *traditional.values()])
+    return mr.Plot(
+        "Bounds on the probability of system failure",
+        "probability of failure",
+        "",
+        series,
+        log_x=bool(0 < 30 * ends.min() < ends.max()),
+        rows=list(narrow),
+    )
