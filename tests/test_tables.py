@@ -41,6 +41,8 @@ def assert_clean(table):
         *(CLEAN.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32")),
         *(CLEAN.replace(",", separator) for separator in (";", "\t", "|", " , ")),
         *(CLEAN.replace("\n", end) for end in ("\r\n", "\r", ",\n", "\n\n,,\n", "\n---,---\n")),
+        f"```csv\n{CLEAN}```\n",
+        CLEAN.replace("Bolt", "Bo\x07lt\u200b"),
         "sep=;\nPart;CENTRE; Width \nBolt;1.234,5;1,2E-04\nTräger;20;99,99 %",
         'Lives, by part\n\nIssue,3\npart,centre,width\nBolt,"1,234.5",120 ppm\nTräger,20,99.99%',
         "width (%),note,part,centre\n0.012,x,Bolt,1 234.5\n# checked\n99.99,,Tra\u0308ger,20.",
@@ -84,6 +86,7 @@ def test_other_cells_or_the_option_settle_the_decimal_mark(row, options, centre)
         ("part,centre,width\n\nA,1,5,2", "row 3, column 4.*longer than the header"),
         ("part,centre,Width\nA,1,", "row 2, column 'Width'.*empty"),
         ("part,centre,width\nA,n/a,n/a\nB,1,2", "row 2, column 'centre'.*not a number"),
+        ("part,centre,width\nA,1,2\n#3,,", "row 3, column 'centre'.*empty"),
         ("part,centre,width\nA,nan,1", "not a number"),
         ("part,centre,width\nA,10\xb2,1", "not a number"),
         ("part,centre,width\nA,1e999,1", "too large"),
@@ -117,6 +120,22 @@ def test_optional_columns_aliases_and_units():
 def test_a_range_in_one_cell(cell):
     table = read(f"part;cov\nA;{cell}\nB;0.1", numbers=[], ranges=["cov"])
     assert table.ranges["cov"].tolist() == [[0.08, 0.2], [0.1, 0.1]]
+
+
+def test_a_title_is_no_part_of_the_header_and_an_own_name_beats_an_alias():
+    aliases = {"part": ["name"], "width": ["w"]}
+    table = read("Lives\nname,part,centre,width (w)\nBolt,B7,1,2", aliases=aliases)
+    assert (table.text["part"], table.ignored, table.units) == (("B7",), ("name",), {})
+
+
+@pytest.mark.parametrize("cover", [False, True])
+def test_a_long_sheet_is_refused_and_never_cut(cover):
+    book = workbook([HEADER, *[["A", 1, 2]] * 300])
+    if cover:
+        book.create_sheet("Cover")
+        book.save("t.xlsx")
+    with pytest.raises(mr.InputError, match="more than 10 rows"):
+        read(None, max_rows=10)
 
 
 def test_a_header_in_two_rows():
@@ -155,8 +174,8 @@ def test_a_workbook_with_a_cover_sheet_and_percentages():
 
 
 def test_a_merged_cell_belongs_to_each_of_its_rows():
-    book = workbook([HEADER, [7, 1, 2], [None, 3, 4]])
-    book.active.merge_cells("A2:A3")
+    book = workbook([HEADER[::-1], [1, 2, 7], [3, 4]])
+    book.active.merge_cells("C2:C3")
     book.save("t.xlsx")
     assert read(None).text["part"] == ("7", "7")
 

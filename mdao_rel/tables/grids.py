@@ -8,6 +8,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,9 @@ from mdao_rel.errors import InputError, unknown_name
 
 MAX_BYTES = 20_000_000
 MAX_CELLS = 2_000_000
+SPARE_ROWS = 200  # for titles, the header and comments
+
+_INVISIBLE = re.compile(r"[\x01-\x08\x0e-\x1b\x7f\xad\u200b\u200e\u200f\u2060\ufeff]")
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = (
@@ -53,12 +57,13 @@ class Grid:
     separator: str | None = None
     guessed_encoding: bool = False
     fault: str | None = None
+    cut_short: bool = False
 
 
-def read_grids(path: Path, sheet: str | None, encoding: str | None, most_rows: int) -> list[Grid]:
+def read_grids(path: Path, sheet: str | None, encoding: str | None, max_rows: int) -> list[Grid]:
     """Every reading of a file in which a header may be looked for.
 
-    Each stops after `most_rows` filled rows, so that a long file is refused quickly.
+    Each stops soon after `max_rows` filled rows, so that a long file is refused quickly.
     """
     try:
         with path.open("rb") as file:
@@ -74,13 +79,18 @@ def read_grids(path: Path, sheet: str | None, encoding: str | None, most_rows: i
     if data.startswith(b"PK\x03\x04"):
         if encoding is not None:
             raise InputError(f"{path} is a workbook, which has no encoding to choose.")
-        return _worksheets(path, data, sheet, most_rows)
+        return _worksheets(path, data, sheet, max_rows)
     if sheet is not None:
         raise InputError(f"{path} is a text file, which has no sheet to choose.")
     text, guessed = _decode(path, data, encoding)
     declared = re.match(r'"?sep=(.)"?[^\w\r\n]*[\r\n]', text, re.IGNORECASE)
     separators = declared[1] if declared else ",;\t|"
-    return [_split(text, separator, guessed, most_rows) for separator in separators]
+    return [_split(text, separator, guessed, max_rows) for separator in separators]
+
+
+def too_many_rows(source: str, max_rows: int) -> InputError:
+    """The refusal of a table that is too long."""
+    return InputError(f"{source} has more than {max_rows:,} rows, the limit. Split it.")
 
 
 def _too_large(path: Path) -> InputError:
@@ -111,7 +121,7 @@ def _decode(path: Path, data: bytes, encoding: str | None) -> tuple[str, bool]:
     return text.removesuffix("\x1a"), guessed
 
 
-def _split(text: str, separator: str, guessed: bool, most_rows: int) -> Grid:
+def _split(text: str, separator: str, guessed: bool, max_rows: int) -> Grid:
     lines = io.StringIO(text, newline=None)
     rows: list[Row] = []
     number, fault = 0, None
@@ -123,19 +133,22 @@ def _split(text: str, separator: str, guessed: bool, most_rows: int) -> Grid:
                 raise csv.Error("a quotation mark is never closed")
             if any(map(str.strip, cells)):
                 rows.append((number, [_tidy(cell) for cell in cells]))
-            if len(rows) >= most_rows:
+            if len(rows) == max_rows + SPARE_ROWS:
                 break
     except csv.Error as error:
         fault = f"near row {max(number, 1)}: {error}. Check the quotation marks."
-    return Grid(rows, separator=separator, guessed_encoding=guessed, fault=fault)
+    cut_short = len(rows) == max_rows + SPARE_ROWS
+    return Grid(
+        rows, separator=separator, guessed_encoding=guessed, fault=fault, cut_short=cut_short
+    )
 
 
 def _tidy(text: str) -> str:
     """Text without invisible marks, and with single plain spaces."""
-    return " ".join(re.sub("[\ufeff\u200b\u200e\u200f\u2060\xad]", "", text).split())
+    return " ".join(_INVISIBLE.sub("", text).split())
 
 
-def _worksheets(path: Path, data: bytes, sheet: str | None, most_rows: int) -> list[Grid]:
+def _worksheets(path: Path, data: bytes, sheet: str | None, max_rows: int) -> list[Grid]:
     try:
         from openpyxl import load_workbook
     except ImportError:
@@ -151,15 +164,26 @@ def _worksheets(path: Path, data: bytes, sheet: str | None, most_rows: int) -> l
         with warnings.catch_warnings():
             # openpyxl warns of styles and validations that it drops, none of which is data.
             warnings.simplefilter("ignore", UserWarning)
-            values = load_workbook(io.BytesIO(data), data_only=True)
             formulas = load_workbook(io.BytesIO(data), read_only=True)
-            names = [each.title for each in values.worksheets]
+            names = [each.title for each in formulas.worksheets]
             if sheet is not None and sheet not in names:
                 raise unknown_name("sheet", sheet, names)
-            shown = [each.title for each in values.worksheets if each.sheet_state == "visible"]
-            return [
-                Grid(list(_sheet_rows(path, values[name], formulas[name], most_rows)), sheet=name)
+            shown = [each.title for each in formulas.worksheets if each.sheet_state == "visible"]
+            written = {
+                name: list(islice(_written_rows(path, formulas[name]), max_rows + SPARE_ROWS))
                 for name in (shown if sheet is None else [sheet])
+            }
+            if written and min(map(len, written.values())) == max_rows + SPARE_ROWS:
+                raise too_many_rows(str(path), max_rows)
+            # Only a full load gives merged cells; only the stream above shows formulas.
+            values = load_workbook(io.BytesIO(data), data_only=True)
+            return [
+                Grid(
+                    list(_sheet_rows(values[name], rows)),
+                    sheet=name,
+                    cut_short=len(rows) == max_rows + SPARE_ROWS,
+                )
+                for name, rows in written.items()
             ]
     except InputError:
         raise
@@ -169,30 +193,32 @@ def _worksheets(path: Path, data: bytes, sheet: str | None, most_rows: int) -> l
         ) from None
 
 
-def _sheet_rows(path: Path, values: Any, formulas: Any, most_rows: int) -> Iterator[Row]:
+def _written_rows(path: Path, formulas: Any) -> Iterator[tuple[int, tuple[Any, ...]]]:
+    formulas.reset_dimensions()
+    seen = 0
+    for number, entries in enumerate(formulas.iter_rows(values_only=True), start=1):
+        seen += len(entries)
+        if seen > MAX_CELLS:
+            raise _too_large(path)
+        if any(entry is not None for entry in entries):
+            yield number, entries
+
+
+def _sheet_rows(values: Any, written: list[tuple[int, tuple[Any, ...]]]) -> Iterator[Row]:
     # A value merged down several rows belongs to each of them.
     merged = {
         (row, area.min_col): (area.min_row, area.min_col)
         for area in values.merged_cells.ranges
         for row in range(area.min_row + 1, area.max_row + 1)
     }
-    formulas.reset_dimensions()
-    filled = seen = 0
-    for number, written in enumerate(formulas.iter_rows(values_only=True), start=1):
-        seen += len(written)
-        if seen > MAX_CELLS:
-            raise _too_large(path)
-        if all(entry is None for entry in written):
-            continue
+    width = max((column for _, column in merged), default=0)
+    for number, entries in written:
         cells = [
             _cell(values.cell(*merged.get((number, column), (number, column))), entry)
-            for column, entry in enumerate(written, start=1)
+            for column, entry in enumerate([*entries, *[None] * (width - len(entries))], start=1)
         ]
         if any(cell != "" for cell in cells):
             yield number, cells
-            filled += 1
-            if filled >= most_rows:
-                return
 
 
 def _cell(cell: Any, written: Any) -> Cell:

@@ -41,12 +41,12 @@ def best_header(grid: Grid, names: Mapping[str, str], text: Collection[str]) -> 
 def _candidates(grid: Grid, names: Mapping[str, str], text: Collection[str]) -> Iterator[Header]:
     for index, (number, cells) in enumerate(grid.rows[:SEARCHED_ROWS]):
         labels = [cell if isinstance(cell, str) else "" for cell in cells]
-        single = Header(grid, number, index + 1, labels, *_match(labels, names))
+        single = Header(grid, number, index + 1, labels, *_match(labels, names, text))
         below = grid.rows[index + 1][1] if index + 1 < len(grid.rows) else []
         if below and not any(map(holds_number, below)):
             words = [str(cell) for cell in below]
             stacked = _stack(labels, words, names)
-            double = Header(grid, number, index + 2, stacked, *_match(stacked, names))
+            double = Header(grid, number, index + 2, stacked, *_match(stacked, names, text))
             # A row that names something is a record with its numbers missing, not a row of units.
             named = any(
                 words[place][:1].isalnum() and words[place] != labels[place]
@@ -54,7 +54,8 @@ def _candidates(grid: Grid, names: Mapping[str, str], text: Collection[str]) -> 
                 for place in single.places.get(column, [])
                 if place < len(words)
             )
-            if not named and double.places:
+            is_title = double.places.keys() <= _match(words, names, text)[0].keys()
+            if not named and not is_title:
                 yield double
         yield single
 
@@ -75,7 +76,7 @@ def _stack(upper: list[str], lower: list[str], names: Mapping[str, str]) -> list
 
 
 def _match(
-    labels: list[str], names: Mapping[str, str]
+    labels: list[str], names: Mapping[str, str], text: Collection[str]
 ) -> tuple[dict[str, list[int]], dict[str, str]]:
     places: dict[str, list[int]] = {}
     units = {}
@@ -86,5 +87,10 @@ def _match(
             name, unit = split[1], unit or split[2].strip()
         if column := names.get(key(name)):
             places.setdefault(column, []).append(place)
-            units[column] = "" if unit in ("-", "1") else unit
+            is_symbol = key(unit) and names.get(key(unit)) == column
+            units[column] = "" if is_symbol or unit in ("-", "1") else unit
+    # A list may well have both "part" and "name"; two columns of numbers would be in doubt.
+    for column in places.keys() & text:
+        exact = [place for place in places[column] if key(labels[place]) == key(column)]
+        places[column] = exact or places[column]
     return places, units

@@ -13,8 +13,8 @@ import numpy as np
 
 from mdao_rel.arrays import Array
 from mdao_rel.errors import InputError, ReliabilityWarning, unknown_name
-from mdao_rel.tables.grids import Cell, Grid, Percentage, Row, Unusable, read_grids
-from mdao_rel.tables.headers import SEARCHED_ROWS, Header, best_header, holds_number, key
+from mdao_rel.tables.grids import Cell, Grid, Percentage, Row, Unusable, read_grids, too_many_rows
+from mdao_rel.tables.headers import Header, best_header, holds_number, key
 from mdao_rel.tables.numbers import POWERS, NotANumber, decimal_marks, parse_number, range_ends
 
 _TOTALS = {"total", "totals", "subtotal", "grandtotal", "sum"}
@@ -91,18 +91,17 @@ def read_table(
 
     names = {key(alias): column for column in aliases for alias in aliases[column]}
     names |= {key(column): column for column in columns}
-    most_rows = max_rows + 2 * SEARCHED_ROWS
-    grids = read_grids(Path(path), sheet, encoding, most_rows)
+    grids = read_grids(Path(path), sheet, encoding, max_rows)
     required = [column for column in columns if column not in optional]
     header = _choose_header(str(path), grids, names, text, required)
     source = str(path) + (f", sheet {header.grid.sheet!r}" if header.grid.sheet else "")
     ignored = _check_header(source, header, names)
     places = {column: header.places[column][0] for column in columns if column in header.places}
     numeric = [column for column in places if column not in text]
-    too_long = len(header.grid.rows) >= most_rows
+    too_long = header.grid.cut_short
     records = [] if too_long else _records(source, header, [places[each] for each in numeric])
     if too_long or len(records) > max_rows:
-        raise InputError(f"{source} has more than {max_rows:,} rows, the limit. Split it.")
+        raise too_many_rows(source, max_rows)
     if not records:
         raise InputError(f"{source} has a header in row {header.row}, but no rows below it.")
 
@@ -190,7 +189,9 @@ def _records(source: str, header: Header, numeric: list[int]) -> list[Row]:
     for number, written in header.grid.rows[header.first_data :]:
         cells = written + [""] * (width - len(written))
         first = str(next((cell for cell in cells if cell != ""), ""))
-        if first.startswith("#") and not any(holds_number(cells[place]) for place in numeric):
+        # "#3" is a name, even where its numbers are missing.
+        is_comment = re.match(r"#(?! ?\d)|```", first)
+        if is_comment and not any(holds_number(cells[place]) for place in numeric):
             continue
         is_rule = all(isinstance(cell, str) and re.fullmatch("[-=_:+* ]*", cell) for cell in cells)
         if is_rule or cells[:width] == header.labels[:width]:
