@@ -1,5 +1,6 @@
 """What is known about a bought part, and the limits on it."""
 
+import unicodedata
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -49,7 +50,7 @@ def checked(field: str, value: Any, owner: str) -> Interval:
 
 def family_name(strength: Any, owner: str) -> str:
     """The name of a family of strengths, whatever its letter case and hyphens."""
-    name = "".join(filter(str.isalpha, strength)).lower() if isinstance(strength, str) else None
+    name = "".join(filter(str.isalpha, unicodedata.normalize("NFKC", str(strength)))).lower()
     if name not in FAMILIES:
         raise mr.InputError(
             f"The strength of {owner} is 'normal', 'lognormal' or 'weibull', not {strength!r}."

@@ -1,6 +1,7 @@
 """Parts from a CSV or xlsx file."""
 
 import os
+import unicodedata
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -33,8 +34,8 @@ _ENDS = {"min": ["min", "minimum", "low", "lower", "from"]}
 _ENDS |= {"max": ["max", "maximum", "high", "upper", "to"]}
 _TEXT = {
     "part": ["component", "name", "part name", "component name"],
-    "concept": ["design", "design concept", "concept name", "alternative"],
-    "strength law": ["strength distribution", "distribution", "strength family", "family", "law"],
+    "concept": ["design concept", "concept name", "alternative"],
+    "strength law": ["strength distribution", "distribution", "strength family"],
 }
 _NUMBERS = {
     "load share": ["share", "w", "load fraction", "share of load"],
@@ -94,7 +95,7 @@ def read_parts(
     for index in range(len(table)):
         row = _Row(table, index)
         concept = row.concept()
-        parts = concepts.setdefault(spelling.setdefault(concept.casefold(), concept), {})
+        parts = concepts.setdefault(spelling.setdefault(_identity(concept), concept), {})
         for part in row.parts(defaults, strength):
             if part.name in parts:
                 cause = f"{part.name!r} is listed twice. Rename one, or use a quantity column"
@@ -114,6 +115,11 @@ def read_parts(
     return {concept: list(parts.values()) for concept, parts in concepts.items()}
 
 
+def _identity(concept: str) -> str:
+    """A slip of typing must not split a concept in two, which would make each half look safer."""
+    return unicodedata.normalize("NFKC", concept).casefold().replace(" ", "").rstrip(".,;:")
+
+
 def _check_columns(table: Table, defaults: dict[str, Interval | None]) -> None:
     def has(column: str) -> bool:
         return column in table or f"{column} min" in table
@@ -123,7 +129,8 @@ def _check_columns(table: Table, defaults: dict[str, Interval | None]) -> None:
         return mr.InputError(f"{table.source} has no column {what}{remedy}. It has {labels}.")
 
     for column, unit in table.units.items():
-        if column not in _TEXT and column != "quantity":
+        is_symbol = unit.lower() in _RANGES.get(column, ())
+        if column not in _TEXT and column != "quantity" and not is_symbol:
             raise mr.InputError(
                 f"{table.source}, column {table.labels[column]!r}: the values must be pure "
                 f"numbers, % or ppm. Convert them from {unit!r}, and take it out of the header."

@@ -94,7 +94,8 @@ class _Search:
 
     def best_covs(self) -> Array:
         grid = np.column_stack([np.geomspace(self._low, self._high, _LEVELS).T, self._bend])
-        choices, scores = self._ascend(self._curves(grid), self._starts())
+        # Every other node is enough to tell the summits apart.
+        choices, scores = self._ascend(self._curves(grid), self._starts(), stride=2)
         # The grid's coarseness could hide which of a few nearly equal summits is the highest.
         _, distinct = np.unique(
             np.round(scores / (np.abs(scores).max() or 1), 9), return_index=True
@@ -120,13 +121,14 @@ class _Search:
         factor = self._region.factor(self._side, part, cov)
         return self._region.strengths.failure(part, factor, cov).reshape(*grid.shape, -1)
 
-    def _assess(self, curves: Array, choices: Indices) -> tuple[Array, Array]:
+    def _assess(self, curves: Array, choices: Indices, stride: int) -> tuple[Array, Array]:
         """For each row of choices: its score, and the gain of each move of each part."""
-        diagram, weights = self._corner.structure.diagram, self._region.strengths.weights
+        diagram, curves = self._corner.structure.diagram, curves[..., ::stride].copy()
+        weights = stride * self._region.strengths.weights[::stride]
         batch = max(1, _BATCH_VALUES // (len(weights) * max(diagram.size, len(diagram.names))))
         scores, gains = [], []
         for some in np.split(choices, range(batch, len(choices), batch)):
-            failure = np.repeat(self._corner.failure[:, None], len(some), axis=1)
+            failure = np.repeat(self._corner.failure[:, None, ::stride], len(some), axis=1)
             failure[self._free] = curves[np.arange(len(curves))[:, None], some.T]
             system, _, importance = diagram.analyse(np.moveaxis(failure, 0, -1))
             leverage = np.moveaxis(importance, -1, 0)[self._free] * weights
@@ -135,10 +137,10 @@ class _Search:
             gains.append(effect - np.take_along_axis(effect, some[..., None], axis=2))
         return self._side * np.concatenate(scores), self._side * np.concatenate(gains)
 
-    def _ascend(self, curves: Array, starts: Indices) -> tuple[Indices, Array]:
+    def _ascend(self, curves: Array, starts: Indices, stride: int = 1) -> tuple[Indices, Array]:
         """From each start, the choices that no move of one part improves, and their scores."""
         choices = starts.copy()
-        scores, gains = self._assess(curves, choices)
+        scores, gains = self._assess(curves, choices, stride)
         # Moving many parts at once is quick but may overshoot; then fewer are moved.
         boldness = np.full(len(choices), len(self._free))
         while True:
@@ -151,7 +153,8 @@ class _Search:
             move = useful[rows] & (rank < boldness[rows, None])
             trials = np.where(move, gains[rows].argmax(axis=2), choices[rows])
             distinct, which = np.unique(trials, axis=0, return_inverse=True)
-            new_scores, new_gains = (each[which.ravel()] for each in self._assess(curves, distinct))
+            assessed = self._assess(curves, distinct, stride)
+            new_scores, new_gains = (each[which.ravel()] for each in assessed)
             better = new_scores > scores[rows]
             kept = rows[better]
             choices[kept], scores[kept] = trials[better], new_scores[better]
