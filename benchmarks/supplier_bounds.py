@@ -4,9 +4,9 @@ import time
 from typing import Any
 
 import numpy as np
+from mdao_rel_supplier_bounds import Part, pf_bounds
 
 import mdao_rel as mr
-from mdao_rel_supplier_bounds import Part, pf_bounds
 
 LAWS = {"normal": mr.Normal(2000, 200), "weibull": mr.Gumbel(2000, 200)}
 

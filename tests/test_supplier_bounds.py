@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from mdao_rel_supplier_bounds import Part, compare_concepts, pf_bounds, shared_load_probability
 from scipy import optimize, special, stats
 
 import mdao_rel as mr
-from mdao_rel_supplier_bounds import Part, compare_concepts, pf_bounds, shared_load_probability
 
 LOAD, GUMBEL = mr.Normal(2000, 200), mr.Gumbel(2000, 200)
 PF = (9.920e-5, 1.2696e-4, 3.87e-6)
@@ -357,6 +357,10 @@ MANY = parts([1e-4] * 201)
         (lambda: parts(PF, safety_factor=(2, 1)), "Swap"),
         (lambda: parts([1e-4], [0]), "load share"),
         (lambda: parts(PF, strength="gumbel"), "'weibull', not"),
+        (
+            lambda: pf_bounds(parts(PF[:1], safety_factor=1.75, cov=0.1), LOAD),
+            r"at least 9\.920\d+e-05.*a range of pf",
+        ),
         (lambda: pf_bounds([], LOAD), "one or more"),
         (lambda: pf_bounds(parts(PF) * 2, LOAD), "own name"),
         (lambda: pf_bounds(parts(PF) * 700, LOAD), "2,000 parts"),

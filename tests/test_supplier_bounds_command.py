@@ -3,10 +3,10 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import pytest
+from mdao_rel_supplier_bounds import Part, read_parts
 
 import mdao_rel as mr
 from mdao_rel.cli.main import main
-from mdao_rel_supplier_bounds import Part, read_parts
 
 HEADER = "part,pf,safety factor,cov"
 RANGES = {"safety_factor": (1.5, 2.5), "cov": (0.08, 0.2)}

@@ -1,11 +1,11 @@
 import numpy as np
 import openmdao.api as om
 import pytest
+from mdao_rel_supplier_bounds import Part, SharedLoadComp, SupplierBoundsComp
 from openmdao.utils.assert_utils import assert_check_partials
 from scipy import stats
 
 import mdao_rel as mr
-from mdao_rel_supplier_bounds import Part, SharedLoadComp, SupplierBoundsComp
 
 LOAD = mr.Normal(2000, 200)
 PF = (9.920e-5, 1.2696e-4, 3.87e-6)

@@ -34,7 +34,8 @@ class Bounds:
 
     `proven` is False where a search found them. `traditional` are the bounds from the parts'
     probabilities alone. `widening` says, largest first, by how much `upper - lower` would shrink
-    if one part's strength were known, and `load_widening` the same for the load's moments.
+    if one part's strength were known (the mean of its being found at either bound), and
+    `load_widening` the same for the load's moments.
     """
 
     lower: float

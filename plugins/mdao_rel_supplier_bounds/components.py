@@ -10,7 +10,7 @@ import openmdao.api as om
 import mdao_rel as mr
 from mdao_rel_supplier_bounds.bounds import load_intervals
 from mdao_rel_supplier_bounds.extremes import find_extremes
-from mdao_rel_supplier_bounds.load import TINY, Load, index_of, normal_density
+from mdao_rel_supplier_bounds.load import Load, index_of, normal_density
 from mdao_rel_supplier_bounds.parts import Interval, Part, family_name
 from mdao_rel_supplier_bounds.probability import KnownSystem
 from mdao_rel_supplier_bounds.region import Limits
@@ -90,7 +90,7 @@ class SharedLoadComp(_LoadedParts):
     def compute_partials(self, inputs: Any, partials: Any) -> None:
         system = self._analyse(inputs)
         of_system, of_parts = system.slopes()
-        of_beta = -of_system / max(normal_density(system.beta), TINY)
+        of_beta = -of_system / normal_density(system.beta)
         mean, load_mean = inputs["strength_mean"], inputs["load_mean"]
         load_cov = inputs["load_std"] / load_mean
         for output, slopes in (("pf", of_system), ("beta", of_beta), ("part_pf", of_parts)):

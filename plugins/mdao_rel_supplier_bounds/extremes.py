@@ -41,7 +41,7 @@ def _least(function: Callable[[float], float], low: float, high: float) -> float
     values = np.array([function(x) for x in grid])
     padded = np.concatenate([[np.inf], values, [np.inf]])
     found = list(zip(values, grid, strict=True))
-    for k in np.flatnonzero((values < padded[:-2]) & (values <= padded[2:])):
+    for k in map(int, np.flatnonzero((values < padded[:-2]) & (values <= padded[2:]))):
         left, right = grid[max(k - 1, 0)], grid[min(k + 1, _GRID - 1)]
         inwards = 1e-5 * (left + right - 2 * grid[k])
         if k in (0, _GRID - 1) and function(grid[k] + inwards) >= values[k]:

@@ -38,6 +38,7 @@ class Load:
 
     def __init__(self, law: Any) -> None:
         self._law = law
+        std: Any
         if isinstance(law, mr.Distribution):
             if law.mean is None:
                 raise mr.InputError(f"The load {law!r} needs a mean.")

@@ -230,9 +230,9 @@ class _Row:
         pf, reliability = self._ends("failure probability"), self._ends("reliability")
         if reliability is None:
             if pf is None:
-                given = any(label.startswith("failure") for label in self._table.labels)
+                has_pf = any(label.startswith("failure") for label in self._table.labels)
                 raise self._error(
-                    "failure probability" if given else "reliability", "the cell is empty"
+                    "failure probability" if has_pf else "reliability", "the cell is empty"
                 )
             return self._checked("pf", "failure probability", pf)
         # In decimal, so that 0.9999 gives the very same parts as 1e-4.

@@ -120,10 +120,9 @@ class Region:
         """The region is found in one piece only if, near the given pf, scatter makes it larger."""
         limits, every = self.limits, self.strengths.every
         least, most = limits.index[:, 0] - 1e-4, limits.index[:, 1] + 1e-4
+        covs = np.geomspace(limits.cov[:, 0], limits.cov[:, 1], 7)
         for factor in limits.factor.T:
-            indices = [
-                self.strengths.index(every, factor, c) for c in np.geomspace(*limits.cov.T, 7)
-            ]
+            indices = [self.strengths.index(every, factor, c) for c in covs]
             helped = (np.diff(np.clip(indices, least, most), axis=0) > 1e-5).any(axis=0)
             if helped.any():
                 raise mr.InputError(
@@ -144,11 +143,15 @@ class Region:
             remedies.append(f"a safety factor of {_widened(factors[0], factor)}")
         if 0.001 < cov < 1 and not covs[0, 0] <= cov <= covs[0, 1]:
             remedies.append(f"a cov of {_widened(covs[0], cov)}")
+        closest = ndtr(-self._attainable[position, end])
+        digits = 3 if abs(closest / limits.pf[position, end] - 1) > 0.01 else 7
+        if np.ptp(factors) == np.ptp(covs) == 0:
+            remedies.append("a range of pf, since one factor and one cov already fix it")
         return (
             f"The failure probability {_span(limits.pf[position])} of part "
             f"{limits.names[position]!r} cannot be met with a safety factor of {_span(factors[0])} "
             f"and a cov of {_span(covs[0])}, which give at {'least' if too_safe else 'most'} "
-            f"{ndtr(-self._attainable[position, end]):.3g}. It would need "
+            f"{closest:.{digits}g}. It would need "
             f"{', or '.join(remedies) or 'both ranges widened, or another load'}."
         )
 
