@@ -2,7 +2,10 @@
 
 from mdao_rel.components.form import FormComp
 from mdao_rel.components.inverse_form import InverseFormComp
+from mdao_rel.components.moments import MomentsComp
 from mdao_rel.components.performance import PerformanceMeasureComp
+from mdao_rel.components.sampling import SamplingComp
+from mdao_rel.components.sorm import SormComp
 from mdao_rel.components.system import SystemReliabilityComp
 from mdao_rel.errors import ConvergenceError, InputError, ReliabilityError, ReliabilityWarning
 from mdao_rel.events.algebra import Event, at_least, cut_sets, fails, link_sets, parallel, series
@@ -41,6 +44,7 @@ __all__ = [
     "InputError",
     "InverseFormComp",
     "LogNormal",
+    "MomentsComp",
     "Normal",
     "OpenMDAOModel",
     "OptimizationResult",
@@ -48,7 +52,9 @@ __all__ = [
     "Plot",
     "ReliabilityError",
     "ReliabilityWarning",
+    "SamplingComp",
     "Series",
+    "SormComp",
     "Study",
     "SystemReliabilityComp",
     "UncertainModel",
