@@ -1,0 +1,157 @@
+"""Bounds of the reliability as OpenMDAO components."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import openmdao.api as om
+from scipy import stats
+
+import mdao_rel as mr
+from mdao_rel_fuzzy.checks import Array, as_level, as_number, as_times
+from mdao_rel_fuzzy.cumulants import estimator
+from mdao_rel_fuzzy.degradation import Loss
+from mdao_rel_fuzzy.doubts import announce, doubts
+from mdao_rel_fuzzy.fuzzy_numbers import box
+from mdao_rel_fuzzy.gradual import GradualFailure
+from mdao_rel_fuzzy.method import SaddlepointEstimate
+from mdao_rel_fuzzy.probe import Probe, variable_name
+from mdao_rel_fuzzy.system import monotone_diagram
+from mdao_rel_fuzzy.tail import index_of
+
+_OUTPUTS = {
+    "reliability": "Probability of survival",
+    "pf": "Probability of failure",
+    "beta": "Reliability index",
+}
+_SIDES = ("lower", "upper")
+
+
+class _BoundComp(om.ExplicitComponent):
+    """Outputs `reliability`, `pf` and `beta`, each with a trailing _ if an input has its name."""
+
+    def _add_outputs(self, inputs: list[str]) -> None:
+        self._own = [name + "_" * (name in inputs) for name in _OUTPUTS]
+        for name, desc in zip(self._own, _OUTPUTS.values(), strict=True):
+            self.add_output(name, desc=desc)
+        if inputs:
+            self.declare_partials(self._own, inputs)
+
+    def _set_outputs(self, outputs: Any, failure: Array, survival: Array) -> None:
+        values = survival, failure, index_of(failure, survival)
+        for name, value in zip(self._own, values, strict=True):
+            outputs[name] = value
+
+    def _set_partials(self, partials: Any, wrt: str, to_failure: Array, beta: Array) -> None:
+        for name, factor in zip(self._own, (-1, 1, -1 / stats.norm.pdf(beta)), strict=True):
+            partials[name, wrt] = factor * to_failure
+
+
+class _Extreme(NamedTuple):
+    """The crisp study at which a bound is reached."""
+
+    study: mr.Study
+    estimate: SaddlepointEstimate
+    moments: Array
+    loss: Loss
+
+
+class FuzzyReliabilityComp(_BoundComp):
+    """One bound of a gradual part's `reliability` at a time and level, with its `pf` and `beta`.
+
+    The inputs are the crisp values declared with `FuzzyModel.add_input`. The bound is an extreme
+    over the fuzzy parameters, so its partials are those at the extreme point, held fixed. They
+    cost one gradient of the model for each sample.
+    """
+
+    def initialize(self) -> None:
+        declare = self.options.declare
+        declare("part", types=GradualFailure, recordable=False, desc="The part and its model.")
+        declare("time", default=0.0, desc="The time in service.")
+        declare("level", default=0.0, desc="The membership level.")
+        declare("bound", default="lower", values=_SIDES, desc="Which bound of the reliability.")
+
+    def setup(self) -> None:
+        part: GradualFailure = self.options["part"]
+        if part._bounds != "search":
+            raise mr.InputError(
+                "The interval-cumulant bounds have no derivatives. Give the component a part "
+                "with bounds='search'."
+            )
+        self._time = as_times(as_number(self.options["time"], "The time")).item()
+        self._level = as_level(self.options["level"])
+        probe = Probe(part._model.study(), part._limit_state)
+        self._units: dict[str, str | None] = {}
+        for name in (name for name, is_crisp in part._model._inputs.items() if is_crisp):
+            value, self._units[name] = probe.input(name)
+            self.add_input(variable_name(name), value, units=self._units[name])
+        self._add_outputs([variable_name(name) for name in self._units])
+        self._latest: tuple[bytes, _Extreme] | None = None
+
+    def _extreme(self, inputs: Any) -> _Extreme:
+        """Remembered for the last inputs only to spare the partials a second search."""
+        values = {name: np.array(inputs[variable_name(name)]) for name in self._units}
+        key = b"".join(value.tobytes() for value in values.values())
+        if self._latest is None or self._latest[0] != key:
+            self._latest = key, self._search(values)
+        return self._latest[1]
+
+    def _search(self, values: dict[str, Array]) -> _Extreme:
+        part: GradualFailure = self.options["part"]
+        design = {name: (value, self._units[name]) for name, value in values.items()}
+        wear, (lower, upper) = part._wear(self._time), box(part._model._numbers, self._level)
+        surface = part._surface(self._level, design)
+        points = wear.extremes(surface.moments, lower, upper, self._level)
+        point, loss = wear.split(points[_SIDES.index(self.options["bound"])])
+        # The model itself is run there, so that the value is the one that the partials belong to.
+        study = part._model._study_at(point, design)
+        estimate = surface.sample(point)
+        moments = estimator(part._settings, estimate.size).moments(estimate.margins)
+        announce([*surface.warnings, *doubts(moments, loss, part._settings.samples)])
+        return _Extreme(study, estimate, moments[:1], loss)
+
+    def compute(self, inputs: Any, outputs: Any) -> None:
+        extreme = self._extreme(inputs)
+        chance = extreme.loss.chance(extreme.moments)
+        self._set_outputs(outputs, chance.failure, chance.survival)
+
+    def compute_partials(self, inputs: Any, partials: Any) -> None:
+        part: GradualFailure = self.options["part"]
+        study, estimate, moments, loss = self._extreme(inputs)
+        fit = estimator(part._settings, estimate.size)
+        to_margins = loss.failure_slopes(moments[0]) @ fit.moment_slopes(estimate.margins)
+        slopes = Probe(study, part._limit_state).weighted_slopes(fit.u, to_margins, self._units)
+        for name, to_failure in slopes.items():
+            self._set_partials(
+                partials, variable_name(name), to_failure, loss.chance(moments).index
+            )
+
+
+class FuzzySystemComp(_BoundComp):
+    """One bound of a system's `reliability`, with its `pf` and `beta`, from its parts'.
+
+    Each name in the monotone `event` has an input `<name>:pf`. The parts fail independently.
+    Their lower bounds of reliability give the system's lower bound, and their upper its upper.
+    """
+
+    def initialize(self) -> None:
+        self.options.declare(
+            "event", types=(mr.Event, str), recordable=False, desc="The system's failure event."
+        )
+
+    def setup(self) -> None:
+        self._diagram = monotone_diagram(self.options["event"])
+        self._names = [f"{variable_name(name)}:pf" for name in self._diagram.names]
+        for name in self._names:
+            self.add_input(name, 0.0, desc="The part's probability of failure")
+        self._add_outputs(self._names)
+
+    def _analyse(self, inputs: Any) -> tuple[Array, Array, Array]:
+        return self._diagram.analyse(np.concatenate([inputs[name] for name in self._names]))
+
+    def compute(self, inputs: Any, outputs: Any) -> None:
+        self._set_outputs(outputs, *self._analyse(inputs)[:2])
+
+    def compute_partials(self, inputs: Any, partials: Any) -> None:
+        failure, survival, birnbaum = self._analyse(inputs)
+        for name, slope in zip(self._names, birnbaum, strict=True):
+            self._set_partials(partials, name, slope, index_of(failure, survival))

@@ -1,0 +1,174 @@
+"""A part that fails when degradation has used up the margin of its model."""
+
+from collections.abc import Callable
+from copy import copy
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+import mdao_rel as mr
+from mdao_rel_fuzzy.band import ReliabilityBand
+from mdao_rel_fuzzy.checks import Array, check_choice
+from mdao_rel_fuzzy.cumulants import Sampling, jackknife_error
+from mdao_rel_fuzzy.degradation import Loss
+from mdao_rel_fuzzy.doubts import doubts
+from mdao_rel_fuzzy.fuzzy_numbers import box
+from mdao_rel_fuzzy.interval_cumulants import CumulantBox
+from mdao_rel_fuzzy.laws import crisp, numbers_in
+from mdao_rel_fuzzy.model import FuzzyModel
+from mdao_rel_fuzzy.part import Part, inside_out
+from mdao_rel_fuzzy.search import extremes
+from mdao_rel_fuzzy.surface import MOST_PARAMETERS, Design, MarginSurface
+
+
+class GradualFailure(Part):
+    """One limit state of a model, whose margin has lost `degradation(t)` by time t.
+
+    `degradation` is a `GammaProcess`, or any function from a time to a distribution, a
+    `FuzzyLaw`, a fuzzy number or a number, in the units of the model's output. It is independent
+    of the model's inputs. `bounds` is `"search"`, over the box of the fuzzy parameters, or
+    `"interval-cumulants"` for the wider bounds of Wang et al. (2012). The other options are
+    those of the method `"saddlepoint"`.
+
+    The model is taken as declared now, and its runs are kept for later questions.
+    """
+
+    def __init__(
+        self,
+        model: FuzzyModel,
+        limit_state: str,
+        degradation: Callable[[float], Any] | None = None,
+        *,
+        bounds: str = "search",
+        samples: int = 512,
+        sampling: str = "sobol",
+        control_variate: bool = True,
+        seed: int = 0,
+    ) -> None:
+        if not isinstance(model, FuzzyModel):
+            raise mr.InputError(f"GradualFailure needs a FuzzyModel, not {model!r}.")
+        if not isinstance(limit_state, str):
+            raise mr.InputError(
+                f"A part has one limit state, given by its name; not {limit_state!r}. "
+                "Combine parts with system_reliability."
+            )
+        if not (degradation is None or callable(degradation)):
+            raise mr.InputError(
+                f"degradation is a GammaProcess or a function of the time, not {degradation!r}. "
+                "Write, for example, lambda t: mr.Normal(0.02 * t, 0.005 * t)."
+            )
+        if len(model._numbers) > MOST_PARAMETERS:
+            raise mr.InputError(
+                f"The model has {len(model._numbers)} fuzzy numbers, and the limit is "
+                f"{MOST_PARAMETERS}. Make those that matter least crisp."
+            )
+        check_choice(bounds, "bounds", ("search", "interval-cumulants"))
+        self._model, self._limit_state = copy(model), limit_state
+        self._degradation, self._bounds = degradation, bounds
+        self._settings = Sampling(
+            samples=samples, sampling=sampling, control_variate=control_variate, seed=seed
+        )
+        self._surfaces: dict[float, MarginSurface] = {}
+
+    def _surface(self, level: float, design: Design) -> MarginSurface:
+        return MarginSurface(self._model, self._limit_state, self._settings, level, design)
+
+    def _wear(self, time: float) -> "Wear":
+        if self._degradation is None:
+            return Wear(0.0, time)
+        try:
+            return Wear(self._degradation(float(time)), time)
+        except mr.InputError as error:
+            remedy = " Return 0 where there is none yet." * bool(time == 0)
+            raise mr.InputError(
+                f"The degradation fails at time {time:g}. {error}{remedy}"
+            ) from None
+
+    def _band(self, times: Array, levels: Array) -> ReliabilityBand:
+        wears = [self._wear(time) for time in times]
+        for wear in wears:  # a faulty law should not wait for the model runs
+            wear.loss(box(wear.numbers, 1.0)[0])
+        widest = levels.min()
+        if widest not in self._surfaces:
+            self._surfaces[widest] = self._surface(widest, {})
+        surface = self._surfaces[widest]
+        boxes = {level: box(self._model._numbers, level) for level in levels}
+        sources: dict[float, MarginSurface | CumulantBox] = dict.fromkeys(levels, surface)
+        if self._bounds == "interval-cumulants":
+            for level in boxes:
+                sources[level] = cumulants = CumulantBox(surface, *boxes[level])
+                boxes[level] = cumulants.lower, cumulants.upper
+
+        def search(wear: Wear, level: float, starts: Array | None) -> Array:
+            return wear.extremes(sources[level].moments, *boxes[level], level, starts)
+
+        pf, error = np.empty((2, 2, len(levels), len(times)))
+        doubted: dict[str, list[float]] = {}
+        for column, time in enumerate(times):
+            wear = wears.pop(0)  # and with it go its tables
+            for row, points in inside_out(levels, partial(search, wear)):
+                for side, point in enumerate(points):
+                    of_margin, loss = wear.split(point)
+                    moments = sources[levels[row]].replicates(of_margin)
+                    failure = loss.chance(moments).failure
+                    pf[side, row, column] = failure[0]
+                    error[side, row, column] = jackknife_error(failure)
+                    for doubt in doubts(moments, loss, self._settings.samples):
+                        doubted.setdefault(doubt, []).append(time)
+        return ReliabilityBand(
+            times=times,
+            levels=levels,
+            pf_lower=pf[1],
+            pf_upper=pf[0],
+            lower_error=error[0],
+            upper_error=error[1],
+            evaluations=surface.evaluations,
+            warnings=(*surface.warnings, *(_dated(*item) for item in doubted.items())),
+        )
+
+
+class Wear:
+    """The degradation at one time, whose fuzzy numbers follow the margin's in a point."""
+
+    def __init__(self, law: Any, time: float) -> None:
+        self.numbers = numbers_in(law)
+        label = f"The degradation at time {time:g}"
+        self._loss = cache(lambda values: Loss(crisp(law, iter(values)), label))
+
+    def loss(self, values: Array) -> Loss:
+        return self._loss(tuple(values))
+
+    def split(self, point: Array) -> tuple[Array, Loss]:
+        """The margin's share of a point, and the loss at the rest."""
+        count = len(point) - len(self.numbers)
+        return point[:count], self.loss(point[count:])
+
+    def extremes(
+        self,
+        moments_at: Callable[[Array], Array],
+        lower: Array,
+        upper: Array,
+        level: float,
+        starts: Array | None = None,
+    ) -> Array:
+        """The points of the least and the greatest reliability, given the margin's box."""
+        count = len(lower)
+
+        def index(points: Array) -> Array:
+            moments, indices = moments_at(points[:, :count]), np.empty(len(points))
+            groups: dict[Loss, list[int]] = {}
+            for row, point in enumerate(points):
+                groups.setdefault(self.loss(point[count:]), []).append(row)
+            for loss, rows in groups.items():
+                indices[rows] = loss.chance(moments[rows]).index
+            return indices
+
+        lower, upper = np.hstack([(lower, upper), box(self.numbers, level)])
+        return extremes(index, lower, upper, starts=starts)
+
+
+def _dated(doubt: str, times: list[float]) -> str:
+    first, last = min(times), max(times)
+    when = f"At time {first:g}" if first == last else f"At times from {first:g} to {last:g}"
+    return f"{when}: {doubt}"

@@ -1,0 +1,104 @@
+"""The saddlepoint simulation as an analysis method, and its formula on its own."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+import mdao_rel as mr
+from mdao_rel_fuzzy.checks import Array, as_list, as_number, check_choice
+from mdao_rel_fuzzy.cumulants import BLOCKS, Sampling, estimator, jackknife_error, standardized
+from mdao_rel_fuzzy.degradation import Loss
+from mdao_rel_fuzzy.doubts import SYSTEM, announce, doubts, misfit
+from mdao_rel_fuzzy.tail import saddlepoint_root
+
+_ADVICE = "Check this figure with a sampling method."
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SaddlepointEstimate(mr.Estimate):
+    """An estimate with the sample behind it: the event's `margins` over `size` variables."""
+
+    margins: Array = field(repr=False)
+    modes: tuple[str, ...] = field(repr=False)
+    size: int = field(repr=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TailProbability:
+    """`saddlepoint` is None where none is valid. `fallback` marks any use of Pearson III."""
+
+    below: float
+    above: float
+    saddlepoint: float | None
+    fallback: bool
+
+
+def tail_probability(cumulants: ArrayLike, threshold: float = 0.0) -> TailProbability:
+    """The probabilities below and above a threshold, of a variable with these four cumulants."""
+    k = as_list(cumulants, "The cumulants")
+    if len(k) != 4 or k[1] <= 0:
+        raise mr.InputError(f"Give four cumulants, the second of them positive; not {k.tolist()}.")
+    moments, threshold = standardized(k[None]), as_number(threshold, "The threshold")
+    chance = Loss(threshold).chance(moments)
+    mean, std, skewness, kurtosis = moments.T
+    side = np.where(threshold < mean, -1.0, 1.0)
+    root = saddlepoint_root(np.abs(threshold - mean) / std, side * skewness, kurtosis) * side / std
+    return TailProbability(
+        below=chance.failure.item(),
+        above=chance.survival.item(),
+        saddlepoint=None if np.isnan(root.item()) else root.item(),
+        fallback=bool(chance.fallback.item() > 0),
+    )
+
+
+def saddlepoint(
+    problem: mr.AnalysisProblem,
+    *,
+    samples: int = 512,
+    sampling: str = "sobol",
+    control_variate: bool = True,
+    seed: int = 0,
+    warn: bool = True,
+) -> mr.Estimate:
+    """The probability of failure from four cumulants of the margin, in `samples` model runs.
+
+    It suits one smooth mode with a probability above 1e-3. Its `cov` and `interval` show the
+    scatter from seed to seed, not the error of the four-cumulant model. Doubts about that model
+    are in `warnings`, and are issued as a `ReliabilityWarning` unless `warn` is False.
+    """
+    check_choice(warn, "warn", (True, False))
+    settings = Sampling(
+        samples=samples, sampling=sampling, control_variate=control_variate, seed=seed
+    )
+    fit, modes = estimator(settings, problem.size), problem.event.names
+    columns = problem.margins(fit.u)
+    if len(modes) > 1:  # the modes' units must not decide which of them governs
+        scales = columns.std(axis=0)
+        columns = columns / np.where(scales > 1e-13 * np.abs(columns[0]), scales, 1e-100)
+    margins = problem.event.margin(dict(zip(modes, columns.T, strict=True)))
+    margins.flags.writeable = False
+    moments, loss = fit.moments(margins), Loss()
+    chance = loss.chance(moments)
+    found = [SYSTEM] * (len(modes) > 1) + doubts(moments, loss, samples)
+    found += misfit(margins, moments[0])
+    messages = (*found, _ADVICE) if found else ()
+    if warn:
+        announce(messages)
+    pf, beta = chance.failure[0], chance.index[0]
+    reach = special.stdtrit(BLOCKS - 1, 0.975) * jackknife_error(chance.index)
+    names = "margin_mean", "margin_std", "skewness", "excess_kurtosis", "fallback"
+    estimate = problem.estimate(
+        "saddlepoint",
+        pf,
+        beta=float(beta if min(pf, chance.survival[0]) > 0 else np.sign(beta) * np.inf),
+        cov=jackknife_error(chance.failure) / float(pf) if pf > 0 else np.inf,
+        interval=(
+            float(min(pf, special.ndtr(-beta - reach))),
+            float(max(pf, special.ndtr(reach - beta))),
+        ),
+        warnings=messages,
+        details=dict(zip(names, map(float, [*moments[0], chance.fallback[0]]), strict=True)),
+    )
+    return SaddlepointEstimate(**vars(estimate), margins=margins, modes=modes, size=problem.size)

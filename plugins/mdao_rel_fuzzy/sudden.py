@@ -1,0 +1,183 @@
+"""Parts that fail without warning, after a lifetime of a given or a fitted law."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+import mdao_rel as mr
+from mdao_rel_fuzzy.band import ReliabilityBand
+from mdao_rel_fuzzy.checks import Array, as_level, as_numbers, check_choice
+from mdao_rel_fuzzy.fuzzy_numbers import box, most_plausible
+from mdao_rel_fuzzy.laws import crisp, numbers_in, quantiles
+from mdao_rel_fuzzy.lifetime_fits import FAMILIES
+from mdao_rel_fuzzy.part import Part, inside_out
+from mdao_rel_fuzzy.search import extremes
+from mdao_rel_fuzzy.tail import index_of
+
+_LEAST_LIFETIMES, _MOST_LIFETIMES = 3, 2000
+
+
+class _LifetimePart(Part):
+    @abstractmethod
+    def _search(self, time: float, level: float, starts: Array | None) -> Array:
+        """The points of the least and the greatest probability of failure."""
+
+    @abstractmethod
+    def _failure(self, time: float, points: Array) -> Array: ...
+
+    def _band(self, times: Array, levels: Array) -> ReliabilityBand:
+        pf = np.empty((2, len(levels), len(times)))
+        for column, time in enumerate(times):
+            for row, points in inside_out(levels, partial(self._search, time)):
+                pf[:, row, column] = self._failure(time, points)
+        none = np.zeros_like(pf[0])
+        return ReliabilityBand(
+            times=times,
+            levels=levels,
+            pf_lower=pf[0],
+            pf_upper=pf[1],
+            lower_error=none,
+            upper_error=none,
+        )
+
+
+class SuddenFailure(_LifetimePart):
+    """A part whose `lifetime` follows a `FuzzyLaw` or an ordinary distribution."""
+
+    def __init__(self, lifetime: Any) -> None:
+        self._lifetime, self._numbers = lifetime, numbers_in(lifetime)
+        quantiles(crisp(lifetime, iter(most_plausible(self._numbers))), np.zeros(1), "The lifetime")
+        # Freezing a SciPy law is slow, and every time asks for the same candidates.
+        self._law_at = lru_cache(maxsize=1024)(self._frozen)
+
+    def _frozen(self, values: tuple[float, ...]) -> Any:
+        law = crisp(self._lifetime, iter(values))
+        return law.to_scipy() if isinstance(law, mr.Distribution) else law
+
+    def _failure(self, time: float, points: Array) -> Array:
+        return np.ravel([self._law_at(tuple(point)).cdf(time) for point in points])
+
+    def _search(self, time: float, level: float, starts: Array | None) -> Array:
+        def danger(points: Array) -> Array:
+            failure = self._failure(time, points)
+            return -index_of(failure, 1 - failure)
+
+        return extremes(danger, *box(self._numbers, level), starts=starts)
+
+
+class FittedLifetime(_LifetimePart):
+    """A part with sudden failure, whose law is fitted to lifetimes that are themselves fuzzy.
+
+    Each lifetime is triangular: `centres` plus or minus `widths`. `law` is `"normal"`,
+    `"lognormal"` or `"weibull"`. The bounds at a time are the extremes over the fits to all data
+    that the level allows, so they cannot cross. With `shift="independent"` each lifetime may lie
+    anywhere in its cut; with `"together"` all move by the same share of their widths.
+    """
+
+    def __init__(
+        self,
+        centres: ArrayLike,
+        widths: ArrayLike = 0.0,
+        law: str = "normal",
+        *,
+        shift: str = "independent",
+    ) -> None:
+        check_choice(law, "The lifetime law", FAMILIES)
+        check_choice(shift, "shift", ("independent", "together"))
+        self._family, self._is_together = FAMILIES[law], shift == "together"
+        self._centres, self._widths = _checked(centres, widths, self._is_together)
+
+    def mean(self, level: float = 0.0) -> tuple[float, float]:
+        """The least and the greatest mean of the fitted law."""
+        return self._moment(0, level)
+
+    def std(self, level: float = 0.0) -> tuple[float, float]:
+        """The least and the greatest standard deviation of the fitted law."""
+        return self._moment(1, level)
+
+    def _moment(self, order: int, level: float) -> tuple[float, float]:
+        def moment(location: Array, scale: Array) -> Array:
+            return self._family.moments(location, scale)[order]
+
+        points = self._extremes(moment, as_level(level), None)
+        least, greatest = moment(*self._fit(points))
+        return float(least), float(greatest)
+
+    def _fit(self, points: Array) -> tuple[Array, Array]:
+        """A point holds the share of its width by which each lifetime, or all of them, moves."""
+        return self._family.fit(self._centres + points * self._widths)
+
+    def _failure(self, time: float, points: Array) -> Array:
+        location, scale = self._fit(points)
+        return self._family.failure((self._family.axis(time) - location) / scale)
+
+    def _search(self, time: float, level: float, starts: Array | None) -> Array:
+        y = self._family.axis(time)
+        # A law of positive values has not failed at time 0, whatever the data.
+        level = level if np.isfinite(y) else 1.0
+        return self._extremes(lambda location, scale: (y - location) / scale, level, starts)
+
+    def _extremes(
+        self, figure: Callable[[Array, Array], Array], level: float, starts: Array | None
+    ) -> Array:
+        """The points at which a function of the location and the scale is least and greatest."""
+        count, reach = len(self._centres), 1 - level
+
+        def values(points: Array) -> Array:
+            return figure(*self._fit(points))
+
+        def gradient(point: Array) -> Array:
+            lifetimes = self._centres + point * self._widths
+            location, scale = self._family.fit(lifetimes)
+            step = 1e-5 * scale * np.array([[1, 0], [0, 1], [-1, 0], [0, -1]])
+            ahead, behind = figure(location + step[:, 0], scale + step[:, 1]).reshape(2, 2)
+            to_fit = (ahead - behind) / (2e-5 * scale)
+            return to_fit @ self._family.fit_slopes(lifetimes) * self._widths
+
+        if self._is_together:
+            return extremes(values, np.array([-reach]), np.array([reach]), starts=starts)
+        # The data are most and least spread when the short and the long lifetimes move apart.
+        ranks = np.argsort(np.argsort(self._centres))
+        splits = np.where(ranks < np.linspace(0, count, min(count + 1, 65))[:, None], -reach, reach)
+        starts = np.vstack([splits, -splits, *([] if starts is None else [starts])])
+        ends = np.where(self._widths > 0, reach, 0.0)
+        return extremes(values, -ends, ends, starts=starts, gradient=gradient)
+
+
+def _checked(given_centres: Any, given_widths: Any, is_together: bool) -> tuple[Array, Array]:
+    centres = np.atleast_1d(as_numbers(given_centres, "The centres of the lifetimes"))
+    widths = as_numbers(given_widths, "The widths of the lifetimes")
+    if centres.ndim > 1 or widths.shape not in ((), centres.shape):
+        raise mr.InputError(
+            "Give a flat list of centres, and one width for each or for all; not centres of shape "
+            f"{centres.shape} and widths of shape {widths.shape}."
+        )
+    if not _LEAST_LIFETIMES <= len(centres) <= _MOST_LIFETIMES:
+        amount = "few" if len(centres) < _LEAST_LIFETIMES else "many"
+        raise mr.InputError(
+            f"Too {amount} lifetimes: {len(centres)}. A fit takes {_LEAST_LIFETIMES} to "
+            f"{_MOST_LIFETIMES}. Otherwise state the law yourself, with SuddenFailure."
+        )
+    widths = np.broadcast_to(widths, centres.shape)
+    for k in np.flatnonzero((widths < 0) | (centres <= widths)):
+        raise mr.InputError(
+            f"Lifetime {k + 1} has centre {centres[k]:g} and width {widths[k]:g}. The width "
+            "reaches to either side of the centre, so it must be at least 0 and below the centre."
+        )
+    if is_together:
+        # The shift that brings the lifetimes closest together.
+        spread, lean = centres - centres.mean(), widths - widths.mean()
+        closest = np.clip(-(spread @ lean) / max(lean @ lean, 1e-300), -1, 1)
+        can_coincide = np.ptp(centres + closest * widths) <= 1e-12 * centres.max()
+    else:
+        can_coincide = (centres - widths).max() <= (centres + widths).min()
+    if can_coincide:
+        raise mr.InputError(
+            "The lifetimes could all be equal, within their widths, so they show no scatter to "
+            "fit. Add lifetimes, or state the law yourself, with SuddenFailure."
+        )
+    return centres, widths
