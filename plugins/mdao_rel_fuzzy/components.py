@@ -11,7 +11,6 @@ from mdao_rel_fuzzy.checks import Array, as_level, as_number, as_times
 from mdao_rel_fuzzy.cumulants import estimator
 from mdao_rel_fuzzy.degradation import Loss
 from mdao_rel_fuzzy.doubts import announce, doubts
-from mdao_rel_fuzzy.fuzzy_numbers import box
 from mdao_rel_fuzzy.gradual import GradualFailure
 from mdao_rel_fuzzy.method import SaddlepointEstimate
 from mdao_rel_fuzzy.probe import Probe, variable_name
@@ -98,15 +97,15 @@ class FuzzyReliabilityComp(_BoundComp):
     def _search(self, values: dict[str, Array]) -> _Extreme:
         part: GradualFailure = self.options["part"]
         design = {name: (value, self._units[name]) for name, value in values.items()}
-        wear, (lower, upper) = part._wear(self._time), box(part._model._numbers, self._level)
-        surface = part._surface(self._level, design)
-        points = wear.extremes(surface.moments, lower, upper, self._level)
-        point, loss = wear.split(points[_SIDES.index(self.options["bound"])])
+        wear, surface = part._wear(self._time), part._surface(self._level, design)
+        points = wear.extremes(surface, self._level)
+        point, loss = wear.split(points[_SIDES.beta(self.options["bound"])])
         # The model itself is run there, so that the value is the one that the partials belong to.
         study = part._model._study_at(point, design)
         estimate = surface.sample(point)
         moments = estimator(part._settings, estimate.size).moments(estimate.margins)
-        announce([*surface.warnings, *doubts(moments, loss, part._settings.samples)])
+        found = doubts(loss.chance(moments), moments, loss, part._settings.samples)
+        announce([*surface.warnings, *found])
         return _Extreme(study, estimate, moments[:1], loss)
 
     def compute(self, inputs: Any, outputs: Any) -> None:
@@ -121,9 +120,7 @@ class FuzzyReliabilityComp(_BoundComp):
         to_margins = loss.failure_slopes(moments[0]) @ fit.moment_slopes(estimate.margins)
         slopes = Probe(study, part._limit_state).weighted_slopes(fit.u, to_margins, self._units)
         for name, to_failure in slopes.items():
-            self._set_partials(
-                partials, variable_name(name), to_failure, loss.chance(moments).index
-            )
+            self._set_partials(partials, variable_name(name), to_failure, loss.chance(moments).beta)
 
 
 class FuzzySystemComp(_BoundComp):

@@ -25,7 +25,7 @@ class Chance(NamedTuple):
     fallback: Array
 
     @property
-    def index(self) -> Array:
+    def beta(self) -> Array:
         return index_of(self.failure, self.survival)
 
 

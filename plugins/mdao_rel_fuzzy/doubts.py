@@ -9,7 +9,7 @@ from scipy import special
 import mdao_rel as mr
 from mdao_rel_fuzzy.checks import Array
 from mdao_rel_fuzzy.cumulants import jackknife_error
-from mdao_rel_fuzzy.degradation import Loss
+from mdao_rel_fuzzy.degradation import Chance, Loss
 from mdao_rel_fuzzy.tail import tail
 
 _FAR_TAIL = 1e-3
@@ -28,9 +28,8 @@ SYSTEM = (
 )
 
 
-def doubts(moments: Array, loss: Loss, samples: int) -> list[str]:
+def doubts(chance: Chance, moments: Array, loss: Loss, samples: int) -> list[str]:
     """The doubts about one probability, from all rows of `Estimator.moments`."""
-    chance = loss.chance(moments)
     smaller = min(chance.failure[0], chance.survival[0])
     far = max(_FAR_TAIL, 0.5 / samples)
     found = [FALLBACK] if chance.fallback[0] > 0.01 else []

@@ -93,28 +93,25 @@ class GradualFailure(Part):
         if widest not in self._surfaces:
             self._surfaces[widest] = self._surface(widest, {})
         surface = self._surfaces[widest]
-        boxes = {level: box(self._model._numbers, level) for level in levels}
-        sources: dict[float, MarginSurface | CumulantBox] = dict.fromkeys(levels, surface)
+        cumulants = {}
         if self._bounds == "interval-cumulants":
-            for level in boxes:
-                sources[level] = cumulants = CumulantBox(surface, *boxes[level])
-                boxes[level] = cumulants.lower, cumulants.upper
-
-        def search(wear: Wear, level: float, starts: Array | None) -> Array:
-            return wear.extremes(sources[level].moments, *boxes[level], level, starts)
+            cumulants = {level: CumulantBox(surface, level) for level in levels}
 
         pf, error = np.empty((2, 2, len(levels), len(times)))
         doubted: dict[str, list[float]] = {}
         for column, time in enumerate(times):
-            wear = wears.pop(0)  # and with it go its tables
-            for row, points in inside_out(levels, partial(search, wear)):
+            wear = wears.pop(0)  # so that its tables are freed after use
+            for row, points in inside_out(levels, partial(wear.extremes, surface)):
                 for side, point in enumerate(points):
                     of_margin, loss = wear.split(point)
-                    moments = sources[levels[row]].replicates(of_margin)
-                    failure = loss.chance(moments).failure
-                    pf[side, row, column] = failure[0]
-                    error[side, row, column] = jackknife_error(failure)
-                    for doubt in doubts(moments, loss, self._settings.samples):
+                    moments = surface.replicates(of_margin)
+                    for level, corners in cumulants.items():
+                        if level >= levels[row]:  # the inner levels too, so that intervals nest
+                            moments = corners.widened(moments, loss, side)
+                    chance = loss.chance(moments)
+                    pf[side, row, column] = chance.failure[0]
+                    error[side, row, column] = jackknife_error(chance.failure)
+                    for doubt in doubts(chance, moments, loss, self._settings.samples):
                         doubted.setdefault(doubt, []).append(time)
         return ReliabilityBand(
             times=times,
@@ -146,26 +143,23 @@ class Wear:
 
     def extremes(
         self,
-        moments_at: Callable[[Array], Array],
-        lower: Array,
-        upper: Array,
+        surface: MarginSurface,
         level: float,
         starts: Array | None = None,
     ) -> Array:
-        """The points of the least and the greatest reliability, given the margin's box."""
-        count = len(lower)
+        """The points of the least and the greatest reliability."""
+        count = len(surface.numbers)
 
         def index(points: Array) -> Array:
-            moments, indices = moments_at(points[:, :count]), np.empty(len(points))
+            moments, indices = surface.moments(points[:, :count]), np.empty(len(points))
             groups: dict[Loss, list[int]] = {}
             for row, point in enumerate(points):
                 groups.setdefault(self.loss(point[count:]), []).append(row)
             for loss, rows in groups.items():
-                indices[rows] = loss.chance(moments[rows]).index
+                indices[rows] = loss.chance(moments[rows]).beta
             return indices
 
-        lower, upper = np.hstack([(lower, upper), box(self.numbers, level)])
-        return extremes(index, lower, upper, starts=starts)
+        return extremes(index, *box([*surface.numbers, *self.numbers], level), starts=starts)
 
 
 def _dated(doubt: str, times: list[float]) -> str:

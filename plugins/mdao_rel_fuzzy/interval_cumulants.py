@@ -1,44 +1,54 @@
 """The bounds of Wang et al. (2012): an interval for each run, and from those for each cumulant."""
 
+from itertools import product
+
 import numpy as np
 from scipy import optimize
 
 from mdao_rel_fuzzy.checks import Array
 from mdao_rel_fuzzy.cumulants import k_slopes, k_statistics, standardized
+from mdao_rel_fuzzy.degradation import Loss
+from mdao_rel_fuzzy.fuzzy_numbers import box
 from mdao_rel_fuzzy.search import candidates
 from mdao_rel_fuzzy.surface import MarginSurface
 
 
 class CumulantBox:
-    """The range of each cumulant on its own, when every run may take its own parameters.
+    """The range of each cumulant on its own, when every run may take its own parameters."""
 
-    Its points are cumulants of the margin in deviations from its mean at the middle of the box.
-    """
-
-    def __init__(self, surface: MarginSurface, lower: Array, upper: Array) -> None:
-        points = candidates(lower, upper)
+    def __init__(self, surface: MarginSurface, level: float) -> None:
+        points = candidates(*box(surface.numbers, level))
         self._middle = surface.replicates(points[0])
         mean, std, skewness, kurtosis = self._middle[0]
         margins = (surface.margins(points) - mean) / std
         # The control variate's correction at the middle, so that a crisp box gives the usual value.
         correction = np.array([0, 1, skewness, kurtosis]) - k_statistics(margins[0])
         least, most = margins.min(axis=0), margins.max(axis=0)
-        self.lower, self.upper = correction + np.array(
-            [[_extreme(order, sign, least, most) for order in range(4)] for sign in (1, -1)]
-        )
+        ends = [[_extreme(order, sign, least, most) for sign in (1, -1)] for order in range(4)]
+        corners = correction + np.array(list(product(*ends)))
+        self._corners = standardized(corners[corners[:, 1] > 0]) * [std, std, 1, 1] + [
+            mean,
+            0,
+            0,
+            0,
+        ]
 
-    def moments(self, points: Array) -> Array:
-        mean, std = self._middle[0, :2]
-        # The ends of unrelated intervals can combine to a variance of nothing.
-        cumulants = np.maximum(points, [-np.inf, 1e-6, -np.inf, -np.inf])
-        return standardized(cumulants) * [std, std, 1, 1] + [mean, 0, 0, 0]
+    def widened(self, moments: Array, loss: Loss, side: int) -> Array:
+        """The moments of the corner that takes the lower (0) or upper (1) bound farthest out.
 
-    def replicates(self, point: Array) -> Array:
-        """The moments at a point, with the jackknife's scatter about them as at the middle."""
-        (moments,), middle = self.moments(point[None]), self._middle
-        rows = moments + middle - middle[0]
-        rows[:, 1] = moments[1] * middle[:, 1] / middle[0, 1]
-        return rows
+        `moments` are those of the bound so far. The ends of unrelated intervals often combine to
+        cumulants of no distribution; corners without a saddlepoint are passed over.
+        """
+        rows = np.vstack([moments[0], self._corners])
+        chance = loss.chance(rows)
+        is_usable = (chance.fallback < 0.5) | (np.arange(len(rows)) == 0)
+        best = np.argmax(np.where(is_usable, chance.beta * (1 if side else -1), -np.inf))
+        if best == 0:
+            return moments
+        # The jackknife's scatter about the corner is taken to be that at the middle.
+        replicates = rows[best] + self._middle - self._middle[0]
+        replicates[:, 1] = rows[best, 1] * self._middle[:, 1] / self._middle[0, 1]
+        return replicates
 
 
 def _extreme(order: int, sign: int, least: Array, most: Array) -> float:

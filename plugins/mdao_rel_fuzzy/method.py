@@ -81,13 +81,13 @@ def saddlepoint(
     margins.flags.writeable = False
     moments, loss = fit.moments(margins), Loss()
     chance = loss.chance(moments)
-    found = [SYSTEM] * (len(modes) > 1) + doubts(moments, loss, samples)
+    found = [SYSTEM] * (len(modes) > 1) + doubts(chance, moments, loss, samples)
     found += misfit(margins, moments[0])
     messages = (*found, _ADVICE) if found else ()
     if warn:
         announce(messages)
-    pf, beta = chance.failure[0], chance.index[0]
-    reach = special.stdtrit(BLOCKS - 1, 0.975) * jackknife_error(chance.index)
+    pf, beta = chance.failure[0], chance.beta[0]
+    reach = special.stdtrit(BLOCKS - 1, 0.975) * jackknife_error(chance.beta)
     names = "margin_mean", "margin_std", "skewness", "excess_kurtosis", "fallback"
     estimate = problem.estimate(
         "saddlepoint",

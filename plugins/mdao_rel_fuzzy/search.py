@@ -54,7 +54,7 @@ def extremes(
     if starts is not None:
         points = np.vstack([points, np.clip(starts, lower, upper)])
     values, width = function(points), (upper - lower)[free]
-    is_inside = ((points > lower) & (points < upper)).any(axis=1)
+    is_inside = np.count_nonzero((points > lower) & (points < upper), axis=1) > 0
 
     def placed(unit: Array) -> Array:
         rows = np.tile(lower, (len(unit), 1))

@@ -3,7 +3,8 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import Any
+from os import PathLike
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +14,7 @@ from mdao_rel_fuzzy.band import ReliabilityBand
 from mdao_rel_fuzzy.checks import Array, as_level, as_numbers, check_choice
 from mdao_rel_fuzzy.fuzzy_numbers import box, most_plausible
 from mdao_rel_fuzzy.laws import crisp, numbers_in, quantiles
+from mdao_rel_fuzzy.lifetime_file import read_lifetimes
 from mdao_rel_fuzzy.lifetime_fits import FAMILIES
 from mdao_rel_fuzzy.part import Part, inside_out
 from mdao_rel_fuzzy.search import extremes
@@ -90,6 +92,24 @@ class FittedLifetime(_LifetimePart):
         check_choice(shift, "shift", ("independent", "together"))
         self._family, self._is_together = FAMILIES[law], shift == "together"
         self._centres, self._widths = _checked(centres, widths, self._is_together)
+
+    @classmethod
+    def from_file(
+        cls,
+        path: str | PathLike[str],
+        law: str = "normal",
+        *,
+        part: str | None = None,
+        shift: str = "independent",
+        sheet: str | None = None,
+        encoding: str | None = None,
+        decimal: str | None = None,
+    ) -> Self:
+        """From a CSV or xlsx file with the columns `centre` and `width`, and optionally `part`.
+
+        `sheet`, `encoding` and `decimal` are needed only where an error asks for them.
+        """
+        return cls(*read_lifetimes(path, part, sheet, encoding, decimal), law, shift=shift)
 
     def mean(self, level: float = 0.0) -> tuple[float, float]:
         """The least and the greatest mean of the fitted law."""

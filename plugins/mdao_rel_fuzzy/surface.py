@@ -39,7 +39,7 @@ class MarginSurface:
     def __init__(
         self, model: FuzzyModel, limit_state: str, settings: Sampling, level: float, design: Design
     ) -> None:
-        self._model, self._limit_state = model, limit_state
+        self._model, self._limit_state, self.numbers = model, limit_state, model._numbers
         self._settings, self._design = settings, design
         self._samples: dict[tuple[float, ...], SaddlepointEstimate] = {}
         found: dict[str, None] = {}
@@ -50,7 +50,7 @@ class MarginSurface:
             found.update(dict.fromkeys(misfit(estimate.margins, moments[0])))
             return np.concatenate([moments.ravel(), estimate.margins])
 
-        self._interpolant = Interpolant(run, *box(model._numbers, level), _miss, _MOST_POINTS)
+        self._interpolant = Interpolant(run, *box(self.numbers, level), _miss, _MOST_POINTS)
         self.warnings = list(found)
         if not self._interpolant.converged:
             self.warnings.append(

@@ -17,7 +17,7 @@ from mdao_rel_fuzzy.checks import Array
 _TRUSTED, _UNTRUSTED = 0.3, 0.1
 # Below this skewness the gamma's shape is too large for its incomplete function.
 _NEARLY_SYMMETRIC = 5e-3
-_FARTHEST = 1e3
+_FARTHEST = 100.0
 _LEAST_PROBABILITY = 1e-300
 
 
@@ -76,7 +76,9 @@ def saddlepoint_root(z: Array, skew: Array, kurt: Array) -> Array:
     root = np.full(z.shape, np.nan)
     left = np.flatnonzero(_first(high, skew, kurt) >= z)
     z, skew, kurt, high = z[left], skew[left], kurt[left], high[left]
-    low, s = np.zeros_like(z), np.minimum(z, high / 2)
+    # Far out, the quartic term alone gives the better start.
+    far_start = np.cbrt(6 * z / np.maximum(kurt, 1e-100))
+    low, s = np.zeros_like(z), np.minimum(np.minimum(z, far_start), high / 2)
     for _ in range(100):
         excess = _first(s, skew, kurt) - z
         root[left] = s
@@ -84,8 +86,9 @@ def saddlepoint_root(z: Array, skew: Array, kurt: Array) -> Array:
         if not goes_on.any():
             break
         if goes_on.mean() < 0.5:
-            left, z, skew, kurt, low, high, s, excess = (
-                values[goes_on] for values in (left, z, skew, kurt, low, high, s, excess)
+            left = left[goes_on]
+            z, skew, kurt, low, high, s, excess = (
+                values[goes_on] for values in (z, skew, kurt, low, high, s, excess)
             )
         low, high = np.where(excess < 0, s, low), np.where(excess > 0, s, high)
         newton = s - excess / np.maximum(_second(s, skew, kurt), 1e-100)

@@ -64,11 +64,15 @@ def analyze(
     width: float = 68.0,
     degradation: str = "growing-scale",
     bounds: str = "search",
+    lifetimes: str = "",
     lifetime_law: str = "normal",
     samples: int = 512,
     seed: int = 0,
 ) -> dict[str, Any]:
-    """The reliability of the gear and of the system at `time` and `level`, with their plots."""
+    """The reliability of the gear and of the system at `time` and `level`, with their plots.
+
+    `lifetimes` names a file to use for the pair, whose parts are `second` and `third`.
+    """
     time, level = as_times(time).item(), as_level(level)
     check_choice(degradation, "degradation", DEGRADATION)
     if not width > 0:
@@ -77,13 +81,15 @@ def analyze(
         model(width), "margin", DEGRADATION[degradation], bounds=bounds, samples=samples, seed=seed
     )
     pair = {
-        name: fz.FittedLifetime(*data, lifetime_law, shift="together")
+        name: fz.FittedLifetime.from_file(lifetimes, lifetime_law, part=name, shift="together")
+        if lifetimes
+        else fz.FittedLifetime(*data, lifetime_law, shift="together")
         for name, data in LIFETIMES.items()
     }
     levels = np.union1d(np.arange(6) / 5, [level])
     now = gear.reliability(time, levels)
-    curve = gear.reliability(np.union1d(np.linspace(0, 1000, 21), [25, time]), [0, 1])
-    system_times = np.union1d(np.linspace(0, 320, 33), [time])
+    curve = gear.reliability(np.union1d(1000 * np.linspace(0, 1, 13) ** 2, [time]), [0, 1])
+    system_times = np.union1d([0, 30, 75, 125, time], np.arange(170, 311, 10))
     system = fz.system_reliability(
         SYSTEM, {"gear": gear, **pair}, system_times, np.union1d([0, 1], [level])
     )

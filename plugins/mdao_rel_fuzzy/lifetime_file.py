@@ -1,0 +1,78 @@
+"""Lifetimes from a CSV or xlsx file."""
+
+import re
+from os import PathLike
+
+import numpy as np
+
+import mdao_rel as mr
+from mdao_rel.tables import Table, read_table
+from mdao_rel_fuzzy.checks import Array
+
+_ALIASES = {
+    "centre": ["center", "centres", "centers", "lifetime", "lifetimes", "life"],
+    "width": ["widths", "half width", "spread"],
+    "part": ["subsystem", "component"],
+}
+_CENSORING = re.compile("censor|suspen|run.?out|surviv", re.IGNORECASE)
+
+
+def read_lifetimes(
+    path: str | PathLike[str],
+    part: str | None,
+    sheet: str | None,
+    encoding: str | None,
+    decimal: str | None,
+) -> tuple[Array, Array]:
+    """The centres and the widths of one part's lifetimes."""
+    table = read_table(
+        path,
+        text=["part"],
+        numbers=["centre", "width"],
+        optional=["part"],
+        aliases=_ALIASES,
+        sheet=sheet,
+        encoding=encoding,
+        decimal=decimal,
+    )
+    for label in filter(_CENSORING.search, table.ignored):
+        raise mr.InputError(
+            f"{table.source} has a column {label!r}, but the fit takes every lifetime as a "
+            "failure. Fit censored data elsewhere and give the law to SuddenFailure."
+        )
+    if len({unit.lower() for unit in table.units.values()}) > 1:
+        raise mr.InputError(
+            f"{table.source}: {table.labels['centre']!r} and {table.labels['width']!r} differ in "
+            "their units. Give both in the unit of your times."
+        )
+    if "%" in table.labels["width"]:
+        raise mr.InputError(f"{table.source}: give the widths in units of time, not in percent.")
+    rows, centres, widths = _rows_of(table, part), table.numbers["centre"], table.numbers["width"]
+    for row in rows:
+        if centres[row] <= 0:
+            raise table.error(row, "centre", f"a lifetime is positive, not {centres[row]:g}")
+        if not 0 <= widths[row] < centres[row]:
+            cause = f"the width must be at least 0 and below the centre, not {widths[row]:g}"
+            raise table.error(row, "width", cause)
+    return centres[rows], widths[rows]
+
+
+def _rows_of(table: Table, part: str | None) -> list[int]:
+    names = table.text.get("part", ("",) * len(table))
+    known = list(dict.fromkeys(names))
+    if "" in known and len(known) > 1:
+        raise table.error(names.index(""), "part", "the cell is empty. Name the part in every row")
+    if part is None and len(known) == 1:
+        return list(range(len(table)))
+    if known == [""]:
+        raise mr.InputError(f"{table.source} names no parts, so leave part={part!r} out.")
+    if part is None or str(part) not in known:
+        raise mr.InputError(
+            f"{table.source} holds the parts {', '.join(map(repr, known[:12]))}. "
+            f"Choose one of them with part=, not {part!r}."
+        )
+    for row, name in enumerate(names):
+        # Taking it for another part would silently drop a lifetime.
+        if name != str(part) and name.casefold() == str(part).casefold():
+            raise table.error(row, "part", f"is {name!r} the part {part!r}? Spell it one way")
+    return np.flatnonzero(np.array(names) == str(part)).tolist()
