@@ -177,7 +177,9 @@ def test_weibull_curves_that_would_cross_stay_nested():
 def test_lifetimes_from_a_spreadsheet_export():
     text = "Rig 4\n\nSubsystem;Center (h);Width (h)\n2;10;0,5\n3;99;1\n2;20;1,5\n2;30;1\n"
     Path("a.csv").write_text(text, encoding="utf-16")
-    assert fz.FittedLifetime.from_file("a.csv", part="2").mean() == pytest.approx((19, 21))
+    with pytest.warns(mr.ReliabilityWarning, match="row 5, .* '3' is left out"):
+        part = fz.FittedLifetime.from_file("a.csv", part="2")
+    assert part.mean() == pytest.approx((19, 21))
 
 
 @pytest.mark.parametrize(
@@ -193,7 +195,7 @@ def test_lifetimes_from_a_spreadsheet_export():
         ("centre,width\n10,1\n", "a", "names no parts"),
         ("part,centre,width\na,10,1\nb,20,1\n", None, "holds the parts 'a', 'b'"),
         ("part,centre,width\na,10,1\n,20,1\n", "a", "row 3, column 'part'"),
-        ("part,centre,width\na,10,1\nA,20,1\n", "a", "Spell it one way"),
+        ("part,centre,width\na,10,1\nA.,20,1\n", "a", "Spell it one way"),
     ],
 )
 def test_faults_in_a_file_are_named(text, part, words):

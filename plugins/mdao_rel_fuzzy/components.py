@@ -99,7 +99,7 @@ class FuzzyReliabilityComp(_BoundComp):
         design = {name: (value, self._units[name]) for name, value in values.items()}
         wear, surface = part._wear(self._time), part._surface(self._level, design)
         points = wear.extremes(surface, self._level)
-        point, loss = wear.split(points[_SIDES.beta(self.options["bound"])])
+        point, loss = wear.split(points[_SIDES.index(self.options["bound"])])
         # The model itself is run there, so that the value is the one that the partials belong to.
         study = part._model._study_at(point, design)
         estimate = surface.sample(point)

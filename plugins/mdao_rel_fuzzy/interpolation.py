@@ -32,7 +32,8 @@ class Interpolant:
     """`function` maps a point to a flat array. `miss(value, guess)` is 1 at the tolerance.
 
     Terms are added next to each one that mattered, until none does and a few points that are
-    not among the nodes agree too. `converged` is False if `most_points` ran out before that.
+    not among the nodes agree too. `error` is the largest miss at those points, which exceeds 1
+    only if `most_points` ran out first. It is infinite if the degree did.
     """
 
     def __init__(
@@ -48,7 +49,7 @@ class Interpolant:
         self._miss, self._most_points = miss, most_points
         self._function = function
         self._terms: dict[Degrees, Array] = {(0,) * self._size: self._run(np.zeros(self._size))}
-        self.converged = self._grow()
+        self.error = self._grow()
 
     def __call__(self, points: Array, columns: slice = slice(None)) -> Array:
         """The polynomial at each row."""
@@ -68,25 +69,28 @@ class Interpolant:
         weights = basis[:, np.arange(self._size), degrees].prod(axis=-1)
         return weights @ np.array([term[columns] for term in self._terms.values()])
 
-    def _grow(self) -> bool:
+    def _grow(self) -> float:
         axes = np.eye(self._size, dtype=int)
         # Every pair of axes, and a cubic along each, before anything may be judged negligible.
         wanted = {tuple(a + b) for a, b in combinations_with_replacement(axes, 2)}
         wanted |= {tuple(3 * axis) for axis in axes}
+        error = 0.0
         while wanted:
             mattered = []
             for degrees in self._with_ancestors(wanted):
-                if len(self._terms) >= self._most_points or max(degrees) > _MOST_DEGREE:
-                    return False
+                if max(degrees) > _MOST_DEGREE:
+                    return np.inf
+                if len(self._terms) >= self._most_points:
+                    return self._checked_error()
                 unit = _leja()[0][list(degrees)]
                 value, guess = self._run(unit), self._at(unit[None])[0]
                 self._terms[degrees] = value - guess
                 if self._miss(value, guess) > 1:
                     mattered.append(degrees)
             wanted = self._successors(mattered)
-            if not wanted and not self._passes_checks():
+            if not wanted and (error := self._checked_error()) > 1:
                 wanted = self._successors(list(self._terms))
-        return True
+        return error
 
     def _successors(self, terms: list[Degrees]) -> set[Degrees]:
         axes = np.eye(self._size, dtype=int)
@@ -96,13 +100,13 @@ class Interpolant:
         below = {term for degrees in wanted for term in np.ndindex(*np.add(degrees, 1))}
         return sorted(below - self._terms.keys(), key=lambda degrees: (sum(degrees), degrees))
 
-    def _passes_checks(self) -> bool:
+    def _checked_error(self) -> float:
         """Compare at the corners where the first entry is extreme, and at two inner points."""
         axes = np.eye(self._size)
         rising = np.where(self._at(axes)[:, 0] >= self._at(-axes)[:, 0], 1.0, -1.0)
         inner = np.random.default_rng(0).uniform(-1, 1, (2, self._size))
         checks = np.vstack([rising, -rising, inner])
-        return all(
-            self._miss(self._run(unit), guess) <= 1
+        return max(
+            self._miss(self._run(unit), guess)
             for unit, guess in zip(checks, self._at(checks), strict=True)
         )

@@ -1,6 +1,7 @@
 """Lifetimes from a CSV or xlsx file."""
 
 import re
+import unicodedata
 from os import PathLike
 
 import numpy as np
@@ -8,6 +9,8 @@ import numpy as np
 import mdao_rel as mr
 from mdao_rel.tables import Table, read_table
 from mdao_rel_fuzzy.checks import Array
+from mdao_rel_fuzzy.doubts import announce
+from mdao_rel_fuzzy.lifetime_fits import LEAST_LIFETIMES
 
 _ALIASES = {
     "centre": ["center", "centres", "centers", "lifetime", "lifetimes", "life"],
@@ -71,8 +74,16 @@ def _rows_of(table: Table, part: str | None) -> list[int]:
             f"{table.source} holds the parts {', '.join(map(repr, known[:12]))}. "
             f"Choose one of them with part=, not {part!r}."
         )
-    for row, name in enumerate(names):
-        # Taking it for another part would silently drop a lifetime.
-        if name != str(part) and name.casefold() == str(part).casefold():
+    # Taking a mistyped name for another part would silently drop a lifetime.
+    for name in (name for name in known if name != str(part)):
+        row = names.index(name)
+        if _spelling(name) == _spelling(str(part)):
             raise table.error(row, "part", f"is {name!r} the part {part!r}? Spell it one way")
+        if names.count(name) < LEAST_LIFETIMES:
+            cause = f"{name!r} is left out, but has too few lifetimes for a part. Is it mistyped"
+            announce([str(table.error(row, "part", cause)).rstrip(".") + "?"])
     return np.flatnonzero(np.array(names) == str(part)).tolist()
+
+
+def _spelling(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold().strip(" .,;:")

@@ -7,6 +7,8 @@ from scipy import special
 
 from mdao_rel_fuzzy.checks import Array
 
+LEAST_LIFETIMES, MOST_LIFETIMES = 3, 2000
+
 
 @dataclass(frozen=True)
 class Family:

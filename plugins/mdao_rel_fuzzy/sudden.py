@@ -15,12 +15,10 @@ from mdao_rel_fuzzy.checks import Array, as_level, as_numbers, check_choice
 from mdao_rel_fuzzy.fuzzy_numbers import box, most_plausible
 from mdao_rel_fuzzy.laws import crisp, numbers_in, quantiles
 from mdao_rel_fuzzy.lifetime_file import read_lifetimes
-from mdao_rel_fuzzy.lifetime_fits import FAMILIES
+from mdao_rel_fuzzy.lifetime_fits import FAMILIES, LEAST_LIFETIMES, MOST_LIFETIMES
 from mdao_rel_fuzzy.part import Part, inside_out
 from mdao_rel_fuzzy.search import extremes
 from mdao_rel_fuzzy.tail import index_of
-
-_LEAST_LIFETIMES, _MOST_LIFETIMES = 3, 2000
 
 
 class _LifetimePart(Part):
@@ -176,11 +174,11 @@ def _checked(given_centres: Any, given_widths: Any, is_together: bool) -> tuple[
             "Give a flat list of centres, and one width for each or for all; not centres of shape "
             f"{centres.shape} and widths of shape {widths.shape}."
         )
-    if not _LEAST_LIFETIMES <= len(centres) <= _MOST_LIFETIMES:
-        amount = "few" if len(centres) < _LEAST_LIFETIMES else "many"
+    if not LEAST_LIFETIMES <= len(centres) <= MOST_LIFETIMES:
+        amount = "few" if len(centres) < LEAST_LIFETIMES else "many"
         raise mr.InputError(
-            f"Too {amount} lifetimes: {len(centres)}. A fit takes {_LEAST_LIFETIMES} to "
-            f"{_MOST_LIFETIMES}. Otherwise state the law yourself, with SuddenFailure."
+            f"Too {amount} lifetimes: {len(centres)}. A fit takes {LEAST_LIFETIMES} to "
+            f"{MOST_LIFETIMES}. Otherwise state the law yourself, with SuddenFailure."
         )
     widths = np.broadcast_to(widths, centres.shape)
     for k in np.flatnonzero((widths < 0) | (centres <= widths)):

@@ -19,7 +19,7 @@ Design = Mapping[str, tuple[Any, str | None]]
 
 MOST_PARAMETERS = 20
 _MOST_POINTS = 400
-_INDEX_TOLERANCE = 2e-3
+_INDEX_TOLERANCE, _NOTABLE_INDEX_ERROR = 2e-3, 2e-2
 _MOMENT_COLUMNS = 4 * (1 + BLOCKS)
 
 
@@ -52,9 +52,9 @@ class MarginSurface:
 
         self._interpolant = Interpolant(run, *box(self.numbers, level), _miss, _MOST_POINTS)
         self.warnings = list(found)
-        if not self._interpolant.converged:
+        if self._interpolant.error * _INDEX_TOLERANCE > _NOTABLE_INDEX_ERROR:
             self.warnings.append(
-                "The margin's moments vary too roughly over the fuzzy parameters to be "
+                "The margin's moments vary too much or too roughly over the fuzzy parameters to be "
                 "interpolated, so the bounds may be off. Narrow the fuzzy numbers, or use fewer."
             )
 

@@ -54,17 +54,20 @@ def fitted_band(band: ReliabilityBand, source: ReliabilityBand, name: str) -> Re
 
 def _failure(times: Array, shape: Array, scale: Array, shift: Array) -> Array:
     with np.errstate(over="ignore"):
-        return -np.expm1(-((np.maximum(times + shift, 0) / scale) ** shape))
+        return -np.expm1(-(((times + shift) / scale) ** shape))
 
 
 def _fit(times: Array, pf: Array) -> Array:
-    """Shape, scale and shift by unweighted least squares, for times that end at 1."""
+    """Shape, scale and shift by unweighted least squares, for times that end at 1.
+
+    A negative shift is not allowed: it would make a new part perfectly reliable.
+    """
     size = max(np.ptp(pf), 1e-3 * pf.max(), 1e-100)  # so that small probabilities are fitted too
 
     def residuals(x: Array) -> Array:
         return (_failure(times, np.exp(x[0]), np.exp(x[1]), x[2]) - pf) / size
 
-    lower, upper = [-5, -30, -1], [np.log(_MOST_SHAPE), 300, _MOST_SHIFT]
+    lower, upper = [-5, -30, 0], [np.log(_MOST_SHAPE), 300, _MOST_SHIFT]
     inside = np.clip(pf, 1e-300, 1 - 1e-12)
     hazard, searches = -np.log1p(-inside), []
     for shift in (0.01, 1.0):
