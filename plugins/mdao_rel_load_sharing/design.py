@@ -1,0 +1,128 @@
+"""One optimisation to a mission's reliability, as a study of an ordinary OpenMDAO problem."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import openmdao.api as om
+
+import mdao_rel as mr
+from mdao_rel_load_sharing.assessment import Assessment, assess_with
+from mdao_rel_load_sharing.components import component_for, fragility_of
+from mdao_rel_load_sharing.modelling import MemberModel, component_name, given_by
+from mdao_rel_load_sharing.solver import MissionSolver
+from mdao_rel_load_sharing.system import Mission
+
+INDEX = "mission.beta"
+_MOST_CYCLES = 8
+# Beyond this index a load case hardly matters, and the model is not run so far out.
+_FAR = 8.0
+
+
+class MissionProblem:
+    """`base()` gives the rest of the design problem, to which members and mission are added."""
+
+    def __init__(
+        self, members: MemberModel, mission: Mission, base: Callable[[], om.Problem]
+    ) -> None:
+        self._members, self._mission, self._base = members, mission, base
+        self._solver, self._model = MissionSolver(members.system, mission.rate), members.at(None)
+        is_down = self._solver.states.is_down
+        fewest = self._solver.states.failed[is_down].sum(axis=1).min()
+        if members.system.rule == "paper" and (mission.loads or np.inf) < fewest:
+            raise mr.InputError(
+                f"Under the paper's rule no design fails in fewer than {fewest} loads. "
+                "Use rule='redrawn' or 'kept'."
+            )
+
+    def build(self, beta: float, *, frozen: bool = False) -> om.Problem:
+        """The problem before `setup()`. Unless frozen, every run searches every design point."""
+        problem, system = self._base(), self._members.system
+        members = self._members.group(self._model, self._solver, frozen=frozen)
+        options = {"given": given_by(members), "units": self._members.units}
+        problem.model.add_subsystem("members", members)
+        problem.model.add_subsystem("mission", component_for(system, self._mission, **options))
+        problem.model.connect("members.table", f"mission.{options['given']}")
+        problem.model.add_constraint(INDEX, lower=beta)
+        # The names of the model's parameters are known only once a component is set up.
+        probe = om.Problem(reports=False)
+        site = probe.model.add_subsystem("site", mr.FormComp(model=self._model))
+        probe.setup()
+        own = (component_name(self._members.load), site.own_name("start"))
+        shared = [name for name in site.get_io_metadata("input", []) if name not in own]
+        problem.model.promotes("members", inputs=shared)
+        return problem
+
+    def ready(self, problem: om.Problem, *, gradients: bool = True) -> om.Problem:
+        # The Newton solvers that find strengths need derivatives whatever the driver.
+        problem.setup(derivatives=gradients or given_by(problem.model.members) == "strength")
+        problem.final_setup()
+        return problem
+
+    def move(self, problem: om.Problem, design: Mapping[str, Any]) -> None:
+        for name, variable in self._members.design_vars.items():
+            if component_name(name) in design:
+                variable.assign(problem, component_name(name), design[component_name(name)])
+
+    def assess(self, nested: om.Problem, design: Mapping[str, Any]) -> Assessment:
+        self.move(nested, design)
+        nested.run_model()
+        given, table = given_by(nested.model.members), nested.get_val("members.table")
+        return assess_with(self._solver, self._mission, fragility_of(self._solver, given, table))
+
+    def single_loop(self, nested: om.Problem, beta: float, driver: Any, seed: int) -> int:
+        """Move `nested` to the optimum by optimising along frozen directions; returns the cycles.
+
+        The directions are searched again between cycles. A cycle that goes astray is dropped,
+        and what is left falls to the nested problem.
+        """
+        frozen = self.ready(self.build(beta, frozen=True))
+        design: Mapping[str, Any] = {}
+        nested.run_model()
+        for cycle in range(1, _MOST_CYCLES + 1):
+            directions = nested.model.members.directions()
+            self.move(frozen, design)
+            frozen.model.members.freeze(directions)
+            try:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore", mr.ReliabilityWarning)
+                    study = self._allocating(frozen, nested.get_val("members.table"))
+                    result = study.optimize(driver=driver, seed=seed)
+                if result.success:
+                    self.move(nested, result.design)
+                    nested.run_model()
+            except om.AnalysisError:
+                self.move(nested, design or self._start(frozen))
+                return cycle
+            if not result.success:
+                return cycle
+            design = result.design
+            turns = np.linalg.norm(
+                np.subtract(nested.model.members.directions(), directions), axis=-1
+            )
+            if abs(nested.get_val(INDEX)[0] - beta) < 1e-6 or turns.max() < 1e-3:
+                break
+        return cycle
+
+    def _start(self, problem: om.Problem) -> dict[str, Any]:
+        return {
+            component_name(name): problem.get_val(component_name(name), units=variable.units)
+            for name, variable in self._members.design_vars.items()
+        }
+
+    def _allocating(self, frozen: om.Problem, table: Any) -> mr.Study:
+        """The paper's single loop: the index of each load case is a design variable."""
+        members = frozen.model.members
+        if given_by(members) == "strength":
+            return mr.Study(frozen)
+        frozen.set_val("members.table", np.minimum(table, _FAR))
+        study, free = mr.Study(frozen), np.flatnonzero(table > -_FAR)
+        if len(free):
+            study.add_design_var("members.table", lower=-_FAR - 1, upper=_FAR + 1, indices=free)
+        for k, (path, site) in enumerate(members.sites.items()):
+            # Under the paper's rule a weaker member can look safer, so no index may lag behind.
+            bound: dict[str, Any] = {"equals": 0.0} if table[k] < _FAR else {"lower": 0.0}
+            if k in free:
+                study.add_constraint(f"members.{path}.{site.own_name('performance')}", **bound)
+        return study

@@ -1,0 +1,219 @@
+"""A mission's reliability and its derivatives, with the common load integrated over."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse, special
+
+import mdao_rel as mr
+from mdao_rel_load_sharing import long_run
+from mdao_rel_load_sharing.checks import Array
+from mdao_rel_load_sharing.fragility import Fragility
+from mdao_rel_load_sharing.states import States
+from mdao_rel_load_sharing.system import LoadSharingSystem
+from mdao_rel_load_sharing.transient import Transient
+from mdao_rel_load_sharing.transitions import Cascade, SingleFailures
+
+# The trapezoidal rule on a smooth integrand squares its error, or better, with each halving.
+_AGREEMENT = 1e-4
+_FINEST_SPACING = 2.0**-10
+_TINY = 1e-300
+
+
+@dataclass(frozen=True)
+class Figures:
+    """`ends` holds failure and survival for each span, each accurate however small.
+
+    `jacobian` has a row for each span's failure, then for the mean time to failure and the
+    unavailability if they were asked for.
+    """
+
+    ends: Array
+    long_run: Array
+    jacobian: Array
+    nodes: Array
+    spacing: float
+
+
+def index_of(ends: Array) -> Array:
+    """The reliability index, from whichever of failure and survival is smaller."""
+    size = -special.ndtri(np.maximum(ends.min(axis=-1), _TINY))
+    return np.where(ends[..., 0] < ends[..., 1], size, -size)
+
+
+class MissionSolver:
+    """One system under loads that are counted, or that arrive at a `rate`."""
+
+    def __init__(self, system: LoadSharingSystem, rate: float | None, rule: str = "") -> None:
+        rule = rule or system.rule
+        if rule == "kept" and system.repair:
+            raise mr.InputError(
+                "With kept strengths a repaired system remembers its past loads, so it is no "
+                "Markov chain. Use simulate."
+            )
+        self.system, self._rate, self.states = system, rate, States(system, rule)
+        self._is_chain = rule != "kept"
+        self.long_run_count = self._is_chain * (2 if system.repair else 1)
+        self._load: SingleFailures | Cascade = (
+            SingleFailures(self.states)
+            if rule == "paper"
+            else Cascade(self.states, from_intact=rule == "kept")
+        )
+        self._repairs = sparse.csr_array((self.states.count,) * 2)
+        if system.repair and rate:
+            self._repairs = self.states.repair_rates()
+        elif system.repair:
+            self._repairs = self.states.repair_probabilities()
+
+    def solve(
+        self, fragility: Fragility, spans: Array, *, long: bool = False, derivatives: bool = False
+    ) -> Figures:
+        total, ends, nodes, spacing = self._integrate(fragility, spans)
+        rows, cols, is_down = self._load.rows, self._load.cols, self.states.is_down
+        values, seeds = [], []
+        if derivatives and self._is_chain:
+            moves, before = self._moves(total[0], absorbs=True)
+            chain = self._transient(moves, spans)
+            for span, (failure, survival) in enumerate(ends):
+                sign, members = (1, is_down) if failure < survival else (-1, ~is_down)
+                seeds.append(
+                    sign * chain.gradient(span, 1.0 * members, before, rows, cols) / chain.pace
+                )
+        measures = (long_run.time_to_failure, long_run.unavailability)
+        for measure in measures[: self.long_run_count * long]:
+            moves, before = self._moves(total[0], absorbs=measure is long_run.time_to_failure)
+            value, stay, worth = measure(moves, is_down)
+            values.append(value)
+            seeds.append((stay @ before)[rows] * (worth[cols] - worth[rows]))
+        jacobian = np.zeros((len(spans) + len(values), fragility.size))
+        if derivatives:
+            jacobian = self._pull_back(fragility, spans, ends, seeds, nodes, spacing)
+        return Figures(ends, np.array(values), jacobian, nodes, spacing)
+
+    def _batches(self, nodes: Array) -> Iterator[tuple[Array, Array]]:
+        for start in range(0, len(nodes), self._load.batch):
+            z = nodes[start : start + self._load.batch]
+            yield z, self.system._loads_at(z)
+
+    def _density(self, z: Array) -> Array:
+        if self.system._is_load_constant:
+            return np.ones(1)
+        return np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+
+    def _weights(self, z: Array, spans: Array) -> Array:
+        """The density of one load or, where strengths are kept, of each span's largest."""
+        if self._is_chain:
+            return self._density(z)[None]
+        counts = spans[:, None] * (self._rate or 1)
+        if self.system._is_load_constant:
+            return -np.expm1(-counts) if self._rate else np.ones_like(counts)
+        if self._rate:
+            return counts * self._density(z) * np.exp(-counts * special.ndtr(-z))
+        return counts * self._density(z) * np.exp((counts - 1) * special.log_ndtr(z))
+
+    def _integrate(self, fragility: Fragility, spans: Array) -> tuple[Array, Array, Array, float]:
+        """The trapezoidal rule over the load's normal variable, refined until the answer stays."""
+
+        def summed(nodes: Array) -> Array:
+            return np.sum(
+                [
+                    self._weights(z, spans) @ self._load.probabilities(fragility.hazards(loads))
+                    for z, loads in self._batches(nodes)
+                ],
+                axis=0,
+            )
+
+        if self.system._is_load_constant:
+            total = summed(np.zeros(1))
+            return total, self._ends(total, spans), np.zeros(1), 1.0
+        spacing, nodes = 0.5, np.arange(-7.0, 8.5, 0.5)
+        total = spacing * summed(nodes)
+        ends, counts = self._ends(total, spans), spans * (self._rate or 1)
+        # A rare failure may come from a rarer load than the nodes reach.
+        while nodes[-1] < 26 and np.any(counts * special.ndtr(-nodes[-1]) > 1e-8 * ends[:, 0]):
+            more = nodes[-1] + np.arange(0.5, 2.5, 0.5)
+            nodes, total = np.append(nodes, more), total + spacing * summed(more)
+            ends = self._ends(total, spans)
+        while spacing > _FINEST_SPACING:
+            spacing, coarse = spacing / 2, ends
+            more = np.sort(nodes)[:-1] + spacing
+            nodes, total = np.append(nodes, more), total / 2 + spacing * summed(more)
+            ends = self._ends(total, spans)
+            if np.all(np.abs(ends - coarse) <= _AGREEMENT * ends + [1e-130, 1e-9]):
+                return total, ends, nodes, spacing
+        raise mr.ConvergenceError(
+            "The integral over the load does not settle, as the strengths scatter far less than "
+            "the load does. Use simulate."
+        )
+
+    def _moves(self, entries: Array, *, absorbs: bool) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """The chain between different states, and the factor before the load's matrix in it."""
+        shape, is_down = self._repairs.shape, self.states.is_down
+        failures = sparse.csr_array((entries, (self._load.rows, self._load.cols)), shape)
+        if not self.system.repair:
+            scale = self._rate or 1.0
+            return scale * failures, scale * sparse.eye_array(shape[0], format="csr")
+        repairs = sparse.diags_array(1.0 * ~is_down) @ self._repairs if absorbs else self._repairs
+        if self._rate:
+            return self._rate * failures + repairs, self._rate * sparse.eye_array(shape[0]).tocsr()
+        step = repairs @ (failures + sparse.diags_array(np.maximum(1 - failures.sum(axis=1), 0)))
+        return (step - sparse.diags_array(step.diagonal())).tocsr(), repairs
+
+    def _transient(self, moves: sparse.csr_array, spans: Array) -> Transient:
+        return Transient(moves, spans, not self._rate, len(self.system.members))
+
+    def _ends(self, total: Array, spans: Array) -> Array:
+        if self._is_chain:
+            sets = 1.0 * np.column_stack([self.states.is_down, ~self.states.is_down])
+            ends = self._transient(self._moves(total[0], absorbs=True)[0], spans).probabilities(
+                sets
+            )
+        else:
+            unloaded = np.exp(-self._rate * spans) if self._rate else 0 * spans
+            ends = total + np.outer(unloaded, [0, 1])
+        # The larger of the two is best known as the complement of the smaller.
+        return np.where(ends > ends[:, ::-1], 1 - ends[:, ::-1], ends)
+
+    def _pull_back(
+        self,
+        fragility: Fragility,
+        spans: Array,
+        ends: Array,
+        seeds: list[Array],
+        nodes: Array,
+        spacing: float,
+    ) -> Array:
+        parts, side = [], (ends[:, 0] >= ends[:, 1]).astype(int)
+        for z, loads in self._batches(nodes):
+            hazards = fragility.hazards(loads)
+            if self._is_chain:
+                slopes = self._load.pull_back(hazards, np.array(seeds))
+            else:
+                slopes = self._load.pull_back(hazards, np.diag([1.0, -1.0])[np.unique(side)])
+                slopes = slopes[side - side.min()]
+            parts.append(fragility.pull_back(loads, slopes * self._weights(z, spans)[:, :, None]))
+        return spacing * np.sum(parts, axis=0)
+
+    def _mean(self, of: Callable[[Array], Array], fragility: Fragility, at: Figures) -> Array:
+        parts = [self._density(z) @ of(fragility.hazards(x)) for z, x in self._batches(at.nodes)]
+        return at.spacing * np.sum(parts, axis=0)
+
+    def member_pf(self, fragility: Fragility, at: Figures) -> Array:
+        """By kind, the largest probability that one load breaks a member of the intact system."""
+        by_lump = self._mean(lambda h: -np.expm1(-h[:, self.states.case_of[0]]), fragility, at)
+        by_kind = np.zeros(len(self.system.kinds))
+        np.maximum.at(by_kind, self.states.kind_of_lump, by_lump)
+        return by_kind
+
+    def ignored(self, fragility: Fragility, at: Figures, span: float) -> float:
+        """The probability that a mission meets a load that would break several members at once."""
+        if not isinstance(self._load, SingleFailures):
+            return 0.0
+        moves, before = self._moves(
+            self._mean(self._load.probabilities, fragility, at), absorbs=True
+        )
+        leak = sparse.csr_array((before @ self._mean(self._load.several, fragility, at))[:, None])
+        wider = sparse.block_array([[moves, leak], [None, sparse.csr_array((1, 1))]], format="csr")
+        sink = np.eye(1, wider.shape[0], moves.shape[0]).T
+        return float(self._transient(wider, np.array([span])).probabilities(sink)[0, 0])

@@ -1,0 +1,215 @@
+"""What the user declares: the system, and the mission that it has to survive."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from numbers import Real
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+import mdao_rel as mr
+from mdao_rel_load_sharing import sharing as rules
+from mdao_rel_load_sharing.checks import (
+    Array,
+    Indices,
+    Mask,
+    check_law,
+    not_among,
+    positive,
+    quantiles,
+    whole,
+)
+
+RULES = ("paper", "redrawn", "kept")
+_SHARING = ("equal", "proportional", "nearest-neighbour", "nearest-neighbour-ring")
+_MOST_MEMBERS = 10_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mission:
+    """A number of `loads`, or a `time` in which loads arrive at random at a mean `rate`."""
+
+    loads: int | None = None
+    time: float | None = None
+    rate: float | None = None
+
+    def __post_init__(self) -> None:
+        if not (self.loads is not None) == (self.time is None) == (self.rate is None):
+            raise mr.InputError("A mission has either loads, or both time and rate.")
+        if self.loads is not None:
+            whole(self.loads, "loads")
+        else:
+            positive(self.time, "time")
+            positive(self.rate, "rate")
+
+    @property
+    def length(self) -> float:
+        """The number of loads, or the time."""
+        return float(self.loads or self.time or 0)
+
+
+@dataclass(frozen=True, eq=False)
+class LoadSharingSystem:
+    """Members that share one load, and take over the shares of those that fail.
+
+    `members` maps each kind of member to how many there are, or lists the kinds in their order.
+    Members of one kind are alike, and all members' strengths are independent. `load` is the
+    total: a number, or a distribution from which each load is drawn anew.
+
+    `rule` says what a load does. `"kept"`: strengths are drawn once. `"redrawn"`: they are drawn
+    anew for each load. Under both, failures cascade. `"paper"`: as `"redrawn"`, but with no
+    cascade, and a load that would break several members breaks none.
+
+    `sharing` is `"equal"`, `"proportional"` (to `weights`), `"nearest-neighbour"` (in a row),
+    `"nearest-neighbour-ring"`, or a function from a boolean array of the working members to each
+    one's fraction of the load. `failure` is an event over kinds and members, such as
+    `at_least(3, "bolt")` or `"bolt[0]"`; losing all members is always a failure.
+
+    `repair` is the rate at which a failed member is repaired or, for a mission counted in loads,
+    the probability of that between two loads. `crews` divide their time among the failed members;
+    by default each has its own. No load acts while the system is down.
+    """
+
+    members: Mapping[str, int] | Sequence[str]
+    _: KW_ONLY
+    load: Any
+    rule: Literal["paper", "redrawn", "kept"] | str
+    sharing: str | Callable[[Mask], ArrayLike] = "equal"
+    weights: ArrayLike | None = None
+    failure: mr.Event | str | None = None
+    repair: float | None = None
+    crews: int | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "members", _listed(self.members))
+        if self.rule not in RULES:
+            raise not_among("rule", self.rule, RULES)
+        if isinstance(self.load, Real):
+            positive(self.load, "load")
+        else:
+            check_law(self.load, "load, unless it is a number,")
+        if self.repair is not None:
+            positive(self.repair, "repair")
+        if self.crews is not None and whole(self.crews, "crews") and self.repair is None:
+            raise mr.InputError("crews has no effect without repair. Give a repair rate too.")
+        self._check_sharing()
+        if self._is_down(np.ones((1, len(self.members)), dtype=bool))[0]:
+            raise mr.InputError(f"{self.failure} holds before any member has failed. Restate it.")
+
+    def _check_sharing(self) -> None:
+        if not (callable(self.sharing) or self.sharing in _SHARING):
+            raise not_among("sharing rule", self.sharing, _SHARING)
+        if self.weights is None and self.sharing == "proportional":
+            raise mr.InputError("Proportional sharing needs weights, one for each member.")
+        if self.weights is not None:
+            if self.sharing == "equal" or callable(self.sharing):
+                raise mr.InputError("weights go with proportional or nearest-neighbour sharing.")
+            weights = tuple(positive(w, "A weight") for w in np.ravel(self.weights).tolist())
+            if len(weights) != len(self.members):
+                raise mr.InputError(
+                    f"Give one weight for each of the {len(self.members)} members, "
+                    f"not {len(weights)}."
+                )
+            object.__setattr__(self, "weights", weights)
+        if abs((total := self._intact_shares.sum()) - 1) > 1e-6:
+            raise mr.InputError(
+                f"The sharing function must return fractions of the load, which add up to 1 while "
+                f"all members work; these add up to {total:g}."
+            )
+
+    @cached_property
+    def kinds(self) -> tuple[str, ...]:
+        """The distinct kinds of member, in order."""
+        return tuple(dict.fromkeys(self.members))
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """Each member's name in events: its kind, numbered if there are several of it."""
+        total, seen, names = Counter(iter(self.members)), Counter[str](), []
+        for kind in self.members:
+            names.append(kind if total[kind] == 1 else f"{kind}[{seen[kind]}]")
+            seen[kind] += 1
+        return tuple(names)
+
+    @cached_property
+    def _kind_of(self) -> Indices:
+        return np.array([self.kinds.index(kind) for kind in self.members])
+
+    @cached_property
+    def _weights(self) -> Array:
+        return np.ones(len(self.members)) if self.weights is None else np.array(self.weights)
+
+    @cached_property
+    def _intact_shares(self) -> Array:
+        return self._shares(np.ones((1, len(self.members)), dtype=bool))[0]
+
+    @cached_property
+    def _is_load_constant(self) -> bool:
+        return bool(np.ptp(self._loads_at(np.array([-1.0, 1.0]))) == 0)
+
+    @cached_property
+    def _event(self) -> mr.Event | None:
+        """The failure event over single members."""
+        if self.failure is None:
+            return None
+        return mr.series(self.failure).expand(lambda n: list(map(mr.fails, self._called(n))))
+
+    def _called(self, name: str) -> list[str]:
+        found = [own for own in self.names if own == name or own.startswith(f"{name}[")]
+        if not found:
+            raise not_among("member", name, dict.fromkeys([*self.kinds, *self.names]))
+        return found
+
+    def _loads_at(self, z: Array) -> Array:
+        if isinstance(self.load, Real):
+            return np.full(z.shape, float(self.load))
+        return quantiles(self.load, z)
+
+    def _shares(self, working: Mask) -> Array:
+        if callable(self.sharing):
+            return rules.by_function(working, self.sharing)
+        if self.sharing.startswith("nearest"):
+            is_ring = self.sharing.endswith("ring")
+            return rules.to_neighbours(working, self._weights, is_ring=is_ring)
+        return rules.in_proportion(working, self._weights)
+
+    def _is_down(self, working: Mask) -> Mask:
+        is_down = np.logical_not(working.any(axis=1))
+        if self._event is None:
+            return is_down
+        margins = dict(zip(self.names, np.where(working, 1.0, -1.0).T, strict=True))
+        return is_down | (self._event.margin(margins) <= 0)
+
+    def _repair_of_each(self, failed: Indices) -> Array:
+        """The repair rate of one member, where so many have failed."""
+        crews = self.crews or len(self.members)
+        return (self.repair or 0.0) * np.minimum(1, crews / np.maximum(failed, 1))
+
+
+def check_pair(system: LoadSharingSystem, mission: Mission) -> None:
+    if not (isinstance(system, LoadSharingSystem) and isinstance(mission, Mission)):
+        raise mr.InputError(
+            f"Give a LoadSharingSystem and then a Mission, not {system!r} and {mission!r}."
+        )
+    if mission.loads and (system.repair or 0) > 1:
+        raise mr.InputError(
+            f"In a mission counted in loads, repair is a probability; not {system.repair}. "
+            "For a rate, give the mission a time and a rate of loads."
+        )
+
+
+def _listed(members: Any) -> tuple[str, ...]:
+    if isinstance(members, Mapping):
+        counts = [(kind, whole(count, f"The count of {kind!r}")) for kind, count in members.items()]
+    else:
+        counts = [(kind, 1) for kind in members] if isinstance(members, list | tuple) else []
+    if not counts or not all(isinstance(kind, str) and kind for kind, _ in counts):
+        raise mr.InputError(
+            f"members is a dict such as {{'bolt': 6}} or a list of names, not {members!r}."
+        )
+    if sum(count for _, count in counts) > _MOST_MEMBERS:
+        raise mr.InputError(f"A system is limited to {_MOST_MEMBERS:,} members.")
+    return tuple(kind for kind, count in counts for _ in range(count))
