@@ -67,24 +67,24 @@ def warned(assessment: Assessment) -> Assessment:
 def assess_with(solver: MissionSolver, mission: Mission, fragility: Fragility) -> Assessment:
     spans = np.linspace(0, mission.length, _CURVE_POINTS + 1)[1:]
     spans = np.unique(np.ceil(spans)) if mission.loads else spans
-    figures = solver.solve(fragility, spans, long=True)
-    pf, reliability = figures.ends[-1].tolist()
-    mttf, down = [*figures.long_run.tolist(), None, None][:2]
-    ignored, notes = solver.ignored(fragility, figures, mission.length), []
+    integral = solver.solve(fragility, spans)
+    pf, reliability = integral.ends[-1].tolist()
+    mttf, down = [*solver.long_run(integral)[0], None, None][:2]
+    ignored, notes = solver.ignored(fragility, integral, mission.length), []
     if ignored > 0.25 * pf:
         notes.append(
             f"The paper's rule ignores loads that break several members at once, and the mission "
             f"meets one with probability {ignored:.3g}, against pf = {pf:.3g}. Compare with "
             "rule='redrawn'."
         )
-    survives = (1 - solver.member_pf(fragility, figures)).tolist()
+    survives = (1 - solver.member_pf(fragility, integral)).tolist()
     label, axis = f"rule: {solver.system.rule}", "loads" if mission.loads else "time"
     style: Any = "points" if len(spans) < 10 else "line"
-    curve = mr.Series(label, np.append(0, spans), np.append(1, figures.ends[:, 1]), style)
+    curve = mr.Series(label, np.append(0, spans), np.append(1, integral.ends[:, 1]), style)
     return Assessment(
         reliability=reliability,
         pf=pf,
-        beta=float(index_of(figures.ends[-1])),
+        beta=float(index_of(integral.ends[-1])),
         mttf=mttf,
         availability=None if down is None else 1 - down,
         unavailability=down,

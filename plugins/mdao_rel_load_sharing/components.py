@@ -9,7 +9,7 @@ from scipy import stats
 import mdao_rel as mr
 from mdao_rel_load_sharing.checks import Array, positive, whole
 from mdao_rel_load_sharing.fragility import STRENGTH_INDICES, CaseIndices, Fragility, StrengthTable
-from mdao_rel_load_sharing.solver import Figures, MissionSolver, index_of
+from mdao_rel_load_sharing.solver import Integral, MissionSolver, index_of
 from mdao_rel_load_sharing.system import LoadSharingSystem, Mission, check_pair
 
 
@@ -34,6 +34,7 @@ class MissionComp(om.ExplicitComponent):
 
     def setup(self) -> None:
         self._solver, self._spans, self._long = self._plan()
+        self._latest: tuple[Array, Any] | None = None
         system, given = self.options["system"], self.options["given"]
         if given == "strength":
             typical = system._loads_at(np.zeros(1)) * system._intact_shares.max()
@@ -56,25 +57,32 @@ class MissionComp(om.ExplicitComponent):
         """The kind and the load that each entry of `member_beta` is for."""
         return load_cases(self._plan()[0])
 
-    def _solve(self, inputs: Any, derivatives: bool) -> Figures:
-        given = self.options["given"]
-        fragility = fragility_of(self._solver, given, inputs[given])
-        return self._solver.solve(fragility, self._spans, long=self._long, derivatives=derivatives)
+    def _solve(self, inputs: Any) -> tuple[Fragility, Integral, list[float], list[Array]]:
+        """A pure function of the input, remembered only so that the partials need not repeat it."""
+        given, solver = self.options["given"], self._solver
+        if self._latest is None or not np.array_equal(self._latest[0], inputs[given]):
+            values = inputs[given].copy()
+            fragility = fragility_of(solver, given, values)
+            integral = solver.solve(fragility, self._spans)
+            long_run = solver.long_run(integral) if self._long else ([], [])
+            self._latest = values, (fragility, integral, *long_run)
+        return self._latest[1]
 
     def compute(self, inputs: Any, outputs: Any) -> None:
-        figures = self._solve(inputs, derivatives=False)
-        outputs["pf"], outputs["reliability"] = figures.ends.T
-        outputs["beta"] = index_of(figures.ends)
-        for name, value in zip(("mttf", "unavailability"), figures.long_run, strict=False):
+        _, integral, long_run, _ = self._solve(inputs)
+        outputs["pf"], outputs["reliability"] = integral.ends.T
+        outputs["beta"] = index_of(integral.ends)
+        for name, value in zip(("mttf", "unavailability"), long_run, strict=False):
             outputs[name] = value
-        if len(figures.long_run) > 1:
-            outputs["availability"] = 1 - figures.long_run[1]
+        if len(long_run) > 1:
+            outputs["availability"] = 1 - long_run[1]
 
     def compute_partials(self, inputs: Any, partials: Any) -> None:
-        figures, given = self._solve(inputs, derivatives=True), self.options["given"]
-        to_pf, others = np.split(figures.jacobian, [len(self._spans)])
+        (fragility, integral, _, slopes), given = self._solve(inputs), self.options["given"]
+        jacobian = self._solver.jacobian(fragility, integral, slopes)
+        to_pf, others = np.split(jacobian, [len(self._spans)])
         partials["pf", given], partials["reliability", given] = to_pf, -to_pf
-        partials["beta", given] = -to_pf / stats.norm.pdf(index_of(figures.ends))[:, None]
+        partials["beta", given] = -to_pf / stats.norm.pdf(index_of(integral.ends))[:, None]
         for name, row in zip(("mttf", "unavailability"), others, strict=False):
             partials[name, given] = row
         if len(others) > 1:

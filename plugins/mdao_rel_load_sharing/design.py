@@ -57,7 +57,10 @@ class MissionProblem:
     def ready(self, problem: om.Problem, *, gradients: bool = True) -> om.Problem:
         # The Newton solvers that find strengths need derivatives whatever the driver.
         problem.setup(derivatives=gradients or given_by(problem.model.members) == "strength")
-        problem.final_setup()
+        with warnings.catch_warnings():
+            if not gradients:  # OpenMDAO would say that nothing has partials
+                warnings.simplefilter("ignore", om.DerivativesWarning)
+            problem.final_setup()
         return problem
 
     def move(self, problem: om.Problem, design: Mapping[str, Any]) -> None:
@@ -101,7 +104,7 @@ class MissionProblem:
             turns = np.linalg.norm(
                 np.subtract(nested.model.members.directions(), directions), axis=-1
             )
-            if abs(nested.get_val(INDEX)[0] - beta) < 1e-6 or turns.max() < 1e-3:
+            if abs(nested.get_val(INDEX)[0] - beta) < 2e-3 or turns.max() < 0.01:
                 break
         return cycle
 

@@ -11,12 +11,13 @@ import numpy as np
 from scipy import interpolate, special
 
 import mdao_rel as mr
-from mdao_rel_load_sharing.checks import Array, Indices
+from mdao_rel_load_sharing.checks import Array, Indices, Mask
 from mdao_rel_load_sharing.states import States
 
 STRENGTH_INDICES: tuple[float, ...] = tuple(float(index) for index in range(8, -6, -1))
 # Survival below exp(-800) is zero in floating point.
 _FARTHEST, _CERTAIN = 40.0, 800.0
+_LEAST_SLOPE = 1e-10
 
 
 class Fragility(Protocol):
@@ -29,7 +30,7 @@ class Fragility(Protocol):
 
 
 def _hazard(beta: Array) -> Array:
-    return -special.log_ndtr(np.maximum(beta, -_FARTHEST))
+    return -special.log_ndtr(np.clip(beta, -_FARTHEST, _FARTHEST))
 
 
 def _hazard_slope(beta: Array) -> Array:
@@ -98,36 +99,55 @@ class StrengthTable:
                     f"{row.round(6).tolist()}. It must be random, and valid over that range."
                 )
 
-    def _inverted(self, loads: Array) -> Iterator[tuple[Indices, Array, Array, Array]]:
-        """By kind: its cases, minus their index, that held within the table, and the slope."""
+    def _inverted(self, loads: Array) -> Iterator[tuple[Indices, Array, Mask, Array, Any]]:
+        """By kind: its cases, minus their indices, which are in the table, end slopes, spline."""
         basis, fine = self._BASIS, self._FINE
         for kind, row in enumerate(self._strengths):
             cases = np.flatnonzero(self._states.case_kinds == kind)
             carried = np.outer(loads, self._states.case_shares[cases])
             curve = interpolate.BSpline(basis.t, basis.c @ row, basis.k)
             # The strength of a bounded law levels off, and there the spline may ripple.
-            start = np.interp(carried, np.maximum.accumulate(curve(fine)), fine)
-            slope = np.maximum(curve(start, 1), 1e-12 * np.ptp(row))
-            step, cell = (carried - curve(start)) / slope, fine[1] - fine[0]
-            is_inside = (start > fine[0]) & (start < fine[-1])
-            z = start + np.where(is_inside, np.clip(step, -cell, cell), step)
-            inside = np.clip(z, fine[0], fine[-1])
-            yield cases, z, inside, np.maximum(curve(inside, 1), 1e-12 * np.ptp(row))
+            least = _LEAST_SLOPE * np.ptp(row)
+            values = np.maximum.accumulate(curve(fine) - least * fine) + least * fine
+            slopes = np.maximum(curve(fine, 1), least)
+            z = np.where(
+                carried > values[0],
+                fine[-1] + (carried - values[-1]) / slopes[-1],
+                fine[0] + (carried - values[0]) / slopes[0],
+            )
+            inside = (carried > values[0]) & (carried < values[-1])
+            z[inside] = _inverse_hermite(carried[inside], values, slopes, fine)
+            yield cases, z, inside, slopes[[0, -1]], curve
 
     def hazards(self, loads: Array) -> Array:
         hazards = np.zeros((len(loads), len(self._states.case_kinds)))
-        for cases, z, _, _ in self._inverted(loads):
+        for cases, z, *_ in self._inverted(loads):
             hazards[:, cases] = _hazard(-z)
         return hazards
 
     def pull_back(self, loads: Array, to_hazards: Array) -> Array:
         basis, blocks = self._BASIS, []
-        for cases, z, inside, slope in self._inverted(loads):
-            to_curve = to_hazards[:, :, cases] * (_hazard_slope(-z) / slope)
-            to_curve, beyond = to_curve.reshape(len(to_hazards), -1), (z - inside).ravel()
-            weights = interpolate.BSpline.design_matrix(inside.ravel(), basis.t, basis.k)
-            block = to_curve @ weights @ basis.c
-            for end, past in ((0, np.minimum(beyond, 0)), (-1, np.maximum(beyond, 0))):
-                block += np.outer(to_curve @ past, basis(self._Z[end], 1))
+        for row, inverted in zip(self._strengths, self._inverted(loads), strict=True):
+            cases, z, inside, end_slopes, curve = inverted
+            to_z, block = to_hazards[:, :, cases] * _hazard_slope(-z), 0.0
+            if inside.any():
+                slope = np.maximum(curve(z[inside], 1), _LEAST_SLOPE * np.ptp(row))
+                weights = interpolate.BSpline.design_matrix(z[inside], basis.t, basis.k)
+                block = (to_z[:, inside] / slope) @ weights @ basis.c
+            for end, slope, side in zip(self._Z[[0, -1]], end_slopes, (z < 0, z > 0), strict=True):
+                past = side & ~inside
+                straight = np.column_stack([np.ones(past.sum()), z[past] - end])
+                block += to_z[:, past] @ straight @ [basis(end), basis(end, 1)] / slope
             blocks.append(block)
         return np.hstack(blocks)
+
+
+def _inverse_hermite(wanted: Array, values: Array, slopes: Array, grid: Array) -> Array:
+    """Where a rising function, tabulated on an even grid, takes the wanted values."""
+    rises, width = np.diff(values), grid[1] - grid[0]
+    # Ratios up to 3 keep a cubic monotone.
+    left, right = (np.minimum(rises / (width * s), 3) - 1 for s in (slopes[:-1], slopes[1:]))
+    cell = np.searchsorted(values, wanted) - 1
+    t = (wanted - values[cell]) / rises[cell]
+    within = t + t * (1 - t) * ((1 - t) * left[cell] - t * right[cell])
+    return np.minimum(grid[cell] + width * within, grid[-1])

@@ -16,13 +16,17 @@ _LEAST_EXIT = 1e-140
 
 
 def time_to_failure(moves: sparse.csr_array, is_down: Mask) -> tuple[float, Array, Array]:
+    """Infinite beyond 1e100, or where the chain can rest in a state whose exits underflow."""
     inner = np.flatnonzero(~is_down)[1:]
     excursion, falls, first = _Excursion(moves, inner), moves @ (1.0 * is_down), _first_row(moves)
     lasts, fails = np.zeros(len(is_down)), 1.0 * is_down
     lasts[inner], fails[inner] = excursion.solve(np.column_stack([inner * 0 + 1, falls[inner]])).T
     rate = max(first @ fails, _LEAST_EXIT)
-    mean = (1 + first @ lasts) / rate
-    return mean, excursion.stays() / rate, lasts - fails * mean
+    mean = float(1 + first @ lasts) / float(rate)
+    stays = excursion.stays() / rate if mean < 1e100 else np.zeros(len(is_down))
+    if mean >= 1e100 or stays @ (moves.sum(axis=1) < 1e10 * _LEAST_EXIT) > 1e-9 * mean:
+        return np.inf, 0 * stays, 0 * stays
+    return mean, stays, lasts - fails * mean
 
 
 def unavailability(moves: sparse.csr_array, is_down: Mask) -> tuple[float, Array, Array]:
@@ -42,7 +46,7 @@ def _first_row(moves: sparse.csr_array) -> Array:
 class _Excursion:
     """Solves with (exits - moves) on the `inner` states.
 
-    Each pivot is summed from the rates that leave its state (Grassmann, Taksar and Heyman 1985).
+    Each pivot is summed from the rates that leave its state, as in the GTH algorithm.
     Ordinary elimination would find it by subtraction, and lose a rare failure among fast repairs.
     """
 

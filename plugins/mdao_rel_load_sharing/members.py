@@ -46,7 +46,8 @@ class MembersGroup(om.Group):
             self._gather((len(cases),), None)
 
     def _search(self, method: Any, kind: str, **options: Any) -> Any:
-        return method(model=self.options["model"], limit_states=kind, turning=False, **options)
+        model = self.options["model"]
+        return method(model=model, limit_states=kind, turning=False, tolerance=1e-5, **options)
 
     def _add_strength(self, name: str, kind: str, index: float) -> None:
         group = self.add_subsystem(name, _Strength(start=0.1 * self.options["nominal"]))

@@ -102,7 +102,7 @@ def _estimate(
         failures += int(fleet.has_failed.sum())
     pf, details = failures / missions, {"missions": float(missions)}
     if system.repair:
-        details["unavailability"] = downtime / (missions * mission.length)
+        details["unavailability"] = float(downtime) / (missions * mission.length)
     interval = stats.binomtest(failures, missions).proportion_ci()
     few = f"Only {failures} of {missions} missions failed, so rely on the interval alone."
     return mr.Estimate(

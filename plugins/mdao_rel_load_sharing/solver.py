@@ -22,16 +22,16 @@ _TINY = 1e-300
 
 
 @dataclass(frozen=True)
-class Figures:
-    """`ends` holds failure and survival for each span, each accurate however small.
+class Integral:
+    """The integral over the load, and the trapezoidal rule that gave it.
 
-    `jacobian` has a row for each span's failure, then for the mean time to failure and the
-    unavailability if they were asked for.
+    `total` is the chain's entries in one row or, where strengths are kept, a row for each span.
+    `ends` holds failure and survival for each span, each accurate however small.
     """
 
+    spans: Array
+    total: Array
     ends: Array
-    long_run: Array
-    jacobian: Array
     nodes: Array
     spacing: float
 
@@ -40,6 +40,10 @@ def index_of(ends: Array) -> Array:
     """The reliability index, from whichever of failure and survival is smaller."""
     size = -special.ndtri(np.maximum(ends.min(axis=-1), _TINY))
     return np.where(ends[..., 0] < ends[..., 1], size, -size)
+
+
+def _agree(ends: Array, others: Array) -> bool:
+    return bool(np.all(np.abs(ends - others) <= _AGREEMENT * ends + [1e-130, 1e-9]))
 
 
 class MissionSolver:
@@ -66,30 +70,35 @@ class MissionSolver:
         elif system.repair:
             self._repairs = self.states.repair_probabilities()
 
-    def solve(
-        self, fragility: Fragility, spans: Array, *, long: bool = False, derivatives: bool = False
-    ) -> Figures:
-        total, ends, nodes, spacing = self._integrate(fragility, spans)
-        rows, cols, is_down = self._load.rows, self._load.cols, self.states.is_down
-        values, seeds = [], []
-        if derivatives and self._is_chain:
-            moves, before = self._moves(total[0], absorbs=True)
-            chain = self._transient(moves, spans)
-            for span, (failure, survival) in enumerate(ends):
-                sign, members = (1, is_down) if failure < survival else (-1, ~is_down)
-                seeds.append(
-                    sign * chain.gradient(span, 1.0 * members, before, rows, cols) / chain.pace
-                )
-        measures = (long_run.time_to_failure, long_run.unavailability)
-        for measure in measures[: self.long_run_count * long]:
-            moves, before = self._moves(total[0], absorbs=measure is long_run.time_to_failure)
-            value, stay, worth = measure(moves, is_down)
+    def long_run(self, at: Integral) -> tuple[list[float], list[Array]]:
+        """Mean time to failure and, with repair, unavailability; and their slopes to the entries."""
+        rows, cols, values, slopes = self._load.rows, self._load.cols, [], []
+        for measure in (long_run.time_to_failure, long_run.unavailability)[: self.long_run_count]:
+            moves, before = self._moves(at.total[0], absorbs=measure is long_run.time_to_failure)
+            value, stay, worth = measure(moves, self.states.is_down)
             values.append(value)
-            seeds.append((stay @ before)[rows] * (worth[cols] - worth[rows]))
-        jacobian = np.zeros((len(spans) + len(values), fragility.size))
-        if derivatives:
-            jacobian = self._pull_back(fragility, spans, ends, seeds, nodes, spacing)
-        return Figures(ends, np.array(values), jacobian, nodes, spacing)
+            slopes.append((stay @ before)[rows] * (worth[cols] - worth[rows]))
+        return values, slopes
+
+    def jacobian(self, fragility: Fragility, at: Integral, further: list[Array]) -> Array:
+        """Derivatives to the fragility's values: of each span's pf, then from `further` slopes."""
+        side = (at.ends[:, 0] >= at.ends[:, 1]).astype(int)  # the smaller end has more digits
+        if self._is_chain:
+            moves, before = self._moves(at.total[0], absorbs=True)
+            chain, is_down = self._transient(moves, at.spans), self.states.is_down
+            sets, entries = 1.0 * np.array([is_down, ~is_down]), (self._load.rows, self._load.cols)
+            own = [
+                (1 - 2 * end) * chain.gradient(span, sets[end], before, *entries) / chain.pace
+                for span, end in enumerate(side)
+            ]
+            seeds, seed_of = np.array(own + further), np.arange(len(own + further))
+        else:
+            seeds, seed_of = np.diag([1.0, -1.0])[np.unique(side)], side - side.min()
+        parts = []
+        for z, loads in self._batches(at.nodes):
+            slopes = self._load.pull_back(fragility.hazards(loads), seeds)[seed_of]
+            parts.append(fragility.pull_back(loads, slopes * self._weights(z, at.spans)[..., None]))
+        return at.spacing * np.sum(parts, axis=0)
 
     def _batches(self, nodes: Array) -> Iterator[tuple[Array, Array]]:
         for start in range(0, len(nodes), self._load.batch):
@@ -112,7 +121,7 @@ class MissionSolver:
             return counts * self._density(z) * np.exp(-counts * special.ndtr(-z))
         return counts * self._density(z) * np.exp((counts - 1) * special.log_ndtr(z))
 
-    def _integrate(self, fragility: Fragility, spans: Array) -> tuple[Array, Array, Array, float]:
+    def solve(self, fragility: Fragility, spans: Array) -> Integral:
         """The trapezoidal rule over the load's normal variable, refined until the answer stays."""
 
         def summed(nodes: Array) -> Array:
@@ -126,7 +135,7 @@ class MissionSolver:
 
         if self.system._is_load_constant:
             total = summed(np.zeros(1))
-            return total, self._ends(total, spans), np.zeros(1), 1.0
+            return Integral(spans, total, self._ends(total, spans), np.zeros(1), 1.0)
         spacing, nodes = 0.5, np.arange(-7.0, 8.5, 0.5)
         total = spacing * summed(nodes)
         ends, counts = self._ends(total, spans), spans * (self._rate or 1)
@@ -135,13 +144,20 @@ class MissionSolver:
             more = nodes[-1] + np.arange(0.5, 2.5, 0.5)
             nodes, total = np.append(nodes, more), total + spacing * summed(more)
             ends = self._ends(total, spans)
+        # Under the paper's rule, overloaded survivors may wait for a load that breaks only one.
+        while self.states.rule == "paper" and nodes.min() > -26:
+            more, narrow = nodes.min() - np.arange(0.5, 2.5, 0.5), ends
+            nodes, total = np.append(nodes, more), total + spacing * summed(more)
+            ends = self._ends(total, spans)
+            if _agree(ends, narrow):
+                break
         while spacing > _FINEST_SPACING:
             spacing, coarse = spacing / 2, ends
             more = np.sort(nodes)[:-1] + spacing
             nodes, total = np.append(nodes, more), total / 2 + spacing * summed(more)
             ends = self._ends(total, spans)
-            if np.all(np.abs(ends - coarse) <= _AGREEMENT * ends + [1e-130, 1e-9]):
-                return total, ends, nodes, spacing
+            if _agree(ends, coarse):
+                return Integral(spans, total, ends, nodes, spacing)
         raise mr.ConvergenceError(
             "The integral over the load does not settle, as the strengths scatter far less than "
             "the load does. Use simulate."
@@ -175,38 +191,18 @@ class MissionSolver:
         # The larger of the two is best known as the complement of the smaller.
         return np.where(ends > ends[:, ::-1], 1 - ends[:, ::-1], ends)
 
-    def _pull_back(
-        self,
-        fragility: Fragility,
-        spans: Array,
-        ends: Array,
-        seeds: list[Array],
-        nodes: Array,
-        spacing: float,
-    ) -> Array:
-        parts, side = [], (ends[:, 0] >= ends[:, 1]).astype(int)
-        for z, loads in self._batches(nodes):
-            hazards = fragility.hazards(loads)
-            if self._is_chain:
-                slopes = self._load.pull_back(hazards, np.array(seeds))
-            else:
-                slopes = self._load.pull_back(hazards, np.diag([1.0, -1.0])[np.unique(side)])
-                slopes = slopes[side - side.min()]
-            parts.append(fragility.pull_back(loads, slopes * self._weights(z, spans)[:, :, None]))
-        return spacing * np.sum(parts, axis=0)
-
-    def _mean(self, of: Callable[[Array], Array], fragility: Fragility, at: Figures) -> Array:
+    def _mean(self, of: Callable[[Array], Array], fragility: Fragility, at: Integral) -> Array:
         parts = [self._density(z) @ of(fragility.hazards(x)) for z, x in self._batches(at.nodes)]
         return at.spacing * np.sum(parts, axis=0)
 
-    def member_pf(self, fragility: Fragility, at: Figures) -> Array:
+    def member_pf(self, fragility: Fragility, at: Integral) -> Array:
         """By kind, the largest probability that one load breaks a member of the intact system."""
         by_lump = self._mean(lambda h: -np.expm1(-h[:, self.states.case_of[0]]), fragility, at)
         by_kind = np.zeros(len(self.system.kinds))
         np.maximum.at(by_kind, self.states.kind_of_lump, by_lump)
         return by_kind
 
-    def ignored(self, fragility: Fragility, at: Figures, span: float) -> float:
+    def ignored(self, fragility: Fragility, at: Integral, span: float) -> float:
         """The probability that a mission meets a load that would break several members at once."""
         if not isinstance(self._load, SingleFailures):
             return 0.0
