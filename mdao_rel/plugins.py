@@ -1,6 +1,7 @@
 """What installed packages add, found through their entry points. The bundled ones do the same."""
 
 from importlib.metadata import EntryPoint, entry_points
+from types import ModuleType
 from typing import Any, Literal
 
 from mdao_rel.errors import ReliabilityError
@@ -13,13 +14,39 @@ def installed(kind: Kind) -> dict[str, EntryPoint]:
     return {point.name: point for point in sorted(entry_points(group=f"mdao_rel.{kind}"))}
 
 
+def components() -> list[EntryPoint]:
+    """The OpenMDAO components of the packages that have an entry point of ours."""
+    points = entry_points(group="openmdao_component")
+    ours = (p for p in points if p.dist and any(map(_is_ours, p.dist.entry_points.groups)))
+    return sorted(ours, key=lambda point: point.value)
+
+
+def package_of(point: EntryPoint) -> str:
+    return point.dist.name if point.dist else point.value
+
+
 def load(point: EntryPoint) -> Any:
     """Import one entry point. A broken plugin is an error only to whoever asks for it."""
+    label = f"{point.name!r} of the package {package_of(point)!r}"
+    if _is_ours(point.group):
+        for rival in entry_points(group=point.group, name=point.name):
+            if rival.value != point.value:
+                raise ReliabilityError(
+                    f"{label} is also offered by {package_of(rival)!r}. Uninstall one of the two."
+                )
     try:
-        return point.load()
-    except Exception as error:
-        package = point.dist.name if point.dist else point.module
+        loaded = point.load()
+    except (Exception, SystemExit) as error:  # a module may call sys.exit when it is imported
         raise ReliabilityError(
-            f"{point.name!r} of the package {package!r} failed to load: "
-            f"{type(error).__name__}: {error}. Repair or uninstall that package."
+            f"{label} failed to load: {type(error).__name__}: {' '.join(str(error).split())}. "
+            "Repair or uninstall that package."
         ) from error
+    is_case = point.group == "mdao_rel.cases"
+    if not (isinstance(loaded, ModuleType) if is_case else callable(loaded)):
+        form = "package.module" if is_case else "package.module:name"
+        raise ReliabilityError(f"{label} points at {point.value!r}, but must be {form!r}.")
+    return loaded
+
+
+def _is_ours(group: str) -> bool:
+    return group.startswith("mdao_rel.")

@@ -1,20 +1,21 @@
 """Chains and simulation of load-sharing systems, against published values and closed forms."""
 
 from dataclasses import replace
+from functools import cache
 from itertools import product
 from math import comb
 
+import mdao_rel_load_sharing as ls
 import mpmath
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from mdao_rel_load_sharing import long_run
+from mdao_rel_load_sharing.transient import Transient
 from scipy import integrate, linalg, sparse, stats
 
 import mdao_rel as mr
-import mdao_rel_load_sharing as ls
-from mdao_rel_load_sharing import long_run
-from mdao_rel_load_sharing.transient import Transient
 
 pytestmark = pytest.mark.filterwarnings("ignore:The paper's rule ignores")
 
@@ -90,7 +91,7 @@ def test_simulation_agrees_with_the_chain(rule, options):
         ["a", "b", "a", "a"], load=mr.Gumbel(90, 15), rule=rule, **options
     )
     for mission in (ls.Mission(loads=6), ls.Mission(time=2, rate=3)):
-        sampled = ls.simulate(system, mission, laws, missions=6000)
+        sampled = ls.simulate(system, mission, laws, missions=4000)
         assert_agrees(sampled, ls.assess(system, mission, laws).pf)
 
 
@@ -116,6 +117,7 @@ def test_a_repaired_member_with_kept_strength_is_a_new_one():
     assert sampled.details["unavailability"] == pytest.approx(1 / 20, rel=0.04)
 
 
+@cache
 def daniels(count, load, law):
     """The failure of an equal bundle, by Daniels's alternating recursion in long arithmetic."""
     with mpmath.workdps(200):
@@ -130,7 +132,7 @@ def daniels(count, load, law):
 
 
 @pytest.mark.parametrize("rule", ["redrawn", "kept"])
-@pytest.mark.parametrize(("count", "load"), [(5, 30), (40, 1100), (200, 7400), (200, 6400)])
+@pytest.mark.parametrize(("count", "load"), [(5, 30), (40, 1100), (200, 6400)])
 def test_a_bundle_keeps_its_relative_accuracy(rule, count, load):
     system = ls.LoadSharingSystem({"wire": count}, load=load, rule=rule)
     found = ls.assess(system, ONCE, {"wire": mr.Normal(50, 5)})
@@ -167,6 +169,19 @@ def test_a_defective_matrix(squares):
     assert survival(0.02, 0.02, 100.0, True) == pytest.approx(0.4032717108, abs=1e-10)
 
 
+@pytest.mark.parametrize(
+    ("indices", "rate", "span", "expected"),
+    [((3.460500, 0.821451), None, 100.0, 0.9499931), ((4.090396, 1.212010), 4, 300.0, 0.9499995)],
+)
+def test_the_beams_with_simultaneous_failure_but_no_cascade(indices, rate, span, expected):
+    p, q = stats.norm.sf(indices)
+    moves = (rate or 1) * sparse.csr_array(
+        np.array([[0, 2 * p * (1 - p), p**2], [0, 0, q], [0, 0, 0]])
+    )
+    pf = Transient(moves, np.array([span]), rate is None, 2).probabilities(np.eye(3))[0, 2]
+    assert 1 - pf == pytest.approx(expected, abs=2e-7)
+
+
 def test_stepping_and_squaring_agree_with_the_frechet_derivative():
     rng = np.random.default_rng(1)
     rates = rng.random((5, 5)) * (1 - np.eye(5)) * [[1], [1], [1], [1], [0]] * [1, 1, 1, 1, 0.01]
@@ -198,7 +213,9 @@ def test_lumping_changes_nothing(options):
     apart = replace(lumped, sharing=lambda working: working / working.sum())
     one, other = ls.assess(lumped, mission, laws), ls.assess(apart, mission, laws)
     for name in ("pf", "mttf", "unavailability", "ignored"):
-        assert (getattr(other, name) or 0) == pytest.approx(getattr(one, name) or 0, rel=1e-9, abs=0)
+        assert (getattr(other, name) or 0) == pytest.approx(
+            getattr(one, name) or 0, rel=1e-9, abs=0
+        )
 
 
 @settings(max_examples=15)

@@ -1,5 +1,6 @@
 """The load-sharing components: their values from either input, and their partials."""
 
+import mdao_rel_load_sharing as ls
 import numpy as np
 import openmdao.api as om
 import pytest
@@ -7,7 +8,6 @@ from openmdao.utils.assert_utils import assert_check_partials
 from scipy import special
 
 import mdao_rel as mr
-import mdao_rel_load_sharing as ls
 
 Z = -np.array(ls.STRENGTH_INDICES)
 LAWS = {"a": mr.LogNormal(55, 8), "b": mr.Weibull(62, 9)}
@@ -58,13 +58,12 @@ def test_partials(kind, rule, options, given):
     problem = run(comp, **{given: values})
     comp.set_check_partial_options(given, form="central", step=1e-4)
     data = problem.check_partials(out_stream=None)
-    for (output, _), entry in data["comp"].items():
+    for key, entry in data["comp"].items():
+        # The outputs differ by many powers of ten, so each is judged against its own slopes.
         scale = np.abs(entry["J_fd"]).max()
-        only = {"comp": {(output, given): entry}}
         assert scale > 0
         np.testing.assert_allclose(entry["J_fwd"], entry["J_fd"], atol=1e-5 * scale, rtol=1e-4)
-        if scale < 1:
-            assert_check_partials(only, atol=1e-6, rtol=1e-4)
+        assert_check_partials({"comp": {key: entry}}, atol=1e-5 * scale, rtol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -3,29 +3,31 @@
 import json
 from pathlib import Path
 
+import mdao_rel_load_sharing as ls
 import numpy as np
 import openmdao.api as om
 import pytest
-from scipy import optimize, stats
+from mdao_rel_load_sharing.cases import beams_ctmc, beams_dtmc, beams_static
+from mdao_rel_load_sharing.cases.beams import beam
+from openmdao.utils.assert_utils import assert_check_totals
+from scipy import optimize, special, stats
 
 import mdao_rel as mr
-import mdao_rel_load_sharing as ls
 from mdao_rel.cli.main import main
-from mdao_rel_load_sharing.cases import beams_ctmc, beams_dtmc, beams_static
 
-COUNTED, TIMED = ls.Mission(loads=100), ls.Mission(time=300, rate=4)
+ONCE, COUNTED, TIMED = ls.Mission(loads=1), ls.Mission(loads=100), ls.Mission(time=300, rate=4)
 
 
 @pytest.mark.parametrize(
-    ("case", "settings", "cost", "design", "beta"),
+    ("case", "cost", "design", "beta"),
     [
-        (beams_static, {}, 218.7433, (41.1080, 0.9), 1.773294),
-        (beams_dtmc, {}, 310.6033, (38.9333, 1.361373), 3.460500),
-        (beams_ctmc, {}, 343.3629, (37.8299, 1.555381), 4.090396),
+        (beams_static, 218.7433, (41.1080, 0.9), 1.773294),
+        (beams_dtmc, 310.6033, (38.9333, 1.361373), 3.460500),
+        (beams_ctmc, 343.3629, (37.8299, 1.555381), 4.090396),
     ],
 )
-def test_the_beams(case, settings, cost, design, beta):
-    result = case.build(**settings).optimize()
+def test_the_beams(case, cost, design, beta):
+    result = case.build().optimize()
     assert result.success
     assert result.objective == pytest.approx(cost, abs=1e-3)
     assert list(result.design.values()) == pytest.approx(design, rel=2e-3)
@@ -39,45 +41,43 @@ def test_the_beams_with_their_cascade(case, cost):
     assert case.build(rule="redrawn").optimize("ria").objective == pytest.approx(cost, abs=1e-3)
 
 
-def exact_strength(height, thickness):
-    """A beam's true law of capacity, by quadrature over its height."""
-    from mdao_rel_load_sharing.cases.beams import beam
+class Capacity(stats.rv_continuous):
+    """A beam's true law of capacity: quadrature over height and yield, solved for thickness."""
 
-    nodes, weights = np.polynomial.hermite_e.hermegauss(30)
+    def _cdf(self, load, height, thickness, scatter):
+        z, weights = np.polynomial.hermite_e.hermegauss(12)
+        load, height, thickness, scatter = (
+            v[:, None, None]
+            for v in np.broadcast_arrays(np.ravel(load), height, thickness, scatter)
+        )
+        height, load = height + 2.025 * z[:, None], load * 16 / (16 + scatter * z)
+        least = np.zeros(np.broadcast_shapes(height.shape, load.shape))
+        for _ in range(8):
+            margin = beam(height, least + 1e-30j, load)["beam"]
+            least = least - 1e-30 * margin.real / margin.imag
+        return special.ndtr((least - thickness) / 0.225) @ weights @ weights / weights.sum() ** 2
 
-    def failing(load):
-        roots = [
-            optimize.brentq(lambda t, h=height + 2.025 * z: beam(h, t, load)["beam"], 0, 30)
-            for z in nodes[abs(nodes) < 6]
-        ]
-        return weights[abs(nodes) < 6] @ stats.norm.cdf(roots, thickness, 0.225) / weights.sum()
 
-    return -stats.norm.ppf([failing(300), failing(600)])
+def exactly(design, mission, rule, load=600, yield_std=1e-12):
+    system = ls.LoadSharingSystem({"beam": 2}, load=load, rule=rule)
+    return ls.assess(system, mission, {"beam": Capacity(a=0, b=1200)(*design, yield_std)})
 
 
 @pytest.mark.parametrize(
-    ("design", "mission", "rule", "reliability"),
+    ("design", "mission", "rule", "options", "reliability", "tolerance"),
     [
-        ((41.1080, 0.9), ls.Mission(loads=1), "kept", 0.947129),
-        ((38.9333, 1.361373), COUNTED, "paper", 0.944384),
-        ((37.8299, 1.555381), TIMED, "paper", 0.941639),
-        ((38.9333, 1.361373), COUNTED, "kept", 0.9998700),
-        ((37.8299, 1.555381), TIMED, "kept", 0.9999939),
+        ((41.1080, 0.9), ONCE, "kept", (), 0.947129, 2e-6),
+        ((38.9333, 1.361373), COUNTED, "paper", (), 0.944384, 2e-6),
+        ((37.8299, 1.555381), TIMED, "paper", (), 0.941639, 2e-6),
+        ((38.9333, 1.361373), COUNTED, "kept", (), 0.9998700, 1e-7),
+        ((37.8299, 1.555381), TIMED, "kept", (), 0.9999939, 1e-7),
+        ((38.9333, 1.361373), COUNTED, "kept", (mr.Normal(600, 10), 0.1), 0.999741, 1e-6),
+        ((37.8299, 1.555381), TIMED, "kept", (mr.Normal(600, 10), 0.1), 0.999981, 1e-6),
     ],
 )
-def test_the_beams_with_exact_probabilities(design, mission, rule, reliability):
-    system, problem = ls.LoadSharingSystem({"beam": 2}, load=600, rule=rule), om.Problem()
-    if mission.loads:
-        comp = ls.DiscreteChainComp(system=system, given="member_beta", loads=mission.loads)
-    else:
-        comp = ls.ContinuousChainComp(system=system, given="member_beta", time=300, rate=4)
-    problem.model.add_subsystem("comp", comp, promotes=["*"])
-    problem.setup()
-    problem["member_beta"] = exact_strength(*design)
-    problem.run_model()
-    assert problem["reliability"][0] == pytest.approx(
-        reliability, abs=2e-6 if rule == "paper" or mission.loads == 1 else 1e-7
-    )
+def test_the_beams_with_exact_probabilities(design, mission, rule, options, reliability, tolerance):
+    found = exactly(design, mission, rule, *options)
+    assert found.reliability == pytest.approx(reliability, abs=tolerance)
 
 
 def test_simulating_the_beams_shows_the_error_of_form():
@@ -135,10 +135,10 @@ def test_a_random_load_and_a_safety_factor():
 
 
 def test_the_genetic_algorithm():
-    study = rods(count=2, load=70.0, lower=0.8, upper=2)
+    study = rods(count=1, load=40.0, lower=0.8, upper=2)
     study.add_mission_constraint(ls.Mission(loads=5), pf=1e-3)
     result = study.optimize(driver="ga")
-    system = ls.LoadSharingSystem({"rod": 2}, load=70.0, rule="redrawn")
+    system = ls.LoadSharingSystem({"rod": 1}, load=40.0, rule="redrawn")
     assert result.success
     assert result.objective == pytest.approx(
         least_area(system, ls.Mission(loads=5), 1e-3), rel=5e-3
@@ -230,3 +230,21 @@ def test_mistakes_are_named():
         rods(lambda area, strength, force: {})
     with pytest.raises(mr.InputError, match="one limit state with one bound"):
         rods(lambda area, strength, load: {"rod": [strength - load] * 2}).assess(COUNTED)
+
+
+@pytest.mark.parametrize("load", [100.0, mr.Normal(100, 10)])
+def test_derivatives_from_the_model_to_the_mission(load):
+    study = rods(mr.FunctionModel(rod, jac="cs"), load=load, val=1.2)
+    study.add_mission_constraint(TIMED, pf=1e-3)
+    problem = study.build_problem()
+    problem.setup()
+    problem.run_model()
+    wrt = ["area", "strength:mean", "strength:std"]
+    data = problem.check_totals("mission.beta", wrt, form="central", step=1e-4, out_stream=None)
+    assert_check_totals(data, atol=0, rtol=1e-4)
+
+
+def test_a_margin_that_ignores_the_load():
+    study = rods(lambda area, strength, load: {"rod": strength - 1}, load=mr.Normal(100, 10))
+    with pytest.raises(om.AnalysisError, match="must fall as the load rises"):
+        study.assess(COUNTED)

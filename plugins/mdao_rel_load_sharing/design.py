@@ -12,6 +12,7 @@ from mdao_rel_load_sharing.assessment import Assessment, assess_with
 from mdao_rel_load_sharing.components import component_for, fragility_of
 from mdao_rel_load_sharing.modelling import MemberModel, component_name, given_by
 from mdao_rel_load_sharing.solver import MissionSolver
+from mdao_rel_load_sharing.strength import parameters_of
 from mdao_rel_load_sharing.system import Mission
 
 INDEX = "mission.beta"
@@ -49,14 +50,13 @@ class MissionProblem:
         probe = om.Problem(reports=False)
         site = probe.model.add_subsystem("site", mr.FormComp(model=self._model))
         probe.setup()
-        own = (component_name(self._members.load), site.own_name("start"))
-        shared = [name for name in site.get_io_metadata("input", []) if name not in own]
+        shared = parameters_of(site, component_name(self._members.load))
         problem.model.promotes("members", inputs=shared)
         return problem
 
     def ready(self, problem: om.Problem, *, gradients: bool = True) -> om.Problem:
-        # The Newton solvers that find strengths need derivatives whatever the driver.
-        problem.setup(derivatives=gradients or given_by(problem.model.members) == "strength")
+        # Without derivatives, a study spares a genetic algorithm a linearisation at each design.
+        problem.setup(derivatives=gradients)
         with warnings.catch_warnings():
             if not gradients:  # OpenMDAO would say that nothing has partials
                 warnings.simplefilter("ignore", om.DerivativesWarning)

@@ -131,7 +131,6 @@ class MemberModel:
             cases=load_cases(solver) if is_few and self.system._is_load_constant else None,
             load=component_name(self.load),
             units=self.units,
-            nominal=self.nominal,
             frozen=frozen,
         )
 

@@ -56,20 +56,21 @@ def simulate_model(
     *,
     system: LoadSharingSystem,
     mission: Mission,
-    load: mr.Normal,
+    centre: float,
+    width: float,
     missions: int,
     seed: int,
 ) -> mr.Estimate:
     """Missions of a load-sharing system, for LoadSharingStudy.simulate.
 
-    The event names one limit state for each kind. The last random variable, of law `load`, is
-    not drawn: it is how each run is told the load on its member.
+    The event names one limit state for each kind. The last random variable, `Normal(centre,
+    width)`, is not drawn: it is how each run is told the load on its member.
     """
     if len(problem.event.names) != len(system.kinds):
         raise mr.InputError(f"Each of {system.kinds} must be one limit state with one bound.")
 
     def breaks(u: Array, kinds: Indices, loads: Array) -> Mask:
-        points = np.column_stack([u, (loads - load.mean) / load.std])
+        points = np.column_stack([u, (loads - centre) / width])
         return problem.margins(points)[np.arange(len(u)), kinds] <= 0
 
     found = _estimate(system, mission, _Members(problem.size - 1, breaks), missions, seed)

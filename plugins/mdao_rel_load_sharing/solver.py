@@ -71,7 +71,7 @@ class MissionSolver:
             self._repairs = self.states.repair_probabilities()
 
     def long_run(self, at: Integral) -> tuple[list[float], list[Array]]:
-        """Mean time to failure and, with repair, unavailability; and their slopes to the entries."""
+        """Mean time to failure and, with repair, unavailability, with slopes to the entries."""
         rows, cols, values, slopes = self._load.rows, self._load.cols, [], []
         for measure in (long_run.time_to_failure, long_run.unavailability)[: self.long_run_count]:
             moves, before = self._moves(at.total[0], absorbs=measure is long_run.time_to_failure)
@@ -181,7 +181,7 @@ class MissionSolver:
 
     def _ends(self, total: Array, spans: Array) -> Array:
         if self._is_chain:
-            sets = 1.0 * np.column_stack([self.states.is_down, ~self.states.is_down])
+            sets = np.column_stack([self.states.is_down, ~self.states.is_down]).astype(float)
             ends = self._transient(self._moves(total[0], absorbs=True)[0], spans).probabilities(
                 sets
             )

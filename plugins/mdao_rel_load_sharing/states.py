@@ -86,10 +86,6 @@ class States:
         """The states that failures can lead to, beginning with this one."""
         return np.flatnonzero((self.failed >= self.failed[state]).all(axis=1))
 
-    def earlier(self, state: int) -> Indices:
-        """The states that repairs can lead to, ending with this one."""
-        return np.flatnonzero((self.failed <= self.failed[state]).all(axis=1))
-
     def repair_rates(self) -> sparse.csr_array:
         rows, lumps = np.nonzero(self.failed)
         rates = (

@@ -115,10 +115,17 @@ class LoadSharingStudy(mr.Study):
         """Play missions out on the model itself, with a run for each member under each load."""
         system, nominal = self._member.system, self._member.nominal
         check_pair(system, mission)
-        load = mr.Normal(nominal, 1e4 * nominal)  # so wide that every load lies near its middle
-        options = {"system": system, "mission": mission, "missions": missions, "seed": seed}
-        study = self._member.at(design, load=load)
-        return study.analyze(mr.series(system.kinds), "load-sharing", load=load, **options)
+        width = 1e4 * nominal  # so that every load lies near the middle of its carrier's law
+        return self._member.at(design, load=mr.Normal(nominal, width)).analyze(
+            mr.series(system.kinds),
+            "load-sharing",
+            system=system,
+            mission=mission,
+            centre=nominal,
+            width=width,
+            missions=missions,
+            seed=seed,
+        )
 
     def _mission_problem(self, method: str) -> tuple[MissionProblem, Mission, float]:
         if method not in _METHODS:
@@ -136,7 +143,7 @@ class LoadSharingStudy(mr.Study):
         driver = om.ScipyOptimizeDriver(optimizer="SLSQP", disp=False)
         return om.Problem(problem.build(beta).model, driver=driver, reports=False)
 
-    def optimize(  # type: ignore[override]
+    def optimize(
         self,
         method: str = "single-loop",
         driver: Any = "slsqp",
@@ -155,7 +162,8 @@ class LoadSharingStudy(mr.Study):
         for name in (name for name, value in others.items() if value is not None):
             raise mr.InputError(f"A load-sharing study has no option {name!r}. Leave it out.")
         problem, mission, target = self._mission_problem(method)
-        before, beta, design, cycles = self._member.counts(), target, {}, 0
+        before, beta, cycles = self._member.counts(), target, 0
+        design: dict[str, Any] = {}
         method = method if _uses_gradients(driver) else "ria"
         sampled = None
         for corrections in range(_MOST_CORRECTIONS + 1):

@@ -111,17 +111,17 @@ class Cascade:
             arrivals, lumps = np.flatnonzero(after == state), np.flatnonzero(states.alive[state])
             spared, alive = states.alive[later[k]][:, lumps], states.alive[state, lumps]
             ways = special.gammaln([alive + 0 * spared + 1, spared + 1, alive - spared + 1])
-            is_run = later[k][-1] - state == len(later[k]) - 1
+            ends: Indices | slice = later[k]
+            if from_intact:
+                ends = slice(None)
+            elif later[k][-1] - state == len(later[k]) - 1:  # a slice spares a copy
+                ends = slice(state, later[k][-1] + 1)
             self._rounds.append(
                 _Round(
                     state,
                     arrivals,
                     slice(starts[k] + 1, starts[k + 1]),
-                    slice(None)
-                    if from_intact
-                    else slice(state, later[k][-1] + 1)
-                    if is_run
-                    else later[k],
+                    ends,
                     states.case_of[state, lumps],
                     states.case_of[before[arrivals[:-1]]][:, lumps],
                     (alive - spared).T.astype(float),
@@ -168,7 +168,7 @@ class Cascade:
         """Derivatives (outputs, entries) as derivatives (outputs, loads, cases) to the hazards."""
         ends, result = self._sweep(hazards), np.zeros((len(seeds), *hazards.shape))
         for output, seed in zip(result, seeds, strict=True):
-            to_ends, every = np.zeros(ends.shape), slice(None)
+            to_ends = np.zeros(ends.shape)
             to_ends[:, *self._entries] = seed
             for step in self._rounds:
                 (moves, added), here = self._moves(step, hazards), to_ends[self._block(step)]
@@ -178,6 +178,6 @@ class Cascade:
                 to_logs = moves * np.concatenate([stay, here @ onward.mT], axis=2)
                 odds = np.exp(-added) / -np.expm1(-added)
                 slopes = (to_logs @ step.lost.T * odds - to_logs @ step.spared.T) * (added > 1e-300)
-                np.add.at(output, (every, step.cases), slopes.sum(axis=1))
-                np.subtract.at(output, (every, step.cases_before), slopes[:, :-1])
+                np.add.at(output.T, step.cases, slopes.sum(axis=1).T)
+                np.subtract.at(output.T, step.cases_before, np.moveaxis(slopes[:, :-1], 0, -1))
         return result
