@@ -1,14 +1,14 @@
 """Fuzzy numbers, and the bounds of a part with gradual failure."""
 
-import mdao_rel_fuzzy as fz
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from mdao_rel_fuzzy.cases import gear
 from scipy import special, stats
 
 import mdao_rel as mr
+import mdao_rel_fuzzy as fz
+from mdao_rel_fuzzy.cases import gear
 
 pytestmark = pytest.mark.filterwarnings("error")
 

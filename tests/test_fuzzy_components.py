@@ -1,14 +1,14 @@
 """The fuzzy components, their partials, and a driver that uses them."""
 
-import mdao_rel_fuzzy as fz
 import numpy as np
 import openmdao.api as om
 import pytest
-from mdao_rel_fuzzy.cases import gear
 from openmdao.utils.assert_utils import assert_check_partials
 from scipy import optimize, special, stats
 
 import mdao_rel as mr
+import mdao_rel_fuzzy as fz
+from mdao_rel_fuzzy.cases import gear
 
 
 def problem_of(component):

@@ -2,18 +2,18 @@
 
 import json
 
-import mdao_rel_fuzzy as fz
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import integrate, optimize, special, stats
+
+import mdao_rel as mr
+import mdao_rel_fuzzy as fz
 from mdao_rel_fuzzy.cases import gear
 from mdao_rel_fuzzy.cumulants import Estimator, Sampling, k_statistics
 from mdao_rel_fuzzy.degradation import Loss
 from mdao_rel_fuzzy.tail import pearson_above, tail
-from scipy import integrate, optimize, special, stats
-
-import mdao_rel as mr
 
 pytestmark = pytest.mark.filterwarnings("error")
 

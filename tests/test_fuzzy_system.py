@@ -3,15 +3,15 @@
 from itertools import product
 from pathlib import Path
 
-import mdao_rel_fuzzy as fz
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from mdao_rel_fuzzy.cases import gear
 from scipy import stats
 
 import mdao_rel as mr
+import mdao_rel_fuzzy as fz
+from mdao_rel_fuzzy.cases import gear
 
 pytestmark = pytest.mark.filterwarnings("error")
 

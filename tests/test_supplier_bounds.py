@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from mdao_rel_supplier_bounds import Part, compare_concepts, pf_bounds, shared_load_probability
 from scipy import optimize, special, stats
 
 import mdao_rel as mr
+from mdao_rel_supplier_bounds import Part, compare_concepts, pf_bounds, shared_load_probability
 
 LOAD, GUMBEL = mr.Normal(2000, 200), mr.Gumbel(2000, 200)
 PF = (9.920e-5, 1.2696e-4, 3.87e-6)

@@ -1,0 +1,100 @@
+"""From a model's limit states to the input of a mission component, by the core's components."""
+
+from itertools import product
+from typing import Any
+
+import numpy as np
+import openmdao.api as om
+
+import mdao_rel as mr
+from mdao_rel_load_sharing.checks import Array
+from mdao_rel_load_sharing.fragility import STRENGTH_INDICES
+from mdao_rel_load_sharing.strength import StrengthComp, parameters_of
+
+
+class MembersGroup(om.Group):
+    """One search for each site: a kind under a load, or a kind at an index.
+
+    With `cases`, the output `table` holds each case's index by FORM. If `frozen`, those indices
+    are free instead, and each site gives its margin at that index. Without `cases`, `table` holds
+    strengths: the loads at which the margins at `STRENGTH_INDICES` are zero. A site whose `start`
+    is set to a direction runs the model there and makes no search.
+    """
+
+    def initialize(self) -> None:
+        for name in ("model", "kinds", "cases", "load", "units", "frozen"):
+            self.options.declare(name, recordable=False)
+
+    def setup(self) -> None:
+        kinds, cases, units = (self.options[name] for name in ("kinds", "cases", "units"))
+        self.sites: dict[str, Any] = {}
+        if cases is None:
+            for kind, index in product(kinds, STRENGTH_INDICES):
+                self._add_site(
+                    StrengthComp, kind, beta=index, load=self.options["load"], units=units
+                )
+            gather = _Gather(shape=(len(kinds), len(STRENGTH_INDICES)), units=units)
+            self.add_subsystem("gather", gather, promotes_outputs=["table"])
+            return
+        self.add_subsystem(
+            "cases", om.IndepVarComp("load", [load for _, load in cases], units=units)
+        )
+        if self.options["frozen"]:
+            allocated = om.IndepVarComp("table", np.zeros(len(cases)))
+            self.add_subsystem("allocated", allocated, promotes=["table"])
+        for kind, _ in cases:
+            self._add_site(
+                mr.PerformanceMeasureComp if self.options["frozen"] else mr.FormComp, kind
+            )
+        if not self.options["frozen"]:
+            gather = _Gather(shape=(len(cases),), units=None)
+            self.add_subsystem("gather", gather, promotes_outputs=["table"])
+
+    def _add_site(self, method: Any, kind: str, **options: Any) -> None:
+        name, model = f"site_{len(self.sites)}", self.options["model"]
+        site = method(model=model, limit_states=kind, turning=False, tolerance=1e-5, **options)
+        self.sites[name] = self.add_subsystem(name, site)
+
+    def configure(self) -> None:
+        load = self.options["load"]
+        for k, (name, site) in enumerate(self.sites.items()):
+            if len(site.mode_names) > 1:
+                raise mr.InputError(
+                    f"A kind of member is one limit state with one bound, but "
+                    f"{site.options['limit_states']!r} is {site.mode_names}. Name an entry, or "
+                    "let the model return the least of the member's margins."
+                )
+            self.promotes(name, inputs=parameters_of(site, load))
+            if self.options["cases"] is None:
+                self.connect(f"{name}.{site.own_name('strength')}", f"gather.{name}")
+                continue
+            self.connect("cases.load", f"{name}.{load}", src_indices=[k])
+            if self.options["frozen"]:
+                self.connect("table", f"{name}.{site.own_name('target')}", src_indices=[k])
+            else:
+                self.connect(f"{name}.{site.own_name('beta')}", f"gather.{name}")
+
+    def directions(self) -> list[Array]:
+        return [site.get_val(site.own_name("direction")).copy() for site in self.sites.values()]
+
+    def freeze(self, directions: list[Array]) -> None:
+        for site, direction in zip(self.sites.values(), directions, strict=True):
+            site.set_val(site.own_name("start"), direction)
+
+
+class _Gather(om.ExplicitComponent):
+    """The sites' scalars as one array."""
+
+    def initialize(self) -> None:
+        self.options.declare("shape")
+        self.options.declare("units")
+
+    def setup(self) -> None:
+        table = np.zeros(self.options["shape"])
+        self.add_output("table", table, units=self.options["units"])
+        for k in range(table.size):
+            self.add_input(f"site_{k}", units=self.options["units"])
+            self.declare_partials("table", f"site_{k}", rows=[k], cols=[0], val=1.0)
+
+    def compute(self, inputs: Any, outputs: Any) -> None:
+        outputs["table"] = inputs.asarray().reshape(self.options["shape"])
