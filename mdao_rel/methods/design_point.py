@@ -212,9 +212,12 @@ class _Descent:
             (values, np.linalg.norm(scouts, axis=1).round(6) * (values <= 0), values > 0)
         )
         starts = [scouts[k] for k in order if promising[k] or values[k] <= 0][:3]
+        if self._nearest_failure is None and origin.slope == 0:
+            for scout in scouts[: len(directions)][np.isinf(values[: len(directions)])]:
+                yield from self._approach_failed_run(scout)
         if self._nearest_failure is not None:
             starts.insert(0, self._nearest_failure)
-        if origin.slope == 0 and np.any(values != self._at_origin):
+        if origin.slope == 0 and np.any(np.isfinite(values) & (values != self._at_origin)):
             starts.append(nudged(origin.u, 0.1))
         for start in {start.tobytes(): start for start in starts}.values():
             if (yield from self._value(start)) <= 0:
@@ -224,9 +227,18 @@ class _Descent:
                 return point
         if self._nearest_failure is not None:
             return stalled
-        if np.isinf(values).any() and abs(stalled.beta) < _SCOUT_RADII[-1]:
+        is_near = abs(stalled.beta) < _SCOUT_RADII[-1]
+        if np.isinf(values).all() or (np.isinf(values).any() and is_near):
             raise self._margin.margins.failure(f" before {self._margin.name!r} reached its limit")
         return replace(stalled, status=Status.UNREACHABLE)
+
+    def _approach_failed_run(self, broken: Array) -> Search[None]:
+        """Look for failure between the origin and a point at which the model gives no answer."""
+        low, high = 0.0, 1.0
+        for _ in range(5):
+            middle = (low + high) / 2
+            value = yield from self._value(snapped(middle * broken))
+            low, high = (low, middle) if np.isnan(value) else (middle, high)
 
     def refutes(self, point: DesignPoint) -> bool:
         """Whether a run has shown that failure lies nearer than this point."""
@@ -279,4 +291,6 @@ def _damped_bfgs(curvature: Array | None, move: Array, change: Array) -> Array |
         - np.outer(expected, expected) / predicted
         + np.outer(change, change) / (move @ change)
     )
-    return updated if np.trace(updated) < 1e8 else None
+    # Steps across a jump or a plateau can make it singular.
+    is_sound = np.trace(updated) < 1e8 and np.linalg.eigvalsh(updated)[0] > 1e-7
+    return updated if is_sound else None

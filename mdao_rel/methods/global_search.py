@@ -22,10 +22,15 @@ _MOST_POLISHED = 4
 
 @dataclass(frozen=True)
 class Regions:
-    """Design points, nearest first, and points just past the surface where a descent stalled."""
+    """Design points, nearest first, and other points just past the surface.
+
+    A descent stalled from each of `stalls`. From `flanks` it led back to a known point, whose
+    region therefore bends around the origin.
+    """
 
     points: list[DesignPoint]
     stalls: list[Array]
+    flanks: list[Array]
 
 
 def global_survey(
@@ -86,12 +91,13 @@ def find_regions(
     outward = replace(margin, sign=margin.sign * (1.0 if at_origin > 0 else -1.0))
     points = [point for point in known if point.status is Status.FOUND]
     stalls: list[Array] = []
+    flanks: list[Array] = []
     scouted = np.inf
     while True:
         centres = [*explained, *(point.u for point in points), *stalls]
         index = min(within, min((float(np.linalg.norm(c)) for c in centres), default=_NO_INDEX))
         if index > scouted - 1:
-            return Regions(sorted(points, key=lambda point: abs(point.beta)), stalls)
+            return Regions(sorted(points, key=lambda point: abs(point.beta)), stalls, flanks)
         scouted = index
         scouts = scouts_around(margin.margins.size, index)
         left = (yield from outward.values(scouts)) / (abs(at_origin) or 1.0)
@@ -117,6 +123,8 @@ def find_regions(
             has_jumped = np.linalg.norm(point.u) > np.linalg.norm(start) + 0.05
             if left[k] <= 0 and (has_jumped or (point.status is not Status.FOUND and is_new)):
                 stalls.append(start)
+            elif left[k] <= 0 and not is_new:
+                flanks.append(start)
 
 
 def _next_lead(

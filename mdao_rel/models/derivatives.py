@@ -12,12 +12,17 @@ from mdao_rel.models.evaluator import Evaluator
 _FINE_STEP = 1e-6
 _CHECK_STEP = 2e-3
 _COARSE_STEP = 0.3
+_LONG_STEP = 2.0
 
 
 def _uneven(count: int) -> Array:
     """Weights between 0.5 and 1 in size, so irregular that errors along them do not cancel."""
     positions = np.arange(count)
     return (-1.0) ** positions * (1 - 0.5 * (positions * 0.6180339887 % 1))
+
+
+def _stretch(reach: float) -> Array:
+    return reach * (0.1 + np.linspace(0, 1, 10) ** 1.3)
 
 
 class Differentiator:
@@ -103,11 +108,14 @@ class Differentiator:
         if np.any(np.abs(mismatch) > 3e-3 * allowed):  # curvature cancels in the mean; noise stays
             mismatch = (mismatch + probe.slope(along, -_CHECK_STEP) - slopes @ along) / 2
         is_rough = np.any(np.abs(mismatch) > 3e-3 * allowed)
-        if self.coarse_step or is_rough or probe.hides_a_slope(slopes):
-            self._measure_noise(probe, floor)
+        is_crest = probe.moves_only_far(slopes)
+        if self.coarse_step or is_rough or is_crest or probe.hides_a_slope(slopes):
+            self._measure_noise(probe, floor, _COARSE_STEP)
+        if is_crest and not self.noise.any() and probe.has_stairs():
+            self._measure_noise(probe, floor, _LONG_STEP)
 
-    def _measure_noise(self, probe: "_Probe", floor: Array) -> None:
-        noise, slope = probe.noise()
+    def _measure_noise(self, probe: "_Probe", floor: Array, reach: float) -> None:
+        noise, slope = probe.noise(reach)
         relative = np.divide(noise, np.maximum(slope, floor), out=0 * noise, where=noise > 0)
         if relative.max() < 1e-9:
             return
@@ -177,13 +185,27 @@ class _Probe:
                 return True
         return False
 
-    def noise(self) -> tuple[Array, Array]:
+    def moves_only_far(self, slopes: Array) -> bool:
+        """Whether an output ignores every fine step and no long one: rounding can hide a crest."""
+        flat, along = ~slopes.any(axis=1), _uneven(len(self._columns))
+        for step in (_LONG_STEP, -_LONG_STEP):
+            if flat.any():
+                flat &= np.nan_to_num(self.slope(along, step)) != 0
+        return bool(flat.any())
+
+    def has_stairs(self) -> bool:
+        """Whether an output keeps a value other than its first and last along a long stretch."""
+        change = self._change(_stretch(_LONG_STEP)[:, None] * _uneven(len(self._columns)))
+        inner = change[1:]
+        return bool(np.any((inner == change[:-1]) & (inner != 0) & (inner != change[-1])))
+
+    def noise(self, reach: float) -> tuple[Array, Array]:
         """Each output's scatter about a smooth curve, and the size of its slope.
 
         The scatter is the lesser of two stretches, so that one kink is not taken for noise.
         """
         along = _uneven(len(self._columns))
-        steps = _COARSE_STEP * (0.1 + np.linspace(0, 1, 10) ** 1.3)
+        steps = _stretch(reach)
         scatter, slope = [], []
         for side in (steps, -steps):
             change = np.nan_to_num(self._change(side[:, None] * along))

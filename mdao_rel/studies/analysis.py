@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from mdao_rel import plugins
 from mdao_rel.arrays import Array
 from mdao_rel.errors import InputError, unknown_name
 from mdao_rel.events.algebra import Event
 from mdao_rel.methods import sampling
 from mdao_rel.models.bound import BoundModel, Margins
+from mdao_rel.plugins import installed, load
 from mdao_rel.studies.first_order import analyze_form
 from mdao_rel.studies.results import Estimate
 from mdao_rel.studies.sampling import sample_event
@@ -91,8 +91,8 @@ def find_method(name: str, options: dict[str, Any]) -> Callable[..., Estimate]:
     """A method by name, once it is known to take these options."""
     if name in METHODS:
         method = METHODS[name]
-    elif name in (added := plugins.installed("methods")):
-        method = plugins.load(added[name])
+    elif name in (added := installed("methods")):
+        method = load(added[name])
     else:
         raise unknown_name("method", name, [*METHODS, *added])
     parameters = list(inspect.signature(method).parameters.values())[1:]

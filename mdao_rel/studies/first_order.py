@@ -60,7 +60,7 @@ def require_finite(estimate: Estimate, points: Points) -> None:
         raise ConvergenceError(
             f"{estimate.event!r} has no design point: the model stayed {state} wherever the search "
             "looked, out to 9 standard deviations and more. Check the safe range, and that the "
-            "limit state depends on the random variables."
+            "limit state depends on the random variables; method='auto' can find a narrow region."
         )
 
 

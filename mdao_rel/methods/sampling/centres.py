@@ -38,7 +38,8 @@ def find_centres(runs: Runs, points: Points | None, within: float) -> list[Array
             Margin(runs.margin, 0), [], _TOLERANCE, patience=2, within=within, explained=centres
         )
         regions = run_together(runs.margin, [search])[0]
-        centres = _thinned([*centres, *(point.u for point in regions.points), *regions.stalls])
+        found = [point.u for point in regions.points]
+        centres = _thinned([*centres, *found, *regions.stalls, *regions.flanks])
     return centres
 
 

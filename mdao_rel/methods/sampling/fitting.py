@@ -80,7 +80,7 @@ def _fit(guess: Bell, u: Array, weights: Array, members: float, worth: float) ->
     trust_across = count * size / (count * size + 4 * _PRIOR_SAMPLES)
     bell = replace(
         bell,
-        along=float(np.sqrt(trust * 1.3 * along + (1 - trust) * guess.along**2)),
+        along=float(np.sqrt(trust * 1.1 * along + (1 - trust) * guess.along**2)),
         across=float(np.sqrt(trust_across * across + (1 - trust_across) * guess.across**2)),
     )
     if count < 2 * size:

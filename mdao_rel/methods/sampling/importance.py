@@ -12,7 +12,8 @@ from mdao_rel.methods.sampling.runs import Runs
 from mdao_rel.methods.sampling.tally import Tally
 
 _MOST_FITS = 16
-_FEWEST_TRIALS = 200
+# Over the c.o.v. asked for. The smaller that is, the rarer the large weights that must be seen.
+_FEWEST_TRIALS = 30
 _LEAST_SHARE = 0.08  # spread evenly, so that a region that looks small is still sampled
 
 
@@ -71,13 +72,14 @@ def importance_sampling(
     mixture = _mixture(clusters, tally.unit)
     first = max(100, 3 * runs.size, 6 * len(clusters))
     count = min(first, runs.largest_batch, runs.left)
+    fewest = _FEWEST_TRIALS / np.clip(runs.goal.cov, 0.01, 0.15)
     while count:
         batch = runs.run(mixture.draw(runs.rng, count))
         failures = batch[batch.margin <= 0]
         tally.add(count, failures, np.exp(-mixture.log_ratio(failures.u) - np.log(tally.unit)))
         runs.check_failed_runs(tally.broken_pf, tally.pf)
         is_far_below = runs.goal.is_low_enough(100 * tally.interval[1])
-        if runs.goal.is_met(tally) and (tally.trials >= _FEWEST_TRIALS or is_far_below):
+        if runs.goal.is_met(tally) and (tally.trials >= fewest or is_far_below):
             break
         if len(history.stages) < _MOST_FITS and history.u.size < 2 * runs.largest_batch * runs.size:
             history.add(mixture, count, failures.u)
@@ -94,7 +96,7 @@ def importance_sampling(
                     continue
         elif tally.spread > hopeless and runs.left > runs.spent:
             return None
-        count = runs.next_trials(tally, growth=0.6)
+        count = runs.next_trials(tally, growth=0.6, fewest=fewest)
     return tally if tally.hits else None
 
 

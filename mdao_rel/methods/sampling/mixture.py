@@ -4,20 +4,25 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from mdao_rel.arrays import Array, unit
 from mdao_rel.methods.curvature import hazard
 
 # The fitted laws do the work. Their broad copies bound the weights in each region's tails, and
 # one wide law around the origin does so everywhere else.
-_FITTED, _BROAD, _WIDE = 0.62, 0.28, 0.10
+_FITTED, _BROAD, _WIDE = 0.65, 0.25, 0.10
+_SKEWED_BELOW = 0.7
+_GUMBEL_STD = np.pi / np.sqrt(6)
 
 
 @dataclass(frozen=True)
 class Bell:
     """A normal law with deviation `along` its axis and `across` it.
 
-    Before that scaling it is stretched by `stretches` along the orthonormal rows of `spikes`.
+    Before that scaling it is stretched by `stretches` along the orthonormal rows of `spikes`. One
+    that is narrow along its axis has Gumbel's law there, which rises and falls as failures do
+    behind a limit surface.
     """
 
     mean: Array
@@ -36,15 +41,30 @@ class Bell:
         along, across = self.along**power, self.across**power
         return across * z + (along - across) * (z @ self.axis)[..., None] * self.axis
 
+    @property
+    def _is_skewed(self) -> bool:
+        return self.along < _SKEWED_BELOW
+
     def from_standard(self, z: Array) -> Array:
+        if self._is_skewed:
+            ahead = z @ self.axis
+            gumbel = (-np.log(-special.log_ndtr(ahead)) - np.euler_gamma) / _GUMBEL_STD
+            z = z + np.outer(gumbel - ahead, self.axis)
         return self.mean + self.scaled(z + (z @ self.spikes.T * (self.stretches - 1)) @ self.spikes)
 
     def log_density(self, u: Array) -> Array:
         """Without the constant that all normal laws of this dimension share."""
         z = self.scaled(u - self.mean, -1)
-        squares = np.einsum("ij,ij->i", z, z) + (z @ self.spikes.T) ** 2 @ (self.stretches**-2 - 1)
+        if len(self.spikes):
+            z = z + (z @ self.spikes.T * (1 / self.stretches - 1)) @ self.spikes
+        logs = -0.5 * np.einsum("ij,ij->i", z, z)
+        if self._is_skewed:
+            ahead = z @ self.axis
+            reduced = np.maximum(_GUMBEL_STD * ahead + np.euler_gamma, -100)
+            gumbel = np.log(_GUMBEL_STD * np.sqrt(2 * np.pi)) - reduced - np.exp(-reduced)
+            logs += gumbel + 0.5 * ahead**2
         volume = np.log(self.along) + (len(self.mean) - 1) * np.log(self.across)
-        return -0.5 * squares - volume - np.log(self.stretches).sum()
+        return logs - volume - np.log(self.stretches).sum()
 
     def broadened(self) -> "Bell":
         """A law that is nowhere narrower than this one, or than the standard one."""
@@ -52,7 +72,7 @@ class Bell:
         return replace(
             self,
             along=max(1.0, self.along),
-            across=max(1.0, self.across) * (1 + 0.8 / (len(self.mean) + 1)),
+            across=max(1.0, self.across) * (1 + 0.8 / np.sqrt(len(self.mean))),
             spikes=self.spikes[wide],
             stretches=1.2 * self.stretches[wide],
         )
@@ -70,7 +90,9 @@ class Mixture:
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         u = rng.standard_normal((count, len(self._bells[0].mean)))
-        chosen = rng.choice(len(self._bells), count, p=self._shares)
+        # Each law gets its due, which leaves the true error a little below the estimated one.
+        marks = (rng.random() + rng.permutation(count)) / count
+        chosen = np.searchsorted(np.cumsum(self._shares)[:-1], marks)
         for k in np.unique(chosen):
             u[chosen == k] = self._bells[k].from_standard(u[chosen == k])
         return u
@@ -87,4 +109,4 @@ def beyond(point: Array) -> Bell:
     """A law like that of the standard one in the half-space beyond a point, a little wider."""
     index = float(np.linalg.norm(point))
     mean = hazard(index)
-    return Bell.round(mean * unit(point), along=1.5 * np.sqrt(1 - mean * (mean - index)))
+    return Bell.round(mean * unit(point), along=1.2 * np.sqrt(1 - mean * (mean - index)))

@@ -118,9 +118,11 @@ class Runs:
                 "pass on_failure='count'."
             )
 
-    def next_trials(self, tally: Tally, growth: float, cost: float = 1.0) -> int:
+    def next_trials(
+        self, tally: Tally, *, growth: float, cost: float = 1.0, fewest: float = 0.0
+    ) -> int:
         """The size of the next batch, at `cost` runs a trial; 0 if the runs are used up."""
-        missing = tally.trials_for(self.goal.cov) - tally.trials
+        missing = max(tally.trials_for(self.goal.cov), fewest + 1) - tally.trials
         self._expect(missing * cost)
         wanted = np.clip(missing, 0.05 * tally.trials + 16, growth * tally.trials + 16)
         return int(min(wanted, self.largest_batch, self.left / cost))
