@@ -2,6 +2,7 @@
 
 from mdao_rel.components.form import FormComp
 from mdao_rel.components.inverse_form import InverseFormComp
+from mdao_rel.components.moments import MomentsComp
 from mdao_rel.components.performance import PerformanceMeasureComp
 from mdao_rel.components.sampling import SamplingComp
 from mdao_rel.components.sorm import SormComp
@@ -43,6 +44,7 @@ __all__ = [
     "InputError",
     "InverseFormComp",
     "LogNormal",
+    "MomentsComp",
     "Normal",
     "OpenMDAOModel",
     "OptimizationResult",
