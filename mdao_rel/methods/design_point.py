@@ -64,13 +64,19 @@ def find_design_point(
     )
 
 
-def crossing(margin: Margin, failing: Array, precision: float = 0.25) -> Search[Array]:
-    """A failing point near the surface, between the safe origin and a failing point."""
+def crossing(
+    margin: Margin, failing: Array, precision: float = 0.25, *, or_broken: bool = False
+) -> Search[Array]:
+    """A failing point near the surface, between the safe origin and a failing point.
+
+    With `or_broken`, a failed run counts as failing.
+    """
     low, high = 0.0, 1.0
     while (high - low) * np.linalg.norm(failing) > precision:
         middle = (low + high) / 2
         value = (yield from margin.values(snapped(middle * failing)[None]))[0]
-        low, high = (low, middle) if value <= 0 else (middle, high)
+        is_past = value <= 0 or (or_broken and np.isnan(value))
+        low, high = (low, middle) if is_past else (middle, high)
     return snapped(high * failing)
 
 

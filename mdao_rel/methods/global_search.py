@@ -80,11 +80,13 @@ def find_regions(
     patience: int = 4,
     within: float = np.inf,
     explained: Sequence[Array] = (),
+    or_broken: bool = False,
 ) -> Search[Regions]:
     """Add to the `known` design points those to which the scouts lead.
 
     The search ends after `patience` descents in a row that bring nothing new. Regions with an
     index above `within` are of no interest, nor are the half-spaces beyond the points `explained`.
+    With `or_broken`, the edges of regions in which the model fails to run count as stalls.
     """
     at_origin = yield from margin.value(np.zeros(margin.margins.size))
     # From here on "failure" is the side of the surface on which the origin is not.
@@ -101,6 +103,8 @@ def find_regions(
         scouted = index
         scouts = scouts_around(margin.margins.size, index)
         left = (yield from outward.values(scouts)) / (abs(at_origin) or 1.0)
+        is_broken = np.isnan(left) & or_broken
+        left[is_broken] = -1.0
         tried: list[Array] = []
         fruitless = 0
         while fruitless < patience and len(points) + len(stalls) < MOST_POINTS:
@@ -109,6 +113,9 @@ def find_regions(
             if k is None:
                 break
             tried.append(scouts[k])
+            if is_broken[k]:
+                stalls.append((yield from crossing(outward, scouts[k], or_broken=True)))
+                continue
             start = (yield from crossing(outward, scouts[k])) if left[k] <= 0 else scouts[k]
             others = [*explained, *(point.u for point in points)]
             point = yield from find_design_point(

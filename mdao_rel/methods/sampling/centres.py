@@ -35,7 +35,13 @@ def find_centres(runs: Runs, points: Points | None, within: float) -> list[Array
         runs.margin.scales = np.where(slopes > 0, slopes, 1.0)
         centres = _thinned(_linear_centres(runs, by_mode))
         search = find_regions(
-            Margin(runs.margin, 0), [], _TOLERANCE, patience=2, within=within, explained=centres
+            Margin(runs.margin, 0),
+            [],
+            _TOLERANCE,
+            patience=2,
+            within=within,
+            explained=centres,
+            or_broken=True,
         )
         regions = run_together(runs.margin, [search])[0]
         found = [point.u for point in regions.points]

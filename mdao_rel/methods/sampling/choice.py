@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from mdao_rel.arrays import unit
 from mdao_rel.errors import ConvergenceError
 from mdao_rel.events.algebra import Event
 from mdao_rel.methods.event_margin import EventMargin
@@ -77,8 +78,8 @@ def sample(
 
 def _adaptively(runs: Runs, points: Points | None, *, may_switch: bool) -> _Outcome:
     goal, pilot = runs.goal, None
-    is_origin_safe = runs.run(np.zeros((1, runs.size))).margin[0] > 0
-    if may_switch and (points is None or not is_origin_safe):
+    is_origin_safe = runs.is_origin_safe()
+    if may_switch and ((points is None and runs.left > _OVERHEAD) or not is_origin_safe):
         pilot = runs.run_plain(min(FEWEST_RUNS, runs.left) // 2)
         plain = tally_of(pilot)
         if plain.hits >= 5 and plain.trials_for(goal.cov) < _OVERHEAD + 1.5 / goal.cov**2:
@@ -91,7 +92,8 @@ def _adaptively(runs: Runs, points: Points | None, *, may_switch: bool) -> _Outc
             return _Outcome("importance", tally)
     # No design point shows the way, so let the levels of subset simulation find the failures.
     ladder, first = _pilot_ladder(runs, pilot)
-    if ladder.has_arrived and (ladder.levels or not may_switch) and runs.left > _OVERHEAD:
+    is_rare = ladder.levels or (not may_switch and ladder.tally.pf < 0.5)
+    if ladder.has_arrived and is_rare and runs.left > _OVERHEAD:
         clusters = clusters_among(ladder.tally.failures()[0].u, 0.3 if ladder.levels else 1.0)
         hopeless = _subset_spread(ladder.tally.pf) if may_switch else np.inf
         if tally := importance_sampling(runs, clusters, ladder.tally.pf, hopeless):
@@ -129,9 +131,10 @@ def _missed_regions(runs: Runs, tally: Tally) -> tuple[str, ...]:
     """A warning if failure lies nearer than the chains came: the margin can lead them astray."""
     nearest = np.linalg.norm(tally.failures()[0].u, axis=1).min()
     radius = min(nearest, -special.ndtri(min(tally.pf, 0.5))) - 0.2
-    scouts = scouts_around(runs.size, radius)
-    scouts *= radius / np.linalg.norm(scouts, axis=1, keepdims=True)
-    if radius < 1 or runs.left < len(scouts) or np.all(runs.run(scouts).margin > 0):
+    scouts = radius * np.unique(unit(scouts_around(runs.size, 1.0)).round(8), axis=0)
+    if radius < 1 or runs.left <= len(scouts) or not runs.is_origin_safe():
+        return ()
+    if np.all(runs.run(scouts).margin > 0):
         return ()
     return (
         f"There is failure {radius:.2g} standard deviations out, in a region that the chains "

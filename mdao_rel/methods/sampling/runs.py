@@ -81,7 +81,9 @@ class Runs:
         self.rng = np.random.default_rng(goal.seed)
         self.largest_batch = max(_BATCH_NUMBERS // (margins.size + len(margins.names)), 100)
         self.failed = 0
-        self._before, self._began = count(), time.monotonic()
+        # A first run that only showed the shapes of the outputs is part of this budget.
+        self._before = count() if count() > 1 else 0
+        self._began = time.monotonic()
         self._expected: float | None = None
         self._has_announced = False
 
@@ -103,6 +105,10 @@ class Runs:
     def batch(self, u: Array, by_mode: Array) -> Batch:
         margin = self.margin.combine(by_mode)
         return Batch(u, by_mode, np.where(np.isnan(margin), -np.inf, margin))
+
+    def is_origin_safe(self) -> bool:
+        by_mode = self._margins.values(np.zeros((1, self.size)))[:, self.margin.modes]
+        return bool(self.margin.combine(by_mode)[0] > 0)
 
     def run_plain(self, count: int) -> Batch:
         """Runs at inputs drawn from their own law, where no failed run is harmless."""
@@ -151,7 +157,13 @@ class _Rationed:
     def __init__(self, margins: Margins, runs: Runs) -> None:
         self._margins, self._runs = margins, runs
         self.size, self.names = margins.size, margins.names
-        self.failure, self.sample = margins.failure, margins.sample
+        self._broken: set[bytes] = set()
+
+    def failure(self, doing: str = "") -> ConvergenceError:
+        return self._margins.failure(doing)
+
+    def sample(self, u: Array) -> Array:
+        return self._margins.sample(u)
 
     @property
     def noise(self) -> Array:
@@ -168,7 +180,12 @@ class _Rationed:
 
     def values(self, u: Array, *, gradients_follow: bool = False) -> Array:
         self._allow(len(u))
-        return self._margins.values(u, gradients_follow=gradients_follow)
+        values = self._margins.values(u, gradients_follow=gradients_follow)
+        is_broken = np.isnan(values[:, self._runs.margin.modes]).any(axis=1)
+        broken = {point.tobytes() for point in u[is_broken]}
+        self._runs.failed += len(broken - self._broken)
+        self._broken |= broken
+        return values
 
     def gradients(self, u: Array) -> Array:
         self._allow(len(u) * 2 * self.size)
