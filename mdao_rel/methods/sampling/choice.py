@@ -108,7 +108,9 @@ def _subset_spread(pf: float) -> float:
 
 def _pilot_ladder(runs: Runs, pilot: Batch | None) -> tuple[Ladder, Batch]:
     batches = [pilot] if pilot else []
-    wanted = int(np.clip(runs.left // 8, FEWEST_RUNS, PILOT_SIZE)) - sum(map(len, batches))
+    # To show that an event is rare enough takes less than to estimate it.
+    size = PILOT_SIZE // 2 if runs.goal.stop_below else PILOT_SIZE
+    wanted = int(np.clip(runs.left // 8, FEWEST_RUNS, size)) - sum(map(len, batches))
     if count := min(wanted, runs.left):
         batches.append(runs.run_plain(count))
     if not batches:

@@ -78,7 +78,8 @@ def importance_sampling(
         failures = batch[batch.margin <= 0]
         tally.add(count, failures, np.exp(-mixture.log_ratio(failures.u) - np.log(tally.unit)))
         runs.check_failed_runs(tally.broken_pf, tally.pf)
-        is_far_below = runs.goal.is_low_enough(100 * tally.interval[1])
+        # The fewer the trials, the more room is left for regions that they have not met.
+        is_far_below = runs.goal.is_low_enough(tally.interval[1] * (1 + 1000 / tally.trials))
         if runs.goal.is_met(tally) and (tally.trials >= fewest or is_far_below):
             break
         if len(history.stages) < _MOST_FITS and history.u.size < 2 * runs.largest_batch * runs.size:

@@ -52,7 +52,7 @@ def climb(runs: Runs, first: Batch) -> Ladder:
         _count(reached, len(first), batch[inside], roots[inside])
         if threshold == 0:
             return Ladder(levels, reached if levels else tally_of(batch), has_arrived=True)
-        is_far = reached.pf < _SMALLEST_PF or runs.goal.is_low_enough(3 * reached.interval[1])
+        is_far = reached.pf < _SMALLEST_PF or runs.goal.is_low_enough(1.5 * reached.interval[1])
         if inside.all() or is_far or runs.left < len(first):
             return Ladder(levels, reached, has_arrived=False)
         level = Level(threshold, int(np.clip(len(first) // inside.sum(), 2, 20)), step)
