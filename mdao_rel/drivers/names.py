@@ -8,8 +8,9 @@ import openmdao.api as om
 from openmdao.core.driver import Driver
 
 from mdao_rel import plugins
-from mdao_rel.drivers.local import ScipyDriver, SlsqpDriver
 from mdao_rel.drivers.population import EvolutionDriver, GeneticDriver
+from mdao_rel.drivers.scipy import ScipyDriver
+from mdao_rel.drivers.slsqp import SlsqpDriver
 from mdao_rel.errors import InputError, unknown_name
 
 # pyOptSparse prints and writes files unless it is told not to.

@@ -11,7 +11,7 @@ from openmdao.drivers.genetic_algorithm_driver import GeneticAlgorithm
 from scipy import optimize
 
 from mdao_rel.arrays import Array
-from mdao_rel.drivers.local import SlsqpDriver
+from mdao_rel.drivers.slsqp import SlsqpDriver
 from mdao_rel.errors import InputError
 
 # OpenMDAO's genetic algorithm draws from NumPy's global generator.

@@ -69,7 +69,7 @@ class Cycles:
         # How far, in scales, the driver may move the design: limited after a failed model run.
         self._reach = np.inf
         self._searches = len(self._rows) > 0 and not group.freezes
-        self._turns = self._is_stationary = False
+        self._turns = self._is_stationary = self._has_retried = False
         self._freezes_moments = not self._gradient_free
         self._turning: dict[str, float] = {}
         space.restart_scaling()
@@ -92,6 +92,21 @@ class Cycles:
             )
 
     def run(self) -> Outcome:
+        """Optimise from the present design.
+
+        Frozen directions can lead far astray from a poor start. If they end in failure, the
+        double loop gets its turn from the same start.
+        """
+        start = self._tracker.margins
+        outcome = self._attempt()
+        if outcome.success or not (len(self._rows) and self._group.freezes) or self._has_retried:
+            return outcome
+        self._has_retried = self._searches = True
+        self._set_design(start.p)
+        self._tracker = Tracker(self._rows, self.required, start)
+        return self._attempt()
+
+    def _attempt(self) -> Outcome:
         tracker, moved, is_driver_done = self._tracker, np.inf, False
         idle = swings = setbacks = 0
         for cycle in range(_MOST_CYCLES):
@@ -108,7 +123,11 @@ class Cycles:
             swings += is_driver_done and was_following and moved > max(0.7 * earlier, 0.05)
             self._searches |= len(self._rows) > 0 and (swings >= 2 or cycle >= _MOST_FROZEN_CYCLES)
             self._freezes_moments &= cycle < _MOST_FROZEN_CYCLES
-            if isinstance(self._group, SingleLoopGroup) and 0.1 < moved < 0.5 * earlier:
+            if (
+                isinstance(self._group, SingleLoopGroup)
+                and tracker.can_coast
+                and 0.1 < moved < 0.5 * earlier
+            ):
                 continue  # the gradients that the driver asked for are improving the directions
             change = self._space.scaled_objective(tracker.margins) - objective
             idle = idle + 1 if abs(change) < self._resolution() and not is_held_back else 0
@@ -119,7 +138,8 @@ class Cycles:
                     self._restore()
                 if not self._shortfalls() and self._is_optimal(is_driver_done, idle):
                     tracker.confirm()
-                    if not self._shortfalls() and self._stays_optimal(is_driver_done, idle):
+                    is_sound = tracker.margins.responses_hold() and not self._shortfalls()
+                    if is_sound and self._stays_optimal(is_driver_done, idle):
                         return self._outcome(True, self._success_message())
                     idle = 0
             except ConvergenceError as error:
@@ -302,6 +322,7 @@ class Cycles:
 
     def _failure(self, is_driver_done: bool) -> Outcome:
         try:
+            self._tracker.margins.responses_hold()
             self._tracker.confirm()
         except ConvergenceError as error:
             return self._outcome(False, f"The design could not be confirmed. {error}")

@@ -154,7 +154,7 @@ class DesignSpace:
             typical = np.where(width < 1e3 * np.maximum(size, 1), 0.1 * width, 1.0 * (size == 0))
             scales = np.minimum(np.maximum(size, typical * is_signed), width)
             if self._first_scales is not None:
-                scales = np.maximum(scales, 0.1 * self._first_scales[0] * is_signed)
+                scales = np.maximum(scales, 0.2 * self._first_scales[0])
             self.scales = np.where(scales > 0, scales, 1.0)
         value, gradient = self._objective(margins)
         scale = float(np.linalg.norm(gradient))

@@ -51,6 +51,8 @@ class Tracker:
                 raise margins.failure(" at the starting design")
         self.tracks = [Track(row, origin[mode]) for row, mode in enumerate(rows.modes)]
         self.confirmed: dict[int, list[DesignPoint]] = {}
+        # Whether a step along the gradient has always landed near the design point.
+        self.can_coast = True
         self._standings: tuple[list[DesignPoint], dict[str, FirstOrder]] = [], {}
 
     def _mode(self, track: Track) -> int:
@@ -201,11 +203,17 @@ class Tracker:
                 )
             else:
                 searches.append(find_design_point(margin, start, tolerance, check_saddle=False))
-        origin = at_origin(self.margins) if starts else []
-        for (track, _), point in zip(starts, run_together(self.margins, searches), strict=True):
+        # While no mode is judged from the origin, it need not be run.
+        is_used = starts and any(track.role is Role.MEANS for track in self.tracks)
+        origin = at_origin(self.margins) if is_used else []
+        for (track, start), point in zip(starts, run_together(self.margins, searches), strict=True):
+            if track.role is not Role.MEANS:
+                step, miss = (np.linalg.norm(start - other.u) for other in (track.point, point))
+                self.can_coast &= bool(miss < max(0.25 * step, 0.05))
             if point.status is not Status.STALLED:
                 track.point = point
-            self._check_origin(track, origin)
+            if origin:
+                self._check_origin(track, origin)
         self._update_rivals()
 
     def _update_rivals(self) -> None:

@@ -39,8 +39,11 @@ class BoundModel:
         outputs: dict[str, Variable | tuple[str, str | None]] = {}
         responses = list(responses)
         self.response_names = [response.name for response in responses]
-        # Every design is then run at its means, so that run may as well join a batch of others.
+        # Every design then needs its responses, whose run may as well join a batch of others.
         self.runs_means = at_means
+        # Whether the responses have ignored every random input so far. Any run at a design then
+        # gives them, and none need be made at the means.
+        self.responses_ignore_chance = False
         for declared in [*responses, *limit_states.values()]:
             key, state = model.find_output(declared.name)
             if state is not None:
@@ -56,6 +59,9 @@ class BoundModel:
             [(state, self.output(state.name), state.units) for state in limit_states.values()],
             self.outputs,
         )
+        places = np.arange(self.outputs.size)
+        named = [places[self.outputs.slices[self.output(r.name).name]] for r in responses]
+        self.response_rows = np.concatenate([places[:0], *named])
         self.differentiator = Differentiator(self.evaluator)
         self._examined = False
         self._latest: Margins | None = None
@@ -94,6 +100,9 @@ class BoundModel:
         floor[self.modes.rows] = np.inf
         np.minimum.at(floor, self.modes.rows, np.abs(self.modes.margins(outputs)) / 30)
         self.differentiator.examine(x, self.inputs.moving, scatter.scales, floor)
+        if self.runs_means and not self.differentiator.noise.any():
+            jacobian = self.differentiator.jacobians(x[None], self.inputs.columns, scatter.scales)
+            self.responses_ignore_chance = not jacobian[0, self.response_rows].any()
 
     def require_randomness(self) -> None:
         if self.inputs.size == 0:
@@ -108,6 +117,7 @@ class Margins:
         self.scatter = bound.inputs.at(p)
         self._modes, self.names, self.size = bound.modes, bound.modes.names, bound.inputs.size
         self._scales = self.scatter.scales
+        self._first_site: Array | None = None
 
     def with_modes(self, modes: Modes) -> "Margins":
         twin = copy(self)
@@ -158,12 +168,34 @@ class Margins:
         """Derivatives (points, modes, x)."""
         return self._modes.margin_gradients(self._full_jacobians(x))
 
+    def _response_site(self) -> Array:
+        is_shared = self._bound.responses_ignore_chance and self._first_site is not None
+        return np.array([self._first_site if is_shared else self.scatter.means])
+
     def outputs_at_means(self) -> Array:
-        return self._bound.evaluator.values(self.scatter.means[None], gradients_follow=True)[0]
+        """The outputs, of which only the responses are sure to be those at the means."""
+        return self._bound.evaluator.values(self._response_site(), gradients_follow=True)[0]
 
     def jacobian_at_means(self) -> Array:
-        """The derivatives of all outputs to p."""
-        return self.scatter.gradient_to_p(None, self._full_jacobians(self.scatter.means[None])[0])
+        """The derivatives of the outputs to p, likewise."""
+        bound, jacobian = self._bound, self._full_jacobians(self._response_site())[0]
+        if (
+            bound.responses_ignore_chance
+            and jacobian[bound.response_rows][:, bound.inputs.columns].any()
+        ):
+            bound.responses_ignore_chance = False
+            return self.jacobian_at_means()
+        return self.scatter.gradient_to_p(None, jacobian)
+
+    def responses_hold(self) -> bool:
+        """Whether a run at the means gives the responses that were read from another run."""
+        bound = self._bound
+        sites = np.vstack([self._response_site(), self.scatter.means])
+        read, true = bound.evaluator.values(sites, gradients_follow=True)[:, bound.response_rows]
+        if np.allclose(read, true, rtol=1e-9, atol=0):
+            return True
+        bound.responses_ignore_chance = False
+        return False
 
     def _sites(self, u: Array, at_means: Any) -> tuple[Array, Array, Indices]:
         """The distinct points with their marks, their inputs, and which one each point is."""
@@ -172,7 +204,9 @@ class Margins:
         site_of = np.array([rows.setdefault(row.tobytes(), len(rows)) for row in marked])
         sites = np.array([np.frombuffer(row) for row in rows])
         x = np.where(sites[:, -1:] > 0, self.scatter.means, self.scatter.to_x(sites[:, :-1]))
-        if self._bound.runs_means:
+        if self._first_site is None:
+            self._first_site = x[0]
+        if self._bound.runs_means and not self._bound.responses_ignore_chance:
             x = np.vstack([x, self.scatter.means])
         return sites, x, site_of
 
