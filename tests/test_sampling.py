@@ -215,6 +215,7 @@ def test_bad_options(option):
         plane(3).analyze("g", "auto", **option)
 
 
+@pytest.mark.filterwarnings("ignore:Sampling may take")
 @pytest.mark.parametrize("is_terminal", [True, False])
 def test_progress_shows_only_on_a_terminal(monkeypatch, is_terminal):
     stream = io.StringIO()
@@ -252,10 +253,10 @@ def two_modes(size, strength, load):
 
 @pytest.mark.parametrize("event", [None, mr.parallel("yield", "sway")], ids=str)
 def test_component_partials(event):
-    problem = sampling_problem(two_modes, event=event, cov=0.005)
-    checks = problem.check_partials(out_stream=None, step=0.02, form="central")
+    problem = sampling_problem(two_modes, event=event, cov=0.01)
+    checks = problem.check_partials(out_stream=None, step=0.04, form="central")
     slopes = {"sampled": {pair: c for pair, c in checks["sampled"].items() if pair[0] == "beta"}}
-    # Each index is good to 0.002, which a central difference over 0.04 magnifies to 0.07.
+    # Each index is good to 0.004, which a central difference over 0.08 magnifies to 0.07.
     assert_check_partials(slopes, atol=0.15, rtol=0.05)
 
 

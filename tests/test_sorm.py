@@ -24,9 +24,14 @@ def test_formulas_on_a_paraboloid(beta, curvature, size):
     estimate = sorm(size, lambda u: paraboloid(beta, curvature)(rotation @ u))
     for name, reach in (("breitung", beta), ("hohenbichler", norm.pdf(beta) / norm.sf(beta))):
         expected = norm.sf(beta) * (1 + reach * curvature) ** ((1 - size) / 2)
-        assert estimate.details[name] == pytest.approx(expected, rel=2e-3)
+        assert estimate.details[name] / expected == pytest.approx(1, rel=2e-3)
     assert estimate.pf == estimate.details["tvedt"]
-    assert estimate.pf == pytest.approx(paraboloid_pf(beta, curvature, size), rel=0.02)
+    near, far, aside = (1 + np.array([beta, beta + 1, beta + 1j]) * curvature) ** ((1 - size) / 2)
+    gap = beta * norm.sf(beta) - norm.pdf(beta)
+    three_terms = norm.sf(beta) * near + gap * (near - far + (beta + 1) * (near - aside))
+    assert estimate.pf / three_terms.real == pytest.approx(1, rel=2e-3)
+    # The formula itself is off by up to 4% over this range.
+    assert estimate.pf / paraboloid_pf(beta, curvature, size) == pytest.approx(1, rel=0.05)
     assert not estimate.warnings
 
 

@@ -3,10 +3,9 @@
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from mdao_rel.arrays import Array
-from mdao_rel.components.base import sensitivities
 from mdao_rel.components.form import FormComp
 from mdao_rel.errors import ConvergenceError
 from mdao_rel.methods.curvature import turning
@@ -39,39 +38,36 @@ class SormComp(FormComp):
             "formula", default="tvedt", values=tuple(FORMULAS), desc="The second-order formula."
         )
 
-    def _corrections(self, inputs: Any) -> dict[int, tuple[Paraboloid, SecondOrder]]:
-        margins, points, _, _ = self._solve(inputs)
-        rows = [row for row, point in enumerate(points) if point.status is Status.FOUND]
-        searches = [fit_paraboloid(Margin(margins, self._modes[row]), points[row]) for row in rows]
-        corrections, formula = {}, self.options["formula"]
-        for row, shape in zip(rows, run_together(margins, searches), strict=True):
-            found = second_order(formula, points[row].beta, shape.curvatures)
-            if found is None:
-                name, beta = self.mode_names[row], points[row].beta
-                raise ConvergenceError(
-                    f"{does_not_apply(name, formula, beta, shape.curvatures)} Use another "
-                    "formula, or SamplingComp."
-                )
-            corrections[row] = shape, found
-        return corrections
+    def _corrections(
+        self, inputs: Any
+    ) -> tuple[Margins, list[tuple[int, DesignPoint, Paraboloid, SecondOrder]]]:
+        margins, rows, points = self._points(inputs)
+        found = {row: p for row, p in zip(rows, points, strict=True) if p.status is Status.FOUND}
+        fits = [fit_paraboloid(Margin(margins, self._modes[r]), p) for r, p in found.items()]
+        corrections, formula = [], self.options["formula"]
+        for (row, point), shape in zip(found.items(), run_together(margins, fits), strict=True):
+            corrected = second_order(formula, point.beta, shape.curvatures)
+            if corrected is None:
+                reason = does_not_apply(self.mode_names[row], formula, point.beta, shape.curvatures)
+                raise ConvergenceError(f"{reason} Use another formula, or SamplingComp.")
+            corrections.append((row, point, shape, corrected))
+        return margins, corrections
 
     def compute(self, inputs: Any, outputs: Any) -> None:
         super().compute(inputs, outputs)
         beta = outputs[self.own_name("beta")]
-        for row, (_, found) in self._corrections(inputs).items():
-            beta[row] = found.beta
+        for row, _, _, corrected in self._corrections(inputs)[1]:
+            beta[row] = corrected.beta
         outputs[self.own_name("pf")] = special.ndtr(-beta)
 
     def compute_partials(self, inputs: Any, partials: Any) -> None:
-        super().compute_partials(inputs, partials)
-        margins, points, beta, worth = self._solve(inputs)
-        to_beta = worth[:, None] * sensitivities(margins, self._modes, points)
-        for row, (shape, found) in self._corrections(inputs).items():
-            slopes = _curvature_slopes(margins, self._modes[row], points[row], shape, to_beta[row])
-            to_beta[row] = found.to_beta * to_beta[row] + found.to_curvatures @ slopes
-            beta[row] = found.beta
-        self._set_parameter_partials(partials, "beta", to_beta)
-        self._set_parameter_partials(partials, "pf", -stats.norm.pdf(beta)[:, None] * to_beta)
+        beta, to_p, turn = self._searched_partials(inputs)
+        margins, corrections = self._corrections(inputs)
+        for row, point, shape, corrected in corrections:
+            slopes = _curvature_slopes(margins, self._modes[row], point, shape, to_p[row])
+            to_p[row] = corrected.to_beta * to_p[row] + corrected.to_curvatures @ slopes
+            beta[row] = corrected.beta
+        self._set_partials(partials, beta, to_p, turn)
 
 
 def _curvature_slopes(

@@ -90,7 +90,7 @@ def share_left(points: Sequence[DesignPoint], u: Array) -> Array:
     """
     left = np.ones(u.shape[:-1])
     for point in points:
-        squared = max(point.u @ point.u, 1e-9)
+        squared = max(float(point.u @ point.u), 1e-9)
         ahead = u @ point.u / squared
         aside = np.sum(u * u, axis=-1) / squared - ahead**2
         left = np.minimum(left, 1 - ahead + 0.5 * min(point.bulge, 0.0) * aside)

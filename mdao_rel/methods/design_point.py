@@ -264,7 +264,7 @@ class _Descent:
             return (yield from self._crossing(self._nearest_failure))
         self.shape = Shape()
         if check_saddle:
-            off_plane = self._at_origin - point.value + point.gradient @ point.u
+            off_plane = self._at_origin - point.value + float(point.gradient @ point.u)
             looks_flat = abs(off_plane) < 1e-4 * self._at_origin
             self.shape = yield from shape_at(self._margin, point, looks_flat=looks_flat)
         sideways = self.shape.way_off

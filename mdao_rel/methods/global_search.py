@@ -144,7 +144,7 @@ def _next_lead(
     """
     expected = np.ones(len(scouts))
     for centre in centres:
-        expected = np.minimum(expected, 1 - scouts @ centre / max(centre @ centre, 1e-9))
+        expected = np.minimum(expected, 1 - scouts @ centre / max(float(centre @ centre), 1e-9))
     has_failed = (left <= 0) & (expected > 0.05)
     is_lead = has_failed | (
         (left > 0) & (left < np.minimum(0.6, np.minimum(expected, foreseen) - 0.3))

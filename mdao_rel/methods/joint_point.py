@@ -70,7 +70,8 @@ def at_joint_points(margins: Margins, linear: Linearized) -> Linearized:
     likely = [
         members
         for members in sorted(sets, key=reach.__getitem__)
-        if len(members) > 1
+        # Planes of one mode bound the failure around the origin, and meet nowhere.
+        if len(members) == len(set(linear.modes[list(members)])) > 1
         and reach[members] <= limit
         and all(linear.planes[k].beta < np.inf for k in members)
     ]
@@ -155,7 +156,8 @@ def _descend(margins: Margins, modes: Indices, u: Array) -> Search[list[DesignPo
             return planes
         violation = np.maximum(values / slopes, 0).sum()
         # Enough to make the step a descent, even into a narrow wedge.
-        penalty = 2 * max(np.linalg.norm(u), 1.0, (goal @ goal - u @ u) / max(violation, 1e-9))
+        growth = float(goal @ goal - u @ u) / max(violation, 1e-9)
+        penalty = 2 * max(float(np.linalg.norm(u)), 1.0, growth)
         merit = 0.5 * u @ u + penalty * violation
         length = min(2 * length, 1.0, 3 / distance)
         for _ in range(10):
@@ -177,8 +179,9 @@ def _onto_surface(margin: Margin, plane: DesignPoint, own: DesignPoint) -> Searc
         depth = -plane.value / plane.slope if plane.slope else np.inf
         if abs(depth) < 0.01:
             break
-        if depth > 4:  # too deep to take anything from the cut set
-            return replace(plane, status=Status.ESTIMATED)
+        if depth > 4:  # too deep to take anything from the cut set, or on a plateau
+            is_inside_own = own.direction @ plane.u > own.beta
+            return own if is_inside_own else replace(plane, status=Status.ESTIMATED)
         u = snapped(plane.u - np.clip(depth, -2, 2) * plane.direction)
         plane = DesignPoint(u, (yield from margin.value(u)), (yield from margin.gradient(u)))
         if np.isnan(plane.beta):

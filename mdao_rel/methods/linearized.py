@@ -47,7 +47,8 @@ class Linearized:
         shares = np.zeros(len(modes))
         for k, mode in enumerate(modes):
             counted: list[Array] = []
-            for at in sorted(np.flatnonzero(self.modes == mode), key=lambda at: -importance[at]):
+            places = np.flatnonzero(self.modes == mode)
+            for at in places[np.argsort(-importance[places])].tolist():
                 direction = self.planes[at].direction
                 overlap = max((direction @ other for other in counted), default=0.0)
                 shares[k] += importance[at] * (1 - max(overlap, 0.0) ** 2)

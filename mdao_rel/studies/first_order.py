@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from mdao_rel.arrays import Array, unit
-from mdao_rel.components.base import sensitivities
+from mdao_rel.components.base import index_gradients
 from mdao_rel.errors import ConvergenceError, unknown_name
 from mdao_rel.events.algebra import Event
 from mdao_rel.methods import searches
@@ -188,8 +188,7 @@ def _sensitivity(
     planes = linear.planes
     if any(plane.on_jump for plane in planes):  # the model's slopes say nothing of a jump
         return {}
-    worth = np.array([1 / plane.slope if np.isfinite(plane.beta) else 0.0 for plane in planes])
-    gradient = (weights * worth) @ sensitivities(margins, linear.modes, planes)
+    gradient = weights @ index_gradients(margins, linear.modes, planes)
     return {name: plain(part) for name, part in bound.parameters.split(gradient).items()}
 
 

@@ -156,14 +156,13 @@ def _report(runs: Runs, outcome: _Outcome) -> Sampled:
     is_bound = outcome.is_bound or tally.hits == 0
     if is_bound:
         pf, cov, interval = interval[1], np.inf, (0.0, interval[1])
-    if goal.is_low_enough(interval[1]):
-        pass
-    elif is_bound:
+    is_settled = goal.is_low_enough(interval[1])
+    if is_bound and not is_settled:
         warnings.append(
             f"Too few failures were seen in {runs.spent:,} runs for an estimate. The probability "
             "given is an upper confidence limit."
         )
-    elif not goal.is_met(tally):
+    elif not is_settled and (cov > goal.cov or not tally.is_telling):
         warnings.append(
             f"max_runs={goal.max_runs:,.0f} ended the sampling at a c.o.v. of {cov:.2g} from "
             f"{tally.hits:,} failures, where {goal.cov:g} was asked for. Allow more runs."

@@ -55,7 +55,7 @@ class Goal:
         return self.stop_below is not None and upper_limit < self.stop_below
 
     def is_met(self, tally: Tally) -> bool:
-        is_precise = tally.cov <= self.cov
+        is_precise = tally.cov * tally.caution <= self.cov
         return tally.is_telling and (is_precise or self.is_low_enough(tally.interval[1]))
 
 

@@ -83,6 +83,16 @@ class Tally:
         return float(np.sqrt(self.spread / max(self.trials - 1, 1)))
 
     @property
+    def _freedom(self) -> float:
+        """Degrees of freedom of the variance, which are few if it rests on a few large scores."""
+        return 2 * self._squares**2 / self._fourths if self._fourths else 2.0
+
+    @property
+    def caution(self) -> float:
+        """The factor by which `cov` may be too low. Without it, luck would end sampling early."""
+        return 1.0 if self._is_binomial else 1 + self._freedom**-0.5
+
+    @property
     def interval(self) -> tuple[float, float]:
         """The 95% confidence limits of `pf`."""
         hits, misses = self.hits, self.trials - self.hits
@@ -92,9 +102,7 @@ class Tally:
             return float(lower), float(upper)
         if self._fourths == 0:
             return 0.0, 1.0
-        # A variance that rests on a few large scores is itself uncertain, which widens the limits.
-        freedom = max(2 * self._squares**2 / self._fourths, 2.0)
-        factor = float(np.exp(special.stdtrit(freedom, 0.975) * self.cov))
+        factor = float(np.exp(special.stdtrit(self._freedom, 0.975) * self.cov))
         return self.pf / factor, min(self.pf * factor, 1.0)
 
     @property
@@ -105,7 +113,7 @@ class Tally:
     def trials_for(self, cov: float) -> float:
         """How many trials in all should bring the error down to `cov`."""
         for_hits = self.trials * _FEWEST_FAILURES / max(self.hits, 1)
-        return max(self.spread / cov**2 + 1, for_hits)
+        return max(self.spread * (self.caution / cov) ** 2 + 1, for_hits)
 
     @property
     def importance(self) -> Array:
