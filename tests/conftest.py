@@ -3,6 +3,7 @@ import os
 # Two test workers on two cores: more BLAS threads would only fight each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["OPENMDAO_REPORTS"] = "0"
+os.environ["OPENMDAO_USE_MPI"] = "0"
 
 import pytest
 from hypothesis import settings

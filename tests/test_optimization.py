@@ -16,7 +16,7 @@ from problems import (
     study_of,
     two_variables,
 )
-from scipy import optimize, special, stats
+from scipy import optimize, special
 
 import mdao_rel as mr
 
@@ -248,14 +248,6 @@ def test_the_single_loop_makes_component_targets_design_variables():
     assert problem.driver.get_design_var_values(driver_scaling=False)[
         "reliability.targets.beta"
     ] == pytest.approx(problem["size"], abs=1e-3)
-
-
-def test_genetic_algorithm_is_seeded_and_leaves_the_global_generator_alone():
-    state = stats.norm.random_state.get_state()[1].copy()
-    first, second = (bar_study(upper=20).optimize(driver="ga", seed=4) for _ in range(2))
-    assert first.success
-    assert first.objective == second.objective == pytest.approx(2 * bar_area(), rel=2e-3)
-    assert np.array_equal(state, stats.norm.random_state.get_state()[1])
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -79,6 +79,8 @@ class PerformanceMeasureComp(InverseFormComp):
     def compute(self, inputs: Any, outputs: Any) -> None:
         outputs[self.own_name("performance")] = 1.0
         outputs[self.own_name("direction")] = 0.0
+        if np.all(inputs[self.own_name("role")] == Role.NONE):
+            return
         super().compute(inputs, outputs)
         margins, rows, role, points, beyond = self._frozen(inputs)
         start, offset, slope = (v[rows] for v in self._read(inputs, "start", "offset", "slope"))

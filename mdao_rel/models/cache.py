@@ -18,6 +18,7 @@ from mdao_rel.models.variables import Layout
 FORMAT_VERSION = 1
 _APPLICATION_ID = int.from_bytes(b"mrel")
 _SCHEMA = f"""
+PRAGMA journal_mode = WAL;
 BEGIN;
 PRAGMA application_id = {_APPLICATION_ID};
 PRAGMA user_version = {FORMAT_VERSION};
@@ -68,6 +69,8 @@ class Cache:
                 raise InputError(f"The cache {self.path} is of a later release. Upgrade mdao-rel.")
             elif health != "ok":
                 raise sqlite3.DatabaseError(health)
+            # With the write-ahead log, a stored run survives a kill without a wait for the disk.
+            db.execute("PRAGMA synchronous = NORMAL")
 
     @contextmanager
     def transaction(self) -> Iterator[sqlite3.Connection]:

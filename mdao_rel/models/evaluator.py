@@ -60,6 +60,7 @@ class Evaluator:
         model.check_inputs(list(inputs))
         self.model, self.resources = model, resources or Resources(Workers())
         self.evaluations = self.gradient_evaluations = self.failed_runs = 0
+        self._recalled = 0
         self.watch: Callable[[], None] = lambda: None
         self._values, self._jacobians, self._lock = _Memory(), _Memory(), threading.Lock()
         self._last_failure = ""
@@ -87,6 +88,11 @@ class Evaluator:
         if first.values is not None:
             self._keep(first_point[None], first)
             self._values.store(first_point.tobytes(), self._stored_or(first_point, first.values[0]))
+
+    @property
+    def spent(self) -> int:
+        """Runs made or taken from the cache. Budgets count these, so a cache changes nothing."""
+        return self.evaluations + self._recalled
 
     def _checked(self, shelf: Shelf, first_point: Array, first: Runs) -> Shelf:
         """The shelf, once the model has given again what is stored for a few points."""
@@ -147,6 +153,8 @@ class Evaluator:
             for row, (result, failure) in stored.items():
                 results[row], failures[row] = result, failure
             missing = np.setdiff1d(missing, list(stored))
+            with self._lock:
+                self._recalled += len(stored) * (kind == "run" or self.model.linearizes_by_running)
         size = self._task_size(kind, len(missing))
         tasks = [missing[start : start + size] for start in range(0, len(missing), size)]
         for task, runs in self._send(kind, [points[rows] for rows in tasks]):

@@ -1,12 +1,13 @@
 """Cases: modules or files that define `build(...)` for a study or `analyze(...)` for figures."""
 
 import ast
+import codecs
 import inspect
-import runpy
 import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from mdao_rel import plugins
@@ -79,7 +80,13 @@ def load_case(name: str) -> Case:
     if not path.is_file():
         raise InputError(f"There is no file {name}.")
     sys.path.insert(0, str(path.absolute().parent))  # as for a script: it may import its neighbours
-    return _case_of(name, runpy.run_path(str(path)))
+    source = path.read_bytes()
+    if source.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):  # as PowerShell writes it
+        source = source.decode("utf-16").encode()
+    module = ModuleType("<case>")
+    module.__file__ = str(path.absolute())
+    exec(compile(source, str(path), "exec", dont_inherit=True), vars(module))
+    return _case_of(name, vars(module))
 
 
 def _case_of(name: str, names: Mapping[str, Any]) -> Case:

@@ -1,0 +1,167 @@
+import importlib.util
+import sys
+from pathlib import Path
+
+import numpy as np
+import openmdao.api as om
+import pytest
+from mdao_rel_cases import engine, truss
+from problems import bar, bar_area, bar_study
+from scipy import stats
+
+import mdao_rel as mr
+
+needs_pyoptsparse = pytest.mark.skipif(
+    importlib.util.find_spec("pyoptsparse") is None, reason="pyOptSparse is not installed"
+)
+
+
+def pyoptsparse(name, error):
+    return pytest.param(f"pyoptsparse:{name}", error, marks=needs_pyoptsparse)
+
+
+# A population alone only comes near the optimum.
+DRIVERS = [
+    ("slsqp", 1e-4),
+    ("cobyla", 1e-4),
+    ("trust-constr", 1e-4),
+    ("ga+slsqp", 1e-4),
+    ("de", 2e-3),
+    ("ga", 5e-3),
+    *(pyoptsparse(name, 1e-4) for name in ("SLSQP", "PSQP", "IPOPT", "SNOPT")),
+    pyoptsparse("NSGA2", 5e-3),
+]
+
+
+def optimized(study, driver, **options):
+    try:
+        return study.optimize(driver=driver, **options)
+    except mr.InputError as error:
+        if "was built without" in str(error):
+            pytest.skip(str(error))
+        raise
+
+
+@pytest.mark.parametrize(("driver", "error"), DRIVERS)
+@pytest.mark.parametrize(("case", "optimum"), [(truss, 103.36419), (engine, 51.100588)])
+def test_every_driver_reaches_the_same_optimum(case, optimum, driver, error):
+    result = optimized(case.build(), driver)
+    assert result.success
+    assert result.objective == pytest.approx(optimum, rel=error)
+    assert not list(Path.cwd().iterdir())
+
+
+@pytest.mark.parametrize("method", ["single-loop", "sora", "pma", "ria"])
+@pytest.mark.parametrize("driver", ["cobyla", "trust-constr", "de"])
+def test_drivers_serve_every_formulation(driver, method):
+    result = bar_study(upper=20).optimize(method, driver)
+    assert result.success
+    assert result.design["area"] == pytest.approx(bar_area(), rel=1e-3)
+
+
+@pytest.mark.parametrize("driver", ["ga", "de"])
+def test_a_seed_repeats_exactly_and_leaves_the_global_generator_alone(driver):
+    state = stats.norm.random_state.get_state()[1].copy()
+    options = {"driver": driver, "driver_options": {"pop_size": 8, "max_gen": 4}}
+    first, again, other = (bar_study(upper=20).optimize(seed=s, **options) for s in (4, 4, 5))
+    assert first.to_dict() == again.to_dict()
+    assert first.objective != other.objective
+    assert np.array_equal(state, stats.norm.random_state.get_state()[1])
+
+
+@pytest.mark.parametrize("driver", ["ga", "de", "ga+slsqp"])
+def test_integer_design_variables(driver):
+    """With bars of area at most 1, seven are the fewest that give the area needed."""
+
+    def bundle(count, area, strength, load):
+        assert isinstance(count, np.integer)
+        return {"cost": count * (1 + area), "margin": strength * count * area - load}
+
+    study = mr.Study(bundle)
+    study.add_design_var("count", val=12, lower=1, upper=15, integer=True)
+    study.add_design_var("area", val=0.9, lower=0.1, upper=1)
+    study.add_random_var("strength", mr.Normal(30, 3))
+    study.add_random_var("load", mr.Normal(100, 20))
+    study.add_objective("cost")
+    study.add_limit_state("margin", lower=0)
+    study.add_reliability_constraint("margin", beta=3)
+    result = study.optimize(driver=driver)
+    assert result.design["count"] == 7
+    assert result.objective == pytest.approx(7 + bar_area(), rel=2e-3)
+    with pytest.raises(mr.InputError, match="'count' is an integer"):
+        study.optimize()
+
+
+def test_a_discrete_design_variable_of_a_problem_carries_over():
+    class Bundle(om.ExplicitComponent):
+        def setup(self):
+            self.add_discrete_input("count", 12)
+            self.add_input("load", 100.0)
+            self.add_output("cost")
+            self.add_output("margin")
+            self.declare_partials("margin", "load", val=-1.0)
+
+        def compute(self, inputs, outputs, discrete_inputs, discrete_outputs):
+            outputs["cost"] = discrete_inputs["count"]
+            outputs["margin"] = 30 * discrete_inputs["count"] - inputs["load"]
+
+    problem = om.Problem(driver=om.DOEDriver())
+    problem.model.add_subsystem("bundle", Bundle(), promotes=["*"])
+    problem.model.add_design_var("count", lower=1, upper=15)
+    problem.model.add_objective("cost")
+    problem.model.add_constraint("margin", lower=0)
+    study = mr.Study(problem)
+    study.add_random_var("load", mr.Normal(std=20))
+    study.add_reliability_constraint("margin", beta=3)
+    assert study.optimize(driver="ga").design["count"] == 6
+    assert problem["count"] == 12
+
+
+def test_a_population_finds_the_truss_without_a_diagonal():
+    """SLSQP stays at the symmetric local optimum of 103.36."""
+    result = truss.build(areas="free").optimize(driver="ga+slsqp")
+    assert result.objective == pytest.approx(85.05832, abs=0.01)
+
+
+@pytest.mark.parametrize("driver", ["ga", "de"])
+def test_a_population_keeps_both_sides_of_a_constraint_and_shuns_failed_runs(driver):
+    def fragile(area, strength, load):
+        return bar(area, strength, load) if area > 4 else {"mass": np.nan, "margin": np.nan}
+
+    study = bar_study(fragile, upper=20)
+    study.add_constraint("mass", lower=15, upper=30)
+    assert study.optimize(driver=driver).objective == pytest.approx(15, rel=2e-3)
+
+
+@pytest.mark.filterwarnings("ignore::openmdao.api.OMDeprecationWarning", "ignore:.*random_state")
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: om.ScipyOptimizeDriver(optimizer="SLSQP", disp=False),
+        lambda: om.SimpleGADriver(bits={"area": 12}, max_gen=25, pop_size=30, gray=True, Pm=0.08),
+    ],
+)
+def test_an_openmdao_driver_as_an_instance(make, monkeypatch):
+    monkeypatch.setenv("SimpleGADriver_seed", "1")
+    monkeypatch.setattr(np.random, "rand", np.random.RandomState(1).rand)
+    result = bar_study(upper=20).optimize(driver=make())
+    assert result.design["area"] == pytest.approx(bar_area(), rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("driver", "options", "words"),
+    [
+        ("ga", {"popsize": 9}, "Did you mean 'pop_size'"),
+        ("ga", {"pop_size": "many"}, "pop_size"),
+        ("cobyla", {"rho": 1}, "Unknown solver options: rho"),
+    ],
+)
+def test_a_wrong_option_is_named(driver, options, words):
+    with pytest.raises(mr.InputError, match=words):
+        bar_study().optimize(driver=driver, driver_options=options)
+
+
+def test_without_pyoptsparse_the_message_says_where_to_get_it(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyoptsparse", None)
+    with pytest.raises(mr.InputError, match="conda-forge"):
+        bar_study().optimize(driver="pyoptsparse:IPOPT")
