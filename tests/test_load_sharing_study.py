@@ -45,17 +45,17 @@ class Capacity(stats.rv_continuous):
     """A beam's true law of capacity: quadrature over height and yield, solved for thickness."""
 
     def _cdf(self, load, height, thickness, scatter):
-        z, weights = np.polynomial.hermite_e.hermegauss(12)
+        (z, weights), (y, y_weights) = map(np.polynomial.hermite_e.hermegauss, (8, 2))
         load, height, thickness, scatter = (
             v[:, None, None]
             for v in np.broadcast_arrays(np.ravel(load), height, thickness, scatter)
         )
-        height, load = height + 2.025 * z[:, None], load * 16 / (16 + scatter * z)
+        height, load = height + 2.025 * z[:, None], load * 16 / (16 + scatter * y)
         least = np.zeros(np.broadcast_shapes(height.shape, load.shape))
-        for _ in range(8):
+        for _ in range(6):
             margin = beam(height, least + 1e-30j, load)["beam"]
             least = least - 1e-30 * margin.real / margin.imag
-        return special.ndtr((least - thickness) / 0.225) @ weights @ weights / weights.sum() ** 2
+        return special.ndtr((least - thickness) / 0.225) @ y_weights @ weights / (2 * np.pi)
 
 
 def exactly(design, mission, rule, load=600, yield_std=1e-12):
@@ -91,7 +91,8 @@ def test_simulating_the_beams_shows_the_error_of_form():
 
 
 def test_verifying_corrects_the_design():
-    result = beams_static.build().optimize(verify=True, seed=1)
+    result = beams_static.build().optimize(verify=True, seed=1, record="run")
+    assert json.loads(Path("run/result.json").read_text())["objective"] == result.objective
     assert result.success
     assert result.objective == pytest.approx(219.5808, abs=0.6)
     assert result.reliability["mission"].sampled.interval[0] <= 0.05

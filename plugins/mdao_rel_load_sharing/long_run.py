@@ -21,8 +21,8 @@ def time_to_failure(moves: sparse.csr_array, is_down: Mask) -> tuple[float, Arra
     excursion, falls, first = _Excursion(moves, inner), moves @ (1.0 * is_down), _first_row(moves)
     lasts, fails = np.zeros(len(is_down)), 1.0 * is_down
     lasts[inner], fails[inner] = excursion.solve(np.column_stack([inner * 0 + 1, falls[inner]])).T
-    rate = max(first @ fails, _LEAST_EXIT)
-    mean = float(1 + first @ lasts) / float(rate)
+    rate = max(float(first @ fails), _LEAST_EXIT)
+    mean = float(1 + first @ lasts) / rate
     stays = excursion.stays() / rate if mean < 1e100 else np.zeros(len(is_down))
     if mean >= 1e100 or stays @ (moves.sum(axis=1) < 1e10 * _LEAST_EXIT) > 1e-9 * mean:
         return np.inf, 0 * stays, 0 * stays

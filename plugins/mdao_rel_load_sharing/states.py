@@ -36,8 +36,8 @@ class States:
         first = [lump[0] for lump in lumps]
         self.is_down, self.kind_of_lump = system._is_down(working), system._kind_of[first]
         shares = system._shares(working)[:, first]
-        before, lump = np.nonzero(self.alive)
-        after = before + self.strides[lump]
+        before, struck = np.nonzero(self.alive)
+        after = before + self.strides[struck]
         self.is_monotone = not np.any(self.is_down[before] & ~self.is_down[after])
         if not self.is_monotone and (rule == "kept" or system.repair):
             raise mr.InputError(

@@ -162,6 +162,9 @@ class LoadSharingStudy(mr.Study):
         for name in (name for name, value in others.items() if value is not None):
             raise mr.InputError(f"A load-sharing study has no option {name!r}. Leave it out.")
         problem, mission, target = self._mission_problem(method)
+        folder = None if record is None else Path(record).expanduser()
+        if folder and folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+            raise mr.InputError(f"{folder} exists and is not an empty folder. Name a new one.")
         before, beta, cycles = self._member.counts(), target, 0
         design: dict[str, Any] = {}
         method = method if _uses_gradients(driver) else "ria"
@@ -171,7 +174,7 @@ class LoadSharingStudy(mr.Study):
             problem.move(nested, design)
             if method == "single-loop":
                 cycles += problem.single_loop(nested, beta, driver, seed)
-            found = _quietly(mr.Study(nested), driver, seed, record if not verify else None)
+            found = _quietly(mr.Study(nested), driver, seed, record)
             design, cycles = dict(found.design), cycles + found.cycles
             if not (verify and found.success):
                 break
@@ -179,9 +182,9 @@ class LoadSharingStudy(mr.Study):
             if not _contradicts(sampled, target) or corrections == _MOST_CORRECTIONS:
                 break
             beta += target - max(sampled.beta, target - 1)
-        if verify and record is not None:
-            problem.move(nested, design)
-            found = _quietly(mr.Study(nested), driver, seed, record)
+            # The folder was empty before, and is to hold the last optimisation alone.
+            for path in () if folder is None else list(folder.iterdir()):
+                path.unlink()
         result = self._result(found, problem.assess(nested, found.design), target, sampled)
         runs, gradients = (self._member.counts() - before).tolist()
         result = replace(
@@ -189,8 +192,8 @@ class LoadSharingStudy(mr.Study):
         )
         for summarize in self._own_summaries:
             result = _with_figures(result, summarize(result))
-        if record is not None:
-            path = Path(record).expanduser() / "result.json"
+        if folder is not None:
+            path = folder / "result.json"
             path.write_text(json.dumps(json.loads(path.read_text()) | result.to_dict(), indent=1))
         if not result.success:
             warnings.warn(result.message, mr.ReliabilityWarning, stacklevel=2)

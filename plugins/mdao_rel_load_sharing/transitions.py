@@ -92,7 +92,7 @@ class Cascade:
     def __init__(self, states: States, *, from_intact: bool) -> None:
         self._states, self._from_intact = states, from_intact
         live = np.flatnonzero(~states.is_final)
-        later = [states.later(state) for state in live]
+        later = [states.later(state) for state in live.tolist()]
         starts = np.cumsum([0, *map(len, later)])
         before, after = np.repeat(live, np.diff(starts)), np.concatenate(later)
         # The pair (s, s) holds a new load on the state s.
@@ -107,7 +107,7 @@ class Cascade:
         if from_intact:
             self._entries = np.zeros(2, dtype=np.intp), np.arange(2)
         self._rounds = []
-        for k, state in enumerate(live):
+        for k, state in enumerate(live.tolist()):
             arrivals, lumps = np.flatnonzero(after == state), np.flatnonzero(states.alive[state])
             spared, alive = states.alive[later[k]][:, lumps], states.alive[state, lumps]
             ways = special.gammaln([alive + 0 * spared + 1, spared + 1, alive - spared + 1])
