@@ -2,7 +2,10 @@
 
 from mdao_rel.components.form import FormComp
 from mdao_rel.components.inverse_form import InverseFormComp
+from mdao_rel.components.moments import MomentsComp
 from mdao_rel.components.performance import PerformanceMeasureComp
+from mdao_rel.components.sampling import SamplingComp
+from mdao_rel.components.sorm import SormComp
 from mdao_rel.components.system import SystemReliabilityComp
 from mdao_rel.errors import ConvergenceError, InputError, ReliabilityError, ReliabilityWarning
 from mdao_rel.events.algebra import Event, at_least, cut_sets, fails, link_sets, parallel, series
@@ -23,11 +26,14 @@ from mdao_rel.probability.laws import (
     Weibull,
 )
 from mdao_rel.studies.analysis import AnalysisProblem
+from mdao_rel.studies.comparison import Comparison, compare
+from mdao_rel.studies.records import RecordedRun, load_run
 from mdao_rel.studies.results import Estimate, OptimizationResult
 from mdao_rel.studies.study import Study
 
 __all__ = [
     "AnalysisProblem",
+    "Comparison",
     "ConvergenceError",
     "Diagram",
     "Distribution",
@@ -41,23 +47,29 @@ __all__ = [
     "InputError",
     "InverseFormComp",
     "LogNormal",
+    "MomentsComp",
     "Normal",
     "OpenMDAOModel",
     "OptimizationResult",
     "PerformanceMeasureComp",
     "Plot",
+    "RecordedRun",
     "ReliabilityError",
     "ReliabilityWarning",
+    "SamplingComp",
     "Series",
+    "SormComp",
     "Study",
     "SystemReliabilityComp",
     "UncertainModel",
     "Uniform",
     "Weibull",
     "at_least",
+    "compare",
     "cut_sets",
     "fails",
     "link_sets",
+    "load_run",
     "parallel",
     "series",
     "system_bounds",

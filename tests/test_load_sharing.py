@@ -5,17 +5,17 @@ from functools import cache
 from itertools import product
 from math import comb
 
-import mdao_rel_load_sharing as ls
 import mpmath
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from mdao_rel_load_sharing import long_run
-from mdao_rel_load_sharing.transient import Transient
 from scipy import integrate, linalg, sparse, stats
 
 import mdao_rel as mr
+import mdao_rel_load_sharing as ls
+from mdao_rel_load_sharing import long_run
+from mdao_rel_load_sharing.transient import Transient
 
 pytestmark = pytest.mark.filterwarnings("ignore:The paper's rule ignores")
 

@@ -1,6 +1,5 @@
 """The load-sharing components: their values from either input, and their partials."""
 
-import mdao_rel_load_sharing as ls
 import numpy as np
 import openmdao.api as om
 import pytest
@@ -8,6 +7,7 @@ from openmdao.utils.assert_utils import assert_check_partials
 from scipy import special
 
 import mdao_rel as mr
+import mdao_rel_load_sharing as ls
 
 Z = -np.array(ls.STRENGTH_INDICES)
 LAWS = {"a": mr.LogNormal(55, 8), "b": mr.Weibull(62, 9)}

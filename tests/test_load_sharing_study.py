@@ -3,17 +3,17 @@
 import json
 from pathlib import Path
 
-import mdao_rel_load_sharing as ls
 import numpy as np
 import openmdao.api as om
 import pytest
-from mdao_rel_load_sharing.cases import beams_ctmc, beams_dtmc, beams_static
-from mdao_rel_load_sharing.cases.beams import beam
 from openmdao.utils.assert_utils import assert_check_totals
 from scipy import optimize, special, stats
 
 import mdao_rel as mr
+import mdao_rel_load_sharing as ls
 from mdao_rel.cli.main import main
+from mdao_rel_load_sharing.cases import beams_ctmc, beams_dtmc, beams_static
+from mdao_rel_load_sharing.cases.beams import beam
 
 ONCE, COUNTED, TIMED = ls.Mission(loads=1), ls.Mission(loads=100), ls.Mission(time=300, rate=4)
 

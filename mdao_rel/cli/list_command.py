@@ -7,11 +7,11 @@ from inspect import Parameter
 from pkgutil import iter_modules
 
 from mdao_rel import cli, plugins
+from mdao_rel.drivers.names import DRIVERS
 from mdao_rel.errors import ReliabilityError
 from mdao_rel.groups.formulations import FORMULATIONS
 from mdao_rel.studies.analysis import METHODS
 from mdao_rel.studies.cases import load_case
-from mdao_rel.studies.drivers import DRIVERS
 
 _WIDTH = 23
 

@@ -15,12 +15,16 @@ from mdao_rel.components.base import ModesComp
 from mdao_rel.components.form import FormComp
 from mdao_rel.components.inverse_form import InverseFormComp
 from mdao_rel.components.performance import PerformanceMeasureComp, Role
+from mdao_rel.components.readout import ReadoutComp
+from mdao_rel.components.single_loop_form import SingleLoopFormComp
 from mdao_rel.components.system import SystemReliabilityComp
 from mdao_rel.groups.requirements import Requirement, Rows
+from mdao_rel.methods.searches import DesignPoint
 from mdao_rel.models.bound import BoundModel
 from mdao_rel.models.inputs import openmdao_name
 
 _TOLERANCE = 1e-4
+_MOST_FREE_TARGETS = 20
 _BOUND_BY_POLARITY = {1: "lower", -1: "upper", 0: "equals"}
 
 
@@ -28,8 +32,9 @@ class RbdoGroup(om.Group):
     """Constraints on the performance of the first `measured` rows, and on the index of the rest.
 
     Where a system's rows are measured, their targets are design variables and the system's index
-    is that of the targets. A driver without gradients could never keep those consistent, so for
-    it a system's rows get their indices from FORM, and nothing is frozen.
+    is that of the targets. Many such variables slow a driver down, and one without gradients
+    could never keep them consistent; the rows then give their indices directly. For a driver
+    without gradients nothing is frozen either.
     """
 
     measure_class: ClassVar[type[InverseFormComp] | None]
@@ -43,8 +48,9 @@ class RbdoGroup(om.Group):
         rows: Rows = self.options["rows"]
         self._parameters = [openmdao_name(name) for name in self.options["model"].parameters.slices]
         gradient_free = self.options["gradient_free"]
+        has_free_targets = not gradient_free and len(rows) - rows.fixed <= _MOST_FREE_TARGETS
         self.measured = (
-            0 if self.measure_class is None else rows.fixed if gradient_free else len(rows)
+            0 if self.measure_class is None else len(rows) if has_free_targets else rows.fixed
         )
         self.freezes = self.measure_class is PerformanceMeasureComp and not gradient_free
         self.searchers: dict[str, ModesComp] = {}
@@ -53,9 +59,11 @@ class RbdoGroup(om.Group):
         if self.measured:
             self._add_measures(rows)
         if self.measured < len(rows):
-            self._add_searcher("form", FormComp, slice(self.measured, None))
+            kind = SingleLoopFormComp if self.freezes else FormComp
+            self._add_searcher("form", kind, slice(self.measured, None))
             for row, single in list(enumerate(rows.singles))[self.measured :]:
                 self._require(single, f"form.{self._own('beta')}", indices=[row])
+        self._add_readouts(len(rows))
         for number, system in enumerate(rows.systems, start=1):
             self._add_system(f"system_{number}", system, rows.of[system.name])
 
@@ -98,6 +106,31 @@ class RbdoGroup(om.Group):
         self._constrain_performance("rivals", "reliability:rivals", every, 1)
         self.set_input_defaults(f"rivals.{self._own('role')}", np.full(count, float(Role.NONE)))
 
+    def _add_readouts(self, count: int) -> None:
+        size, measured = self.options["model"].inputs.size, self.measured
+        if measured:
+            self.add_subsystem("from_measure", ReadoutComp(shape=(measured, size)))
+            self.connect("targets.beta", "from_measure.target")
+            for name in ("performance", "direction"):
+                self.connect(f"measure.{self._own(name)}", f"from_measure.{name}")
+        if measured < count:
+            self.add_subsystem("from_form", ReadoutComp(shape=(count - measured, size), slope=1.0))
+            self.connect(f"form.{self._own('beta')}", "from_form.target")
+            self.connect(f"form.{self._own('direction')}", "from_form.direction")
+
+    def index_output(self, name: str) -> tuple[str, int]:
+        """The output, and the entry of it, that shows a requirement's index."""
+        rows = self.options["rows"]
+        for number, system in enumerate(rows.systems, start=1):
+            if system.name == name:
+                return f"system_{number}.beta", 0
+        row = int(rows.of[name][0])
+        return (
+            ("from_measure.beta", row)
+            if row < self.measured
+            else ("from_form.beta", row - self.measured)
+        )
+
     def _constrain_performance(self, comp: str, alias: str, rows: Indices, polarity: int) -> None:
         if len(rows):
             bound = {_BOUND_BY_POLARITY[polarity]: 0.0}
@@ -125,6 +158,14 @@ class RbdoGroup(om.Group):
         self.connect(beta, f"{name}.component_beta", src_indices=rows)
         self.connect(direction, f"{name}.direction", src_indices=om.slicer[rows, :])
         self._require(system, f"{name}.beta")
+
+    def searched_points(self) -> dict[int, DesignPoint]:
+        """The point of each row that was searched in the latest run."""
+        found = {}
+        for name, first in (("measure", 0), ("form", self.measured)):
+            if comp := self.searchers.get(name):
+                found |= {first + row: point for row, point in comp._latest_points().items()}
+        return found
 
     def set_scales(self, scales: Array) -> None:
         """Make each row's constraint count in units of its index."""

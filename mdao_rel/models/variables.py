@@ -21,6 +21,7 @@ class Variable:
     name: str
     value: Array
     units: str | None = None
+    is_integer: bool = False
 
     def select(self, indices: Any = None, flat: bool = False) -> Indices:
         """The flat positions that a NumPy index picks, in the shape that it gives."""
@@ -56,6 +57,11 @@ class Variable:
                 f"The units {units!r} do not convert to {self.units!r}, the units of {self.name!r}."
             ) from None
         return float(factor), float(offset)
+
+
+def difference_units(units: str | None) -> str | None:
+    """The units of a difference or a deviation, which must not convert as a temperature does."""
+    return {"degC": "K", "degF": "degR"}.get(units or "", units)
 
 
 def check_units(units: str | None, name: str) -> None:

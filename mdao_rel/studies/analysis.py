@@ -7,13 +7,16 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from mdao_rel import plugins
 from mdao_rel.arrays import Array
 from mdao_rel.errors import InputError, unknown_name
 from mdao_rel.events.algebra import Event
+from mdao_rel.methods import sampling
 from mdao_rel.models.bound import BoundModel, Margins
+from mdao_rel.plugins import installed, load
 from mdao_rel.studies.first_order import analyze_form
 from mdao_rel.studies.results import Estimate
+from mdao_rel.studies.sampling import sample_event
+from mdao_rel.studies.second_order import analyze_sorm
 
 
 class AnalysisProblem:
@@ -51,19 +54,45 @@ class AnalysisProblem:
         )
 
 
-def _form(problem: AnalysisProblem) -> Estimate:
-    return analyze_form(problem._bound, problem.event, problem._label)
+def _form(problem: AnalysisProblem, *, search: str = "local") -> Estimate:
+    return analyze_form(problem._bound, problem.event, problem._label, search)
 
 
-METHODS: dict[str, Callable[..., Estimate]] = {"form": _form}
+def _sorm(
+    problem: AnalysisProblem, *, formula: str | None = None, search: str = "local"
+) -> Estimate:
+    return analyze_sorm(problem._bound, problem.event, problem._label, formula, search)
+
+
+def _sampler(name: str) -> Callable[..., Estimate]:
+    def method(
+        problem: AnalysisProblem,
+        *,
+        cov: float = 0.05,
+        seed: int = 0,
+        max_runs: int | None = None,
+        on_failure: str = "stop",
+    ) -> Estimate:
+        return sample_event(
+            problem, name, cov=cov, seed=seed, max_runs=max_runs, on_failure=on_failure
+        )
+
+    return method
+
+
+METHODS: dict[str, Callable[..., Estimate]] = {
+    "form": _form,
+    "sorm": _sorm,
+    **{name: _sampler(name) for name in sampling.METHODS},
+}
 
 
 def find_method(name: str, options: dict[str, Any]) -> Callable[..., Estimate]:
     """A method by name, once it is known to take these options."""
     if name in METHODS:
         method = METHODS[name]
-    elif name in (added := plugins.installed("methods")):
-        method = plugins.load(added[name])
+    elif name in (added := installed("methods")):
+        method = load(added[name])
     else:
         raise unknown_name("method", name, [*METHODS, *added])
     parameters = list(inspect.signature(method).parameters.values())[1:]

@@ -9,6 +9,7 @@ import numpy as np
 from mdao_rel.errors import InputError, unknown_name
 from mdao_rel.events.algebra import Event
 from mdao_rel.models.bound import BoundModel
+from mdao_rel.models.evaluator import Resources
 from mdao_rel.models.limit_states import bounds_of
 from mdao_rel.models.model import Declaration, Declarations, Model
 from mdao_rel.models.uncertain import UncertainModel
@@ -29,6 +30,7 @@ def compile_study(
     *,
     to_optimize: bool,
     design: Mapping[str, Any] | None = None,
+    resources: Resources | None = None,
 ) -> Compiled:
     uncertain, merged = study._copy(), _merged(study._model, declared)
     if to_optimize:
@@ -37,19 +39,36 @@ def compile_study(
     for name in design.keys() - merged.design_vars.keys():
         raise unknown_name("design variable", name, merged.design_vars)
     for name, variable in merged.design_vars.items():
-        selection = {"indices": variable.indices, "flat_indices": variable.flat_indices}
+        selection = {
+            "indices": variable.indices,
+            "flat_indices": variable.flat_indices,
+            "is_integer": variable.is_integer,
+        }
         uncertain._add_input(name, starts.get(name), variable.units, **selection)
         if name in design:
             uncertain._add_input(name, design[name], variable.units, **selection)
-    uncertain._limit_states = _named_limit_states(events, study._limit_states, merged.constraints)
+    uncertain._limit_states = _named_limit_states(
+        events,
+        study._limit_states,
+        {n: c for n, c in merged.constraints.items() if c.name not in declared.statistics},
+    )
     responses = [*merged.objectives.values(), *merged.constraints.values()] if to_optimize else []
-    bound = uncertain._bind(responses, at_means=to_optimize)
-    if events:
+    named = {response.name for response in responses}
+    merged.statistics = {n: s for n, s in declared.statistics.items() if n in named}
+    responses = [
+        *(response for response in responses if response.name not in merged.statistics),
+        *study._responses.values(),
+    ]
+    bound = uncertain._bind(responses, at_means=to_optimize, resources=resources)
+    if events or merged.statistics:
         bound.require_randomness()
     resolved = [bound.modes.resolve(event) for event in events]
     if to_optimize:
-        named = {bound.modes.position[name] for event in resolved for name in event.names}
-        rest = (_unnamed_part(bound, c, named) for c in merged.constraints.values())
+        modes = {bound.modes.position[name] for event in resolved for name in event.names}
+        rest = (
+            c if c.name in merged.statistics else _unnamed_part(bound, c, modes)
+            for c in merged.constraints.values()
+        )
         merged.constraints = {constraint.label: constraint for constraint in rest if constraint}
     return Compiled(bound, merged, resolved)
 
