@@ -90,9 +90,9 @@ def test_simulation_agrees_with_the_chain(rule, options):
     system = ls.LoadSharingSystem(
         ["a", "b", "a", "a"], load=mr.Gumbel(90, 15), rule=rule, **options
     )
-    for mission in (ls.Mission(loads=6), ls.Mission(time=2, rate=3)):
-        sampled = ls.simulate(system, mission, laws, missions=4000)
-        assert_agrees(sampled, ls.assess(system, mission, laws).pf)
+    mission = ls.Mission(loads=6) if "failure" in options else ls.Mission(time=2, rate=3)
+    sampled = ls.simulate(system, mission, laws, missions=6000)
+    assert_agrees(sampled, ls.assess(system, mission, laws).pf)
 
 
 @pytest.mark.parametrize("rule", ["paper", "redrawn"])

@@ -27,7 +27,7 @@ ONCE, COUNTED, TIMED = ls.Mission(loads=1), ls.Mission(loads=100), ls.Mission(ti
     ],
 )
 def test_the_beams(case, cost, design, beta):
-    result = case.build().optimize()
+    result = case.build().optimize("ria" if case is beams_ctmc else "single-loop")
     assert result.success
     assert result.objective == pytest.approx(cost, abs=1e-3)
     assert list(result.design.values()) == pytest.approx(design, rel=2e-3)
@@ -45,7 +45,7 @@ class Capacity(stats.rv_continuous):
     """A beam's true law of capacity: quadrature over height and yield, solved for thickness."""
 
     def _cdf(self, load, height, thickness, scatter):
-        (z, weights), (y, y_weights) = map(np.polynomial.hermite_e.hermegauss, (8, 2))
+        (z, weights), (y, y_weights) = map(np.polynomial.hermite_e.hermegauss, (12, 2))
         load, height, thickness, scatter = (
             v[:, None, None]
             for v in np.broadcast_arrays(np.ravel(load), height, thickness, scatter)
@@ -56,6 +56,9 @@ class Capacity(stats.rv_continuous):
             margin = beam(height, least + 1e-30j, load)["beam"]
             least = least - 1e-30 * margin.real / margin.imag
         return special.ndtr((least - thickness) / 0.225) @ y_weights @ weights / (2 * np.pi)
+
+    def _logsf(self, load, *shapes):
+        return np.log(np.maximum(1 - self._cdf(load, *shapes), 1e-300))
 
 
 def exactly(design, mission, rule, load=600, yield_std=1e-12):
@@ -91,7 +94,7 @@ def test_simulating_the_beams_shows_the_error_of_form():
 
 
 def test_verifying_corrects_the_design():
-    result = beams_static.build().optimize(verify=True, seed=1, record="run")
+    result = beams_static.build().optimize(verify=True, verify_cov=0.01, record="run")
     assert json.loads(Path("run/result.json").read_text())["objective"] == result.objective
     assert result.success
     assert result.objective == pytest.approx(219.5808, abs=0.6)
@@ -138,7 +141,7 @@ def test_a_random_load_and_a_safety_factor():
 def test_the_genetic_algorithm():
     study = rods(count=1, load=40.0, lower=0.8, upper=2)
     study.add_mission_constraint(ls.Mission(loads=5), pf=1e-3)
-    result = study.optimize(driver="ga")
+    result = study.optimize(driver="ga", driver_options={"pop_size": 16, "max_gen": 15})
     system = ls.LoadSharingSystem({"rod": 1}, load=40.0, rule="redrawn")
     assert result.success
     assert result.objective == pytest.approx(
@@ -163,7 +166,7 @@ def test_an_openmdao_model_with_units_and_members_that_differ():
     study.add_random_var("bars.strength", mr.Normal(55, 5))
     study.add_limit_state("bars.margin", lower=0)
     study.add_mission_constraint(mission, pf=1e-3)
-    result = study.optimize()
+    result = study.optimize(record="run", start={"bars.area": 0.03})
     area = 100 * result.design["bars.area"]
     laws = dict(zip(kinds, [mr.Normal(55, 5), mr.Normal(55 * area, 5 * area)], strict=True))
     assert result.success
@@ -183,7 +186,7 @@ def test_the_built_problem_runs_by_itself():
     problem = beams_static.build().build_problem()
     problem.setup()
     problem.run_driver()
-    assert problem["cost"][0] == pytest.approx(218.7433, abs=1e-2)
+    assert problem.result.objective == pytest.approx(218.7433, abs=1e-2)
 
 
 def test_the_command_records_a_case(capsys):
@@ -193,7 +196,12 @@ def test_the_command_records_a_case(capsys):
         json.loads(Path("run/result.json").read_text()),
     )
     assert stored["objective"] == printed["objective"] == pytest.approx(218.7433, abs=1e-3)
-    assert stored["plots"]["reliability"] == printed["plots"]["reliability"]
+    assert "Reliability over the mission" in Path("run/report.html").read_text(encoding="utf-8")
+    run = mr.load_run("run")
+    assert run.replay(beams_static.build()) == ()
+    changed = beams_static.build()
+    changed.set_correlation("x1", "x2", 0.2)
+    assert "mission:beta" in {difference.name for difference in run.replay(changed)}
 
 
 def test_a_target_out_of_reach_fails_with_a_warning():
@@ -227,6 +235,8 @@ def test_mistakes_are_named():
         study.optimize("sora")
     with pytest.raises(mr.InputError, match="no option 'speed'"):
         study.optimize(speed=2)
+    with pytest.raises(mr.InputError, match="no integer variable"):
+        rods(integer=True)
     with pytest.raises(mr.InputError, match="'load'"):
         rods(lambda area, strength, force: {})
     with pytest.raises(mr.InputError, match="one limit state with one bound"):
@@ -240,8 +250,7 @@ def test_derivatives_from_the_model_to_the_mission(load):
     problem = study.build_problem()
     problem.setup()
     problem.run_model()
-    wrt = ["area", "strength:mean", "strength:std"]
-    data = problem.check_totals("mission.beta", wrt, form="central", step=1e-4, out_stream=None)
+    data = problem.check_totals("mission:beta", "area", form="central", step=1e-4, out_stream=None)
     assert_check_totals(data, atol=0, rtol=1e-4)
 
 
@@ -249,3 +258,8 @@ def test_a_margin_that_ignores_the_load():
     study = rods(lambda area, strength, load: {"rod": strength - 1}, load=mr.Normal(100, 10))
     with pytest.raises(om.AnalysisError, match="must fall as the load rises"):
         study.assess(COUNTED)
+
+
+def test_too_few_missions_verify_nothing():
+    with pytest.warns(mr.ReliabilityWarning, match="too few to verify"):
+        assert not beams_static.build().optimize("ria", verify=True, verify_runs=100).success

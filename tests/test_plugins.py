@@ -87,7 +87,7 @@ def test_the_list_shows_what_works_and_names_what_does_not(capsys):
     for line in (
         r"tie-rod +A tie rod in tension.\n +--set beta=3.0",
         r"sobol +Quasi-Monte Carlo",
-        r"cobyla +SciPy's COBYLA",
+        r"fine-slsqp +SLSQP with a tight",
         r"index +The reliability index",
         r"ExpectedLossComp +The cost of a failure",
         r"beams-dtmc +Two I-beams",
@@ -102,13 +102,10 @@ def test_the_list_shows_what_works_and_names_what_does_not(capsys):
     assert len(re.findall(r"BROKEN.*'faulty-rel'.*a_missing_solver", listed)) == 5
 
 
-def test_a_case_and_a_driver_from_a_new_process(site, monkeypatch):
-    monkeypatch.setenv("PYTHONPATH", str(site))
-    script = "import sys; from mdao_rel.cli.main import main; sys.exit(main())"
-    words = ["run", "tie-rod", "--set", "beta=4", "--driver", "cobyla", "--json"]
-    done = subprocess.run([sys.executable, "-c", script, *words], capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    assert json.loads(done.stdout)["objective"] == pytest.approx(100 / (50 - 4 * 5), rel=1e-3)
+def test_a_case_and_a_driver_through_the_command(capsys):
+    assert main(["run", "tie-rod", "--set", "beta=4", "--driver", "fine-slsqp", "--json"]) == 0
+    printed = json.loads(capsys.readouterr().out)
+    assert printed["objective"] == pytest.approx(100 / (50 - 4 * 5), rel=1e-3)
 
 
 def test_a_command(capsys):
@@ -127,7 +124,9 @@ def test_a_method(study):
 
 
 def test_a_driver(study):
-    assert study.optimize(driver="cobyla").objective == pytest.approx(100 / 35, rel=1e-3)
+    with pytest.raises(KeyError, match="colour"):
+        study.optimize(driver="fine-slsqp", driver_options={"colour": 1})
+    assert study.optimize(driver="fine-slsqp").objective == pytest.approx(100 / 35, rel=1e-3)
 
 
 def test_a_broken_plugin_fails_only_whoever_asks_for_it(study, capsys):

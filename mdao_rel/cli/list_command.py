@@ -4,9 +4,9 @@ import argparse
 from collections.abc import Collection
 from importlib.metadata import EntryPoint
 from inspect import Parameter
-from pkgutil import iter_modules
 
-from mdao_rel import cli, plugins
+from mdao_rel import plugins
+from mdao_rel.cli.arguments import COMMANDS
 from mdao_rel.drivers.names import DRIVERS
 from mdao_rel.errors import ReliabilityError
 from mdao_rel.groups.formulations import FORMULATIONS
@@ -44,16 +44,11 @@ def execute(args: argparse.Namespace) -> int:
     print(f"Formulations: {', '.join(FORMULATIONS)}")
     print(f"Methods: {', '.join(METHODS)}")
     print(f"Drivers: {', '.join(DRIVERS)}")
-    commands = [
-        module.name.removesuffix("_command")
-        for module in iter_modules(cli.__path__)
-        if module.name.endswith("_command")
-    ]
     sections: list[tuple[plugins.Kind, str, Collection[str]]] = [
         ("cases", "Cases", ()),
         ("methods", "Methods from plugins", METHODS),
         ("drivers", "Drivers from plugins", DRIVERS),
-        ("commands", "Commands from plugins", commands),
+        ("commands", "Commands from plugins", COMMANDS),
     ]
     for kind, title, built_in in sections:
         points = plugins.installed(kind)

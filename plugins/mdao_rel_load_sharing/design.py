@@ -74,14 +74,14 @@ class MissionProblem:
         given, table = given_by(nested.model.members), nested.get_val("members.table")
         return assess_with(self._solver, self._mission, fragility_of(self._solver, given, table))
 
-    def single_loop(self, nested: om.Problem, beta: float, driver: Any, seed: int) -> int:
+    def single_loop(self, nested: om.Problem, beta: float, driving: Mapping[str, Any]) -> int:
         """Move `nested` to the optimum by optimising along frozen directions; returns the cycles.
 
         The directions are searched again between cycles. A cycle that goes astray is dropped,
         and what is left falls to the nested problem.
         """
         frozen = self.ready(self.build(beta, frozen=True))
-        design: Mapping[str, Any] = {}
+        design: Mapping[str, Any] = self._design_of(nested)
         nested.run_model()
         for cycle in range(1, _MOST_CYCLES + 1):
             directions = nested.model.members.directions()
@@ -91,12 +91,12 @@ class MissionProblem:
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore", mr.ReliabilityWarning)
                     study = self._allocating(frozen, nested.get_val("members.table"))
-                    result = study.optimize(driver=driver, seed=seed)
+                    result = study.optimize(**driving)
                 if result.success:
                     self.move(nested, result.design)
                     nested.run_model()
             except om.AnalysisError:
-                self.move(nested, design or self._start(frozen))
+                self.move(nested, design)
                 return cycle
             if not result.success:
                 return cycle
@@ -108,7 +108,7 @@ class MissionProblem:
                 break
         return cycle
 
-    def _start(self, problem: om.Problem) -> dict[str, Any]:
+    def _design_of(self, problem: om.Problem) -> dict[str, Any]:
         return {
             component_name(name): problem.get_val(component_name(name), units=variable.units)
             for name, variable in self._members.design_vars.items()

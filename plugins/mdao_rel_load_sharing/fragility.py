@@ -53,10 +53,10 @@ class Laws:
         for kind, law in enumerate(self._laws):
             own = self._states.case_kinds == kind
             with np.errstate(divide="ignore", over="ignore"):
-                failing = law.cdf(carried[:, own])
-                hazards[:, own] = -np.where(
-                    failing < 0.5, np.log1p(-failing), law.logsf(carried[:, own])
-                )
+                hazard = -np.log1p(-law.cdf(carried[:, own]))
+                is_likely = hazard > 1
+                hazard[is_likely] = -law.logsf(carried[:, own][is_likely])
+            hazards[:, own] = hazard
         return np.minimum(hazards, _CERTAIN)
 
     def pull_back(self, loads: Array, to_hazards: Array) -> Array:

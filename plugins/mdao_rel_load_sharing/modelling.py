@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +22,14 @@ _MOST_CASES = 16
 def component_name(name: str) -> str:
     """What the core's components call an input of the model."""
     return name.replace(".", ":")
+
+
+def refuse_integer(name: str, is_integer: bool) -> None:
+    if is_integer:
+        raise mr.InputError(
+            f"A load-sharing study takes no integer variable such as {name!r}. "
+            "Optimise once for each of its values."
+        )
 
 
 @dataclass
@@ -62,12 +69,16 @@ class MemberModel:
             builds = callable(model) and not inspect.signature(model).parameters
             is_problem = builds or isinstance(model, om.Problem)
             model = mr.OpenMDAOModel(model) if is_problem else mr.FunctionModel(model)
-        self.model, self.system, self.load = copy(model), system, load
+        # A twin to count on. `copy` would give the one that an executor's workers share.
+        self.model, self.system, self.load = object.__new__(type(model)), system, load
+        vars(self.model).update(vars(model))
         self._runs = self.model.run = _Counted(model.run, model.vectorized)
         self._gradients = self.model.linearize = _Counted(model.linearize, False)
         self.units = model.find_input(load)[2]
         self.nominal = float(system._loads_at(np.zeros(1))[0] * system._intact_shares.max())
         self.calls: list[tuple[str, tuple[Any, ...], dict[str, Any]]] = []
+        for name, declared in model.declarations().design_vars.items():
+            refuse_integer(name, declared.is_integer)
         self.design_vars = {
             name: DesignVariable(None, declared.indices, declared.flat_indices, declared.units)
             for name, declared in model.declarations().design_vars.items()

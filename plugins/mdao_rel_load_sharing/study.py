@@ -1,12 +1,10 @@
 """The front door for members that are described by a model of the user's."""
 
-import json
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from os import PathLike
-from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import openmdao.api as om
@@ -16,17 +14,26 @@ import mdao_rel as mr
 from mdao_rel_load_sharing.assessment import Assessment, assess_with, warned
 from mdao_rel_load_sharing.checks import not_among, positive
 from mdao_rel_load_sharing.components import fragility_of
-from mdao_rel_load_sharing.design import INDEX, MissionProblem
-from mdao_rel_load_sharing.modelling import DesignVariable, MemberModel, component_name, given_by
-from mdao_rel_load_sharing.simulation import loads_in
+from mdao_rel_load_sharing.design import MissionProblem
+from mdao_rel_load_sharing.modelling import (
+    DesignVariable,
+    MemberModel,
+    component_name,
+    given_by,
+    refuse_integer,
+)
+from mdao_rel_load_sharing.outcome import (
+    complete_record,
+    falls_short,
+    mission_result,
+    missions_to_verify,
+    with_figures,
+)
 from mdao_rel_load_sharing.solver import MissionSolver
 from mdao_rel_load_sharing.system import LoadSharingSystem, Mission, check_pair
 
 _METHODS = ("single-loop", "ria")
 _MOST_CORRECTIONS = 3
-_FAILURES_WANTED = 2_500  # for a coefficient of variation of 2%
-# The model runs that one verifying simulation may take, by whether the model is vectorized.
-_BUDGET = {True: 3e7, False: 3e5}
 
 
 class LoadSharingStudy(mr.Study):
@@ -72,6 +79,7 @@ class LoadSharingStudy(mr.Study):
 
     def add_design_var(self, name: str, val: Any = None, **options: Any) -> None:
         self._refuse_load(name)
+        refuse_integer(name, options.get("integer", False))
         super().add_design_var(name, val, **options)
         selection = options.get("indices"), options.get("flat_indices", False)
         self._member.add_design_var(name, DesignVariable(val, *selection, options.get("units")))
@@ -135,167 +143,104 @@ class LoadSharingStudy(mr.Study):
         build, (mission, beta) = super().build_problem, self._target
         return MissionProblem(self._member, mission, lambda: build("ria")), mission, beta
 
-    def build_problem(self, method: str = "ria") -> om.Problem:
-        """The double loop as an ordinary problem, before `setup()` and with SLSQP."""
-        if method == "single-loop":
-            raise mr.InputError("Only optimize runs the single loop. Ask for method='ria'.")
+    def build_problem(self, method: str = "ria", *, reports: Any = False) -> om.Problem:
+        """The double loop, in which either method ends, before `setup()` and with SLSQP."""
         problem, _, beta = self._mission_problem(method)
-        driver = om.ScipyOptimizeDriver(optimizer="SLSQP", disp=False)
-        return om.Problem(problem.build(beta).model, driver=driver, reports=False)
+        return mr.Study(problem.ready(problem.build(beta))).build_problem(reports=reports)
 
-    def optimize(
+    def optimize(  # type: ignore[override]
         self,
         method: str = "single-loop",
         driver: Any = "slsqp",
-        *,
         verify: bool = False,
         record: str | PathLike[str] | None = None,
+        *,
         seed: int = 0,
+        start: Mapping[str, Any] | None = None,
+        driver_options: Mapping[str, Any] | None = None,
+        overwrite: bool = False,
+        verify_cov: float | None = None,
+        verify_runs: int | None = None,
         **others: Any,
     ) -> mr.OptimizationResult:
         """Find the best design that meets the mission's target and every other requirement.
 
         `method` is `"single-loop"` or `"ria"`, the double loop, which drivers without gradients
         always get. `verify` simulates the optimum, and raises the first-order target until the
-        simulation no longer contradicts the required one.
+        simulation meets the required one. The other options are as in `Study`.
         """
         for name in (name for name, value in others.items() if value is not None):
             raise mr.InputError(f"A load-sharing study has no option {name!r}. Leave it out.")
         problem, mission, target = self._mission_problem(method)
-        folder = None if record is None else Path(record).expanduser()
-        if folder and folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
-            raise mr.InputError(f"{folder} exists and is not an empty folder. Name a new one.")
-        before, beta, cycles = self._member.counts(), target, 0
-        design: dict[str, Any] = {}
-        method = method if _uses_gradients(driver) else "ria"
-        sampled = None
+        model, system = self._member.model, self._member.system
+        missions = missions_to_verify(
+            system, mission, target, model.vectorized, verify_cov, verify_runs
+        )
+        if not verify and (verify_cov or verify_runs):
+            raise mr.InputError("verify_cov and verify_runs have no use without verify=True.")
+        design = {component_name(name): value for name, value in (start or {}).items()}
+        for name in design.keys() - set(map(component_name, self._member.design_vars)):
+            raise not_among("design variable", name, self._member.design_vars)
+        driving = {"driver": driver, "seed": seed, "driver_options": driver_options}
+        method = method if _is_local(driver) else "ria"
+        before, beta, cycles, sampled = self._member.counts(), target, 0, None
         for corrections in range(_MOST_CORRECTIONS + 1):
-            nested = problem.ready(problem.build(beta), gradients=_uses_gradients(driver))
+            nested = problem.ready(problem.build(beta), gradients=not _is_gradient_free(driver))
             problem.move(nested, design)
             if method == "single-loop":
-                cycles += problem.single_loop(nested, beta, driver, seed)
-            found = _quietly(mr.Study(nested), driver, seed, record)
-            design, cycles = dict(found.design), cycles + found.cycles
+                cycles += problem.single_loop(nested, beta, driving)
+            found = _quietly(mr.Study(nested), record=record, overwrite=overwrite, **driving)
+            design, cycles, sampled = dict(found.design), cycles + found.cycles, None
             if not (verify and found.success):
                 break
-            sampled = self._verify(mission, target, self._named(design), seed)
-            if not _contradicts(sampled, target) or corrections == _MOST_CORRECTIONS:
+            sampled = self.simulate(
+                mission, design=self._named(design), missions=missions, seed=seed
+            )
+            if not falls_short(sampled, target) or corrections == _MOST_CORRECTIONS:
                 break
-            beta += target - max(sampled.beta, target - 1)
-            # The folder was empty before, and is to hold the last optimisation alone.
-            for path in () if folder is None else list(folder.iterdir()):
-                path.unlink()
-        result = self._result(found, problem.assess(nested, found.design), target, sampled)
-        runs, gradients = (self._member.counts() - before).tolist()
+            beta, overwrite = beta + target - max(sampled.beta, target - 1), record is not None
         result = replace(
-            result, method=method, cycles=cycles, evaluations=runs, gradient_evaluations=gradients
+            mission_result(found, problem.assess(nested, design), target, sampled),
+            design=self._named(design),
+            method=method,
+            cycles=cycles,
         )
+        runs, gradients = (self._member.counts() - before).tolist()
+        result = replace(result, evaluations=runs, gradient_evaluations=gradients)
         for summarize in self._own_summaries:
-            result = _with_figures(result, summarize(result))
-        if folder is not None:
-            path = folder / "result.json"
-            path.write_text(json.dumps(json.loads(path.read_text()) | result.to_dict(), indent=1))
+            result = with_figures(result, summarize(result))
+        if record is not None:
+            complete_record(record, result, verify=verify)
         if not result.success:
             warnings.warn(result.message, mr.ReliabilityWarning, stacklevel=2)
         return result
+
+    def sweep(self, **options: Any) -> NoReturn:
+        raise mr.InputError("A mission's target cannot be swept. Optimise once for each target.")
 
     def _named(self, design: Mapping[str, Any]) -> dict[str, Any]:
         values = {name: design[component_name(name)] for name in self._member.design_vars}
         return {name: np.ravel(v).item() if np.size(v) == 1 else v for name, v in values.items()}
 
-    def _verify(
-        self, mission: Mission, target: float, design: Mapping[str, Any], seed: int
-    ) -> mr.Estimate:
-        system, loads = self._member.system, loads_in(mission)
-        # Kept strengths are run only for a load that exceeds all before it.
-        runs = 1 + np.log1p(loads) if system.rule == "kept" and not system.repair else loads
-        budget = _BUDGET[self._member.model.vectorized] / (runs * len(system.members))
-        missions = min(_FAILURES_WANTED / special.ndtr(-target), budget, 1e8 / loads)
-        return self.simulate(mission, design=design, missions=max(int(missions), 1), seed=seed)
 
-    def _result(
-        self,
-        found: mr.OptimizationResult,
-        assessed: Assessment,
-        target: float,
-        sampled: mr.Estimate | None,
-    ) -> mr.OptimizationResult:
-        success, message = (
-            found.success,
-            found.message.replace(f"'{INDEX}'", "on the mission's index"),
-        )
-        if success:
-            message = "The design meets the mission's target, with its members to first order."
-        if success and assessed.ignored > 0.5:
-            success, message = (
-                False,
-                f"The design's reliability is not real. {assessed.warnings[0]}",
-            )
-        elif success and sampled is not None:
-            success, verdict = _verdict(sampled, target)
-            message += f" {verdict}"
-        estimate = mr.Estimate(
-            event="mission",
-            method="form",
-            pf=assessed.pf,
-            beta=assessed.beta,
-            target_beta=target,
-            warnings=assessed.warnings,
-            sampled=sampled,
-        )
-        figures: dict[str, Any] = {"mission reliability": assessed.reliability}
-        for kind, value in assessed.member_reliability.items():
-            figures[f"reliability of one {kind} under one load"] = value
-        figures |= {"mean time to failure": assessed.mttf, "availability": assessed.availability}
-        line = mr.Series(
-            "target", [0, np.max(assessed.plot.series[0].x)], [special.ndtr(target)] * 2, "dashed"
-        )
-        figures["reliability"] = replace(assessed.plot, series=[*assessed.plot.series, line])
-        result = replace(
-            found,
-            success=success,
-            message=message,
-            design=self._named(found.design),
-            reliability={"mission": estimate},
-            constraints={name: v for name, v in found.constraints.items() if name != INDEX},
-        )
-        return _with_figures(result, {name: v for name, v in figures.items() if v is not None})
-
-
-def _uses_gradients(driver: Any) -> bool:
-    if isinstance(driver, om.ScipyOptimizeDriver):
-        return driver.options["optimizer"] in ("SLSQP", "trust-constr")
+def _is_local(driver: Any) -> bool:
+    """Whether the driver follows gradients from its start, as the single loop needs."""
     if isinstance(driver, str):
-        return driver.lower() == "slsqp"
-    return hasattr(driver, "supports") and bool(driver.supports["gradients"])
+        name = driver.lower().removeprefix("pyoptsparse:")
+    else:
+        options = getattr(driver, "options", {})
+        name = options["optimizer"].lower() if "optimizer" in options else ""
+    return name in ("slsqp", "trust-constr", "ipopt", "snopt", "psqp")
 
 
-def _quietly(study: mr.Study, driver: Any, seed: int, record: Any) -> mr.OptimizationResult:
+def _is_gradient_free(driver: Any) -> bool:
+    if isinstance(driver, str):
+        return driver.lower() in ("ga", "de", "cobyla", "pyoptsparse:nsga2")
+    return isinstance(driver, om.SimpleGADriver | om.DifferentialEvolutionDriver)
+
+
+def _quietly(study: mr.Study, **options: Any) -> mr.OptimizationResult:
     """Optimise without the warning of a failure, which the final result gives."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "No design was|The design ", mr.ReliabilityWarning)
-        return study.optimize(driver=driver, seed=seed, record=record)
-
-
-def _contradicts(sampled: mr.Estimate, target: float) -> bool:
-    return sampled.interval is not None and sampled.interval[0] > special.ndtr(-target)
-
-
-def _verdict(sampled: mr.Estimate, target: float) -> tuple[bool, str]:
-    missions = sampled.details["missions"]
-    if _contradicts(sampled, target):
-        return False, f"But the simulation gives pf = {sampled.pf:.3g}. Check the members' model."
-    if missions * special.ndtr(-target) < 10:
-        return False, (
-            f"But the {missions:.0f} missions within the budget are too few to verify it. "
-            "Vectorize the model, or call simulate with more missions."
-        )
-    return True, f"A simulation of {missions:,.0f} missions agrees."
-
-
-def _with_figures(
-    result: mr.OptimizationResult, figures: Mapping[str, Any]
-) -> mr.OptimizationResult:
-    plots = {name: figure for name, figure in figures.items() if isinstance(figure, mr.Plot)}
-    values = {name: figure for name, figure in figures.items() if name not in plots}
-    return replace(result, values={**result.values, **values}, plots={**result.plots, **plots})
+        return study.optimize(**options)
