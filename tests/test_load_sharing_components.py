@@ -49,7 +49,7 @@ def test_partials(kind, rule, options, given):
     comp = {
         "static": lambda **o: ls.StaticSystemComp(**o),
         "discrete": lambda **o: ls.DiscreteChainComp(loads=[4, 900], **o),
-        "continuous": lambda **o: ls.ContinuousChainComp(time=[2, 400], rate=2, **o),
+        "continuous": lambda **o: ls.ContinuousChainComp(time=[2, 40], rate=2, **o),
     }[kind](system=system, given=given)
     if given == "strength":
         values = [law.from_normal(Z) for law in LAWS.values()]

@@ -129,7 +129,7 @@ def test_a_random_load_and_a_safety_factor():
         return {"mass": area, "rod": area * strength / load - 1}
 
     runs, load = [], mr.Gumbel(100, 10)
-    study = rods(factored, load=load, rule="kept")
+    study = rods(factored, load=load, rule="kept", val=1.2)
     study.add_mission_constraint(COUNTED, pf=1e-4)
     result = study.optimize()
     system = ls.LoadSharingSystem({"rod": 3}, load=load, rule="kept")
