@@ -40,7 +40,7 @@ def sample_event(
         on_failure=on_failure,
         stop_below=stop_below,
     )
-    sampled = sample(problem._margins, event, method, goal, lambda: evaluator.evaluations, points)
+    sampled = sample(problem._margins, event, method, goal, lambda: evaluator.spent, points)
     importance = {}
     if sampled.tally is not None:
         importance = dict(zip(event.names, map(float, sampled.tally.importance), strict=True))

@@ -1,4 +1,4 @@
-"""CPU seconds for large systems: `python -m mdao_rel_load_sharing.benchmark`."""
+"""CPU seconds for large systems: `python benchmarks/load_sharing.py`."""
 
 from time import process_time
 from typing import Any
