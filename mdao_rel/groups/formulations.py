@@ -161,7 +161,7 @@ class RbdoGroup(om.Group):
 
     def searched_points(self) -> dict[int, DesignPoint]:
         """The point of each row that was searched in the latest run."""
-        found = {}
+        found: dict[int, DesignPoint] = {}
         for name, first in (("measure", 0), ("form", self.measured)):
             if comp := self.searchers.get(name):
                 found |= {first + row: point for row, point in comp._latest_points().items()}

@@ -33,7 +33,8 @@ class Responses:
         self.statistics = {statistic.name: statistic for statistic in statistics}
         self._followed: dict[str, _Followed] = {}
         self._comp_of: dict[str, str] = {}
-        variables, comps = [], {}
+        variables = []
+        comps: dict[tuple[str, str, int], str] = {}
         for statistic in statistics:
             output = bound.output(statistic.of)
             units = output.units if statistic.mean == 1 else difference_units(output.units)

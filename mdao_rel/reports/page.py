@@ -39,7 +39,7 @@ def _history_plots(history: History, definition: Data) -> Iterator[Plot]:
         yield Plot(
             "Reliability as the driver saw it", axis, "β above its target (cut off at ±6)", series
         )
-    shares = {}
+    shares: dict[str, Any] = {}
     for name, variable in definition.get("design_vars", {}).items():
         values = np.array([np.ravel(design[name]) for design in designs])
         lower, upper = (np.array(variable[end], dtype=float) for end in ("lower", "upper"))

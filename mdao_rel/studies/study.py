@@ -296,7 +296,7 @@ class Study(UncertainModel):
         The target is set on the named `requirement`, or on all of them. `options` are those of
         `optimize`; with `record`, each run gets a folder inside that one.
         """
-        if (pf is None) == (beta is None) or not np.size(beta if pf is None else pf):
+        if (pf is None) == (beta is None) or not np.asarray(beta if pf is None else pf).size:
             raise InputError("A sweep needs a list of targets, as either pf or beta.")
         if requirement not in self._requirements and (
             requirement is not None or not self._requirements
