@@ -9,9 +9,9 @@ from scipy import special
 from mdao_rel.arrays import Array, unit
 from mdao_rel.methods.curvature import hazard
 
-# The fitted laws do the work. Their broad copies bound the weights in each region's tails, and
+# The fitted laws do the work. Their wider copies bound the weights in each region's tails, and
 # one wide law around the origin does so everywhere else.
-_FITTED, _BROAD, _WIDE = 0.65, 0.25, 0.10
+_FITTED, _SWOLLEN, _BROAD, _WIDE = 0.53, 0.16, 0.21, 0.10
 _SKEWED_BELOW = 0.7
 _GUMBEL_STD = np.pi / np.sqrt(6)
 
@@ -66,13 +66,17 @@ class Bell:
         volume = np.log(self.along) + (len(self.mean) - 1) * np.log(self.across)
         return logs - volume - np.log(self.stretches).sum()
 
+    def swollen(self) -> "Bell":
+        """The same shape, wider by about as much as the distance from the mean scatters."""
+        across = self.across * (1 + 0.8 / np.sqrt(len(self.mean)))
+        return replace(self, along=1.6 * self.along, across=across)
+
     def broadened(self) -> "Bell":
         """A law that is nowhere narrower than this one, or than the standard one."""
         wide = self.stretches > 1
         return replace(
-            self,
+            replace(self, across=max(1.0, self.across)).swollen(),
             along=max(1.0, self.along),
-            across=max(1.0, self.across) * (1 + 0.8 / np.sqrt(len(self.mean))),
             spikes=self.spikes[wide],
             stretches=1.2 * self.stretches[wide],
         )
@@ -85,8 +89,8 @@ class Mixture:
         size = len(bells[0].mean)
         deviation = float(np.sqrt(1 + max(index, 0.0) ** 2 / size))
         wide = Bell.round(np.zeros(size), deviation, deviation)
-        self._bells = [*bells, *(bell.broadened() for bell in bells), wide]
-        self._shares = np.concatenate([_FITTED * shares, _BROAD * shares, [_WIDE]])
+        self._bells = [*bells, *map(Bell.swollen, bells), *map(Bell.broadened, bells), wide]
+        self._shares = np.append(np.outer([_FITTED, _SWOLLEN, _BROAD], shares), _WIDE)
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         u = rng.standard_normal((count, len(self._bells[0].mean)))

@@ -19,6 +19,7 @@ from mdao_rel.progress import Progress
 FEWEST_RUNS = 100
 _BATCH_NUMBERS = 1_000_000
 _LONG_SECONDS = 600
+_TIMED_SECONDS = 20  # a shorter start says little about the pace
 # Samplers that aim at the tails reach inputs that will never occur. Failed runs there are counted
 # as failures, and stop nothing while they make up less than this share of the probability.
 _HARMLESS_SHARE = 1e-3
@@ -136,8 +137,9 @@ class Runs:
     def _expect(self, more: float) -> None:
         more = min(more, self.left)
         self._expected = self.spent + more
-        seconds = (time.monotonic() - self._began) * more / max(self.spent, 1)
-        if seconds > _LONG_SECONDS and not self._has_announced:
+        elapsed = time.monotonic() - self._began
+        seconds = elapsed * more / max(self.spent, 1)
+        if seconds > _LONG_SECONDS and elapsed > _TIMED_SECONDS and not self._has_announced:
             self._has_announced = True
             warnings.warn(
                 f"Sampling may take {more:,.0f} more model runs, or about {seconds / 60:,.0f} "

@@ -102,7 +102,7 @@ class Tally:
             return float(lower), float(upper)
         if self._fourths == 0:
             return 0.0, 1.0
-        factor = float(np.exp(special.stdtrit(self._freedom, 0.975) * self.cov))
+        factor = float(np.exp(special.stdtrit(self._freedom, 0.975) * self.cov * self.caution))
         return self.pf / factor, min(self.pf * factor, 1.0)
 
     @property
