@@ -174,7 +174,8 @@ class _Descent:
         penalty = 2 * max(abs(multiplier), float(np.linalg.norm(u)) / point.slope)
         merit = 0.5 * u @ u + penalty * abs(point.value)
         descent = u @ step - penalty * abs(point.value)
-        slack = 2 * penalty * point.slope * self._margin.blur(point.slope)
+        # The margin's noise, and the grid that points are snapped to.
+        slack = 2 * penalty * point.slope * (self._margin.blur(point.slope) + 1e-10)
         length = min(1.0, max(_LONGEST_STEP, np.linalg.norm(u)) / (np.linalg.norm(step) + 1e-300))
         for attempt in range(9):
             trial = snapped(u + length * step)

@@ -7,6 +7,7 @@ import numpy as np
 
 from mdao_rel.arrays import Array
 from mdao_rel.errors import ConvergenceError
+from mdao_rel.methods.curvature import share_left
 from mdao_rel.methods.design_point import SAME_POINT, find_design_point
 from mdao_rel.methods.probes import away_from
 from mdao_rel.methods.searches import (
@@ -54,7 +55,7 @@ def require_found(margins: Margins, mode: int, point: DesignPoint) -> None:
         raise ConvergenceError(
             f"The search for the design point of {margins.names[mode]!r} stalled "
             f"{np.linalg.norm(point.u):.3g} standard deviations out. The output may jump or be "
-            "noisy there. Smooth it, or use sampling, which needs no design point."
+            "noisy there. Smooth it, or analyse it with search='global' or by sampling."
         )
 
 
@@ -155,7 +156,7 @@ def _follow_probes(
         known = [point for point in points if point.status is Status.FOUND]
         # The share of the origin's margin that is left at the probe, and that a plane would leave.
         left = side * values[k] / height if height else 1.0
-        expected = min([1.0, *(1 - p.u @ probes[k] / max(p.u @ p.u, 1e-9) for p in known)])
+        expected = share_left(known, probes[k])
         if (left <= 0 and expected > 0.25) or left < min(0.4, expected - 0.5):
             start = probes[k] * min(1.0, 1 / (1 - left) ** 0.5)
             other = yield from find_design_point(

@@ -57,7 +57,9 @@ def _runs(result: "Estimate | OptimizationResult") -> str:
 
 def _figures(estimate: "Estimate") -> list[str]:
     figures = [f"pf {estimate.pf:.3e}", f"beta {estimate.beta:.4f}", ""]
-    if estimate.interval is not None:
+    if estimate.cov == np.inf:  # no failure was seen
+        figures = [f"pf below {estimate.pf:.3e}", f"beta above {estimate.beta:.2f}", "(95%)"]
+    elif estimate.interval is not None:
         figures[2] = "95% within {:.3e} to {:.3e}".format(*estimate.interval)
     if estimate.failed_runs:
         figures[2] += f", counting {estimate.failed_runs} failed runs"
