@@ -63,9 +63,8 @@ def overhead(problem, has_derivatives):
 if __name__ == "__main__":
     print("| Problem | ms a call, with derivatives | with differences |\n|---|---|---|")
     for name in ("two variables, normal", "cantilever", "short column"):
-        print(
-            f"| {name} | {overhead(PROBLEMS[name], True):.2f} | {overhead(PROBLEMS[name], False):.2f} |"
-        )
+        times = (f"{overhead(PROBLEMS[name], supplied):.2f}" for supplied in (True, False))
+        print(f"| {name} |", " | ".join(times), "|")
     print("\n| Random variables | Runs | Gradients | CPU s | Peak MB |\n|---|---|---|---|---|")
     for count in (10, 100, 1000):
         start = time.process_time()

@@ -1,4 +1,4 @@
-"""The lightest six-bar truss that collapses, when two bars yield, once in a thousand.
+"""The lightest six-bar truss for a target probability of collapse, which is two bars yielding.
 
 Example 2 of Nguyen, Song and Paulino, Journal of Mechanical Design 132 (2010), with a third of
 its printed strength, which is what its tables need. Areas in 1000 mm2 times MPa give kN. The

@@ -1,4 +1,4 @@
-"""The least fuel burn of an OpenAeroStruct wing whose spar fails once in a thousand.
+"""The least fuel burn of an OpenAeroStruct wing for a target probability that its spar fails.
 
 A tube spar on the Common Research Model's planform, trimmed at cruise. The problem is an
 ordinary deterministic one; `build` takes it to a reliability target without touching it.

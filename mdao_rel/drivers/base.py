@@ -35,6 +35,7 @@ class VectorDriver(Driver):
             self.supports[feature] = True
         self.supports["two_sided_constraints"] = self.supports["gradients"] = True
         self.supports["linear_constraints"] = self.supports["multiple_objectives"] = False
+        self.supports["integer_design_vars"] = False
         self.options["invalid_desvar_behavior"] = "ignore"
         self.advice = Advice()
 

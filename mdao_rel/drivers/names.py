@@ -38,7 +38,7 @@ def _pyoptsparse(optimizer: str, seed: int) -> Driver:
     driver = om.pyOptSparseDriver(optimizer=optimizer, print_results=False)
     driver.opt_settings.update(_PYOPTSPARSE[optimizer])
     if optimizer == "NSGA2":
-        driver.opt_settings["seed"] = (0.6180339887 * (seed + 1)) % 1  # 0 would ask for the clock
+        driver.opt_settings["seed"] = seed + 1  # 0 would ask for the clock
     return driver
 
 

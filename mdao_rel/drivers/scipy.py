@@ -43,7 +43,8 @@ class ScipyDriver(VectorDriver):
         ]
         settings: dict[str, Any] = {"rhobeg": 0.2, "tol": 1e-5, "maxiter": 300 * (len(start) + 2)}
         if has_gradients:
-            settings = {"gtol": 1e-8, "barrier_tol": 1e-9, "xtol": 1e-7, "maxiter": 400}
+            # Its test of the gradient alone can pass while the barrier still holds the design back.
+            settings = {"gtol": 0, "barrier_tol": 1e-8, "xtol": 1e-6, "maxiter": 400}
             settings["initial_barrier_parameter"] = 0.01 if self.advice.is_first_cycle else 1e-4
         with warnings.catch_warnings():
             warnings.filterwarnings("error", "Unknown solver options")

@@ -115,9 +115,8 @@ class Cycles:
             objective = self._space.scaled_objective(tracker.margins)
             tracker.plan(min(0.1 * moved, 0.5) * bool(cycle), at_means=is_first)
             was_following = tracker.is_following()
-            is_driver_done, is_held_back = self._drive(
-                self._precision(moved * bool(cycle), is_first)
-            )
+            precision = self._precision(moved * bool(cycle), is_first)
+            is_driver_done, is_held_back = self._drive(precision)
             moved, earlier = self._follow(), moved
             # Frozen directions swing to and fro on a strongly concave limit state.
             swings += is_driver_done and was_following and moved > max(0.7 * earlier, 0.05)
@@ -130,7 +129,8 @@ class Cycles:
             ):
                 continue  # the gradients that the driver asked for are improving the directions
             change = self._space.scaled_objective(tracker.margins) - objective
-            idle = idle + 1 if abs(change) < self._resolution() and not is_held_back else 0
+            was_free = not is_held_back and precision <= 0.3 * self._resolution()
+            idle = idle + 1 if abs(change) < self._resolution() and was_free else 0
             setbacks = 0 if is_driver_done else setbacks + 1
             try:
                 tracker.search(min(0.03 * moved, 0.1))
@@ -152,7 +152,8 @@ class Cycles:
         """How closely a cycle is worth solving, given how far off its frozen points may be."""
         if self._searches or not len(self._rows):
             return max(_FINEST_PRECISION, 0.3 * self._blur())
-        rough = 1e-4 if is_first else min(1e-4 * moved**2, 1e-5)
+        # The first cycle is the cheapest place to travel down a flat valley, and to learn it.
+        rough = 1e-6 if is_first else min(1e-4 * moved**2, 1e-5)
         return max(_FINEST_PRECISION, rough, 0.3 * self._blur())
 
     def _restore(self) -> None:

@@ -188,9 +188,11 @@ class Margins:
         return self.scatter.gradient_to_p(None, jacobian)
 
     def responses_hold(self) -> bool:
-        """Whether a run at the means gives the responses that were read from another run."""
+        """Whether the run at the medians gives the responses that were read from another run."""
         bound = self._bound
-        sites = np.vstack([self._response_site(), self.scatter.means])
+        if not bound.responses_ignore_chance:
+            return True
+        sites = np.vstack([self._response_site(), self.scatter.to_x(np.zeros(self.size))])
         read, true = bound.evaluator.values(sites, gradients_follow=True)[:, bound.response_rows]
         if np.allclose(read, true, rtol=1e-9, atol=0):
             return True

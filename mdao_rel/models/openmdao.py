@@ -20,6 +20,11 @@ _BUILDING = threading.Lock()
 _IN_THIS_WORKER: dict[str, "OpenMDAOModel"] = {}
 
 
+class _Totals(_TotalJacInfo):
+    def _check_discrete_dependence(self) -> None:
+        """Left out: it knows only the driver's variables, and a study tests its derivatives."""
+
+
 class OpenMDAOModel(Model):
     """An `om.Problem`, set up or not, or a function without arguments that builds one.
 
@@ -164,7 +169,7 @@ class OpenMDAOModel(Model):
             # This is Problem.compute_totals, less the driver: that would cut down and convert
             # every variable that was declared to it with indices or units.
             wrt = [name for name in inputs if not self._outputs[name]["discrete"]]
-            totals = _TotalJacInfo(
+            totals = _Totals(
                 self.problem, list(outputs), wrt, "dict", driver=False
             ).compute_totals()
             return values, totals

@@ -1,5 +1,6 @@
 """A run's report: one file, with the verdict first."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -64,11 +65,15 @@ def _history(history: History, definition: Data) -> Html:
     )
 
 
+def _rounded(text: str) -> str:
+    return re.sub(r"\d+\.\d+(e[-+]\d+)?", lambda found: f"{float(found[0]):.6g}", text)
+
+
 def _assumptions(definition: Data) -> Html:
     if not definition.get("random_vars"):
         return Html("")
     laws = (
-        [r["name"] + (r["indices"] or ""), r["distribution"][:300], r["units"] or ""]
+        [r["name"] + (r["indices"] or ""), _rounded(r["distribution"])[:300], r["units"] or ""]
         for r in definition["random_vars"]
     )
     pairs = (

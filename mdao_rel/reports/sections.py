@@ -159,6 +159,22 @@ def _ranked(shares: Data) -> list[str]:
     return [name for name in ranked if (shares[name] or 0) >= 0.001][:_MOST_RANKED]
 
 
+def _likeliest_failure(estimate: Data) -> dict[str, float]:
+    """The inputs at the design point of the leading mode, where one mode alone is a failure."""
+    shares = estimate.get("importance", {})
+    points = [
+        p for p in estimate.get("design_points", ()) if p["beta"] >= (estimate["beta"] or 0) - 1e-3
+    ]
+    if not points or len(points) < len(estimate["design_points"]):
+        return {}
+    leading = max(points, key=lambda point: shares.get(point["mode"], 0))
+    return {
+        name + (f"[{','.join(map(str, index))}]" if index else ""): float(entry)
+        for name, value in leading["inputs"].items()
+        for index, entry in np.ndenumerate(np.array(value, dtype=float))
+    }
+
+
 def drivers_of_risk(estimate: Data) -> Html:
     parts = []
     modes, variables = estimate.get("importance", {}), estimate.get("variable_importance", {})
@@ -178,10 +194,19 @@ def drivers_of_risk(estimate: Data) -> Html:
         head = ["mode", "β", "has failed in", "of the failures"]
         parts.append(tag("div", table(head, rows), tag("div", rest, css="note")))
     if variables:
+        likeliest = _likeliest_failure(estimate)
         rows = [
-            [n, f"{variables[n]:.1%}", gauge(variables[n], filled=True)] for n in _ranked(variables)
+            [
+                n,
+                f"{variables[n]:.1%}",
+                gauge(variables[n], filled=True),
+                number(likeliest.get(n), ".5g"),
+            ]
+            for n in _ranked(variables)
         ]
-        parts.append(table(["random variable", "share", "of the variance"], rows))
+        head = ["random variable", "share", "of the variance", "at the likeliest failure"]
+        width = 4 if likeliest else 3
+        parts.append(table(head[:width], (row[:width] for row in rows)))
     return tag("div", *parts, css="beside")
 
 
