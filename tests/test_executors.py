@@ -79,6 +79,7 @@ def wrapped_solver():
             self.add_input("load", 100.0)
             self.add_output("stress")
             self.options["command"] = ["sh", "solver.sh"]
+            self.options["poll_delay"] = 0.002
 
         def compute(self, inputs, outputs):
             Path("deck.txt").write_text(repr(inputs["load"].item()))

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import openmdao.api as om
+from openmdao.core.driver import RecordingDebugging
 
 from mdao_rel.arrays import Array
 from mdao_rel.components.base import ModelComp
@@ -134,7 +135,7 @@ class Cycles:
             setbacks = 0 if is_driver_done else setbacks + 1
             try:
                 tracker.search(min(0.03 * moved, 0.1))
-                if (idle or self._gradient_free) and self._shortfalls():
+                if (idle or moved < 0.1) and self._shortfalls():
                     self._restore()
                 if not self._shortfalls() and self._is_optimal(is_driver_done, idle):
                     tracker.confirm()
@@ -161,7 +162,9 @@ class Cycles:
         p = self._space.restored(self._tracker.margins, list(self._reserves().values()))
         if p is not None and not self._raw:
             self._set_design(p)
-            self._problem.run_model(reset_iter_counts=False)
+            driver = self._problem.driver
+            with RecordingDebugging(driver._get_name(), self.count, driver):
+                self._problem.model.run_solve_nonlinear()
             self._follow()
             self._tracker.search()
 
@@ -279,8 +282,15 @@ class Cycles:
             return is_driver_done
         gain = self._space.gain(self._tracker.margins, list(self._reserves().values()))
         # Where the objective is sharply curved, the gain promises more than a step can win.
-        self._is_stationary = gain < max(_NO_GAIN, self._blur()) * (1000 if idle else 1)
+        enough = max(
+            _NO_GAIN * (1000 if idle else self._leniency()), self._blur() * (1000 if idle else 1)
+        )
+        self._is_stationary = gain < enough
         return self._is_stationary or (idle >= 2 and is_driver_done)
+
+    def _leniency(self) -> float:
+        """An objective that is large beside what the design can change needs fewer digits."""
+        return float(np.clip(abs(self._space.scaled_objective(self._tracker.margins)), 1, 40))
 
     def _stays_optimal(self, is_driver_done: bool, idle: int) -> bool:
         """Whether the design is still optimal with its confirmed points and their turning."""

@@ -21,6 +21,7 @@ from mdao_rel.models.bound import Margins
 # A mode whose index exceeds its fixed target by more than this needs no run of its own.
 _SPARE = 1.5
 _FINEST = 3e-3
+_MATTERS = 0.15  # the radius of a mode that weighs 2% of the leading one
 _DISTINCT_ANGLE = 0.2
 _JUMP_ANGLE = 0.6
 
@@ -36,6 +37,8 @@ class Track:
     # Set once a search has contradicted the linearisation at the origin, which then stays unused.
     distrusts_origin: bool = False
     radius: float = _FINEST
+    # Set once it has had a run of its own. Sharing again would jolt the system's index.
+    goes_alone: bool = False
     # The point as the driver last had it.
     planned: DesignPoint | None = None
 
@@ -115,10 +118,12 @@ class Tracker:
         """Where to run each track, and whether that run is its alone."""
         if tracks:
             points = np.array([self._wanted(track) for track in tracks])
-            leader = leaders(points, np.array([max(t.radius, coarseness) for t in tracks]))
+            leader = leaders(
+                points, np.array([max(t.radius, coarseness) * (not t.goes_alone) for t in tracks])
+            )
             company = np.bincount(leader)
             for track, first in zip(tracks, leader, strict=True):
-                yield track, points[first], company[first] == 1
+                yield track, points[first], bool(company[first] == 1)
 
     def plan(self, coarseness: float, *, at_means: bool = False) -> None:
         """Choose each track's role. While the design still moves far, runs are shared widely."""
@@ -129,6 +134,7 @@ class Tracker:
         for track, site, is_alone in self._sites(near, coarseness):
             track.role, track.anchor = (Role.OWN, None) if is_alone else (Role.SHARED, site)
             track.planned = track.point
+            track.goes_alone |= is_alone and track.radius < _MATTERS
 
     def is_following(self) -> bool:
         """Whether every mode that matters is run near its design point, and not at the means."""
