@@ -23,7 +23,6 @@ from mdao_rel.methods.searches import DesignPoint
 from mdao_rel.models.bound import BoundModel
 from mdao_rel.models.inputs import openmdao_name
 
-_TOLERANCE = 1e-4
 _MOST_FREE_TARGETS = 20
 _BOUND_BY_POLARITY = {1: "lower", -1: "upper", 0: "equals"}
 
@@ -76,7 +75,8 @@ class RbdoGroup(om.Group):
             model=self.options["model"],
             limit_states=rows.names[part],
             horizon=rows.horizon[part],
-            tolerance=_TOLERANCE,
+            # Only gradients need the points themselves; an index is good to the square of this.
+            tolerance=3e-3 if self.options["gradient_free"] else 1e-4,
         )
         self.add_subsystem(name, self.searchers[name], promotes_inputs=self._parameters)
 

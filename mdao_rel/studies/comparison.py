@@ -1,16 +1,13 @@
 """Several runs side by side."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from scipy import special
-
 from mdao_rel.errors import InputError
-from mdao_rel.plots.plot import Plot, Series
+from mdao_rel.plots.plot import Plot
 from mdao_rel.reports.comparison import comparison_html, comparison_rows
 from mdao_rel.reports.markup import page
 from mdao_rel.studies.records import RecordedRun, load_run
@@ -26,28 +23,6 @@ class Comparison:
 
     runs: Mapping[str, Run]
     plot: Plot | None = None
-
-    @classmethod
-    def _of_sweep(
-        cls, results: Mapping[str, OptimizationResult], indices: Sequence[float]
-    ) -> "Comparison":
-        order = np.argsort(indices)
-        pf = special.ndtr(-np.array(indices))[order]
-        cost, met = np.array([(r.objective, r.success) for r in results.values()])[order].T
-        series = [
-            Series("", pf, np.where(met, cost, np.nan)),
-            Series("optimum", pf, np.where(met, cost, np.nan), "points"),
-        ]
-        if not met.all():
-            series.append(Series("target not met", pf, np.where(met, np.nan, cost), "points"))
-        plot = Plot(
-            "What reliability costs",
-            "target probability of failure",
-            "objective",
-            series,
-            log_x=True,
-        )
-        return cls(FrozenDict(results), plot)
 
     def to_dict(self) -> dict[str, Any]:
         """Each run as JSON data."""

@@ -118,7 +118,9 @@ class StudyProblem(ReliabilityProblem):
                 if outcome.is_confirmed
                 else estimate_from(*given, is_confirmed=False)
             )
-            estimates[r.name] = replace(estimate, target_beta=r.beta)
+            turning = {"turning": outcome.turning[r.name]} if r.name in outcome.turning else {}
+            details = {**estimate.details, **turning}
+            estimates[r.name] = replace(estimate, target_beta=r.beta, details=details)
         return estimates
 
     def _assemble(self, outcome: Outcome, estimates: dict[str, Estimate]) -> OptimizationResult:

@@ -34,6 +34,7 @@ from mdao_rel.studies.problem import StudyProblem
 from mdao_rel.studies.recording import recording, run_folder, working_folder
 from mdao_rel.studies.results import Estimate, OptimizationResult
 from mdao_rel.studies.running import running
+from mdao_rel.studies.sweep import run_sweep
 from mdao_rel.studies.verification import Verification
 
 
@@ -304,22 +305,16 @@ class Study(UncertainModel):
             raise unknown_name("requirement", str(requirement), self._requirements)
         kind, targets = ("beta", beta) if pf is None else ("pf", pf)
         indices = {f"{kind} {t:g}": _index(**{kind: t}) for t in as_numbers(targets, kind).ravel()}
-        folder = run_folder(options.pop("record", None), options.pop("overwrite", False))
-        results = {}
-        for label, index in indices.items():
+
+        def optimize_for(index: float, **settings: Any) -> OptimizationResult:
             study = copy(self)
             study._requirements = {
                 name: replace(r, beta=index) if requirement in (None, name) else r
                 for name, r in self._requirements.items()
             }
-            record = None if folder is None else folder.inside(label.replace(" ", "-"))
-            results[label] = result = study.optimize(record=record, **options)
-            if result.success:
-                options["start"] = result.design
-        comparison = Comparison._of_sweep(results, list(indices.values()))
-        if folder is not None:
-            comparison.save(folder.path / "sweep.html")
-        return comparison
+            return study.optimize(**settings)
+
+        return run_sweep(indices, optimize_for, options)
 
     def analyze(
         self,
