@@ -19,7 +19,7 @@ AREAS = {"tied": np.repeat(np.eye(2), [2, 4], axis=0), "free": np.eye(6)}
 
 
 def truss_study(law: str, rho: float, areas: str) -> mr.Study:
-    """The truss with its limit states: `yields`, and `overloaded` for twice a bar's load."""
+    """The truss with the limit state `yields`. `overloaded` is the margin at twice the load."""
     for setting, value, choices in (("law", law, LAWS), ("areas", areas, AREAS)):
         if value not in choices:
             raise mr.InputError(f"{setting} is {' or '.join(map(repr, choices))}, not {value!r}.")
@@ -48,7 +48,6 @@ def truss_study(law: str, rho: float, areas: str) -> mr.Study:
     study.set_correlation("strength", "strength", rho)
     study.add_objective("weight")
     study.add_limit_state("yields", lower=0)
-    study.add_limit_state("overloaded", lower=0)
     return study
 
 

@@ -24,5 +24,6 @@ def collapse() -> mr.Event:
 def build(law: str = "normal", rho: float = 0.0, areas: str = "tied", pf: float = 1e-3) -> mr.Study:
     """The settings are those of the case `truss`."""
     study = truss_study(law, rho, areas)
+    study.add_limit_state("overloaded", lower=0)
     study.add_reliability_constraint(collapse(), pf=pf, name="collapse")
     return study

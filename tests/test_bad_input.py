@@ -41,6 +41,7 @@ MISTAKES = {
     "with add_limit_state": after(call("add_reliability_constraint", "mass", beta=3)),
     "either pf or beta": after(call("add_reliability_constraint", "margin", name="x")),
     "between 0 and 1": after(call("add_reliability_constraint", "margin", pf=3, name="x")),
+    "not the reliability": after(call("add_reliability_constraint", "margin", pf=0.999, name="x")),
     "does not fit 'margin'": after(call("add_reliability_constraint", "margin[4]", beta=3)),
     "between -1 and 1": after(call("set_correlation", "load", "strength", 1.2)),
     "random variable in a correlation": after(call("set_correlation", "load", "area", 0.2)),

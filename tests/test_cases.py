@@ -93,7 +93,9 @@ def test_truss_indices_and_importances():
 
 
 def test_progressive_event_at_the_design_that_ignores_it():
-    estimate = truss.build().analyze(truss_progressive.collapse(), design={"area": [17.89, 13.20]})
+    estimate = truss_progressive.build().analyze(
+        truss_progressive.collapse(), design={"area": [17.89, 13.20]}
+    )
     assert estimate.pf == pytest.approx(0.0119778, rel=2e-3)
 
 

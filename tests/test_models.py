@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import openmdao.api as om
 import pytest
@@ -149,3 +151,24 @@ def test_other_exceptions_reach_the_user_with_their_inputs():
     with pytest.raises(KeyError) as caught:
         bar_study(fragile).optimize()
     assert "area=8., strength=30., load=100." in caught.value.__notes__[0]
+
+
+@pytest.mark.parametrize("gust", [lambda v: v**2, lambda v: max(v - 1, 0) * 4.5])
+def test_a_forgotten_derivative_that_is_zero_at_the_mean(gust):
+    model = mr.FunctionModel(lambda v, r: {"g": r - gust(v)}, lambda v, r: {"g": {"r": 1}})
+    study = mr.Study(model)
+    study.add_random_var("v", mr.Normal(0, 1))
+    study.add_random_var("r", mr.Normal(9, 0.01))
+    study.add_limit_state("g", lower=0)
+    with pytest.warns(mr.ReliabilityWarning, match="derivative of 'g' to 'v'"):
+        assert study.analyze("g").beta == pytest.approx(3, abs=1e-3)
+
+
+def test_the_users_driver_and_recorder_stay_the_users():
+    problem = coupled_problem()
+    problem.driver = om.ScipyOptimizeDriver(optimizer="SLSQP", disp=False)
+    problem.model.add_recorder(om.SqliteRecorder(Path("own.sql").absolute()))
+    assert coupled_study(problem).optimize(driver=problem.driver).success
+    assert om.CaseReader("own.sql").list_cases(out_stream=None) == []
+    problem.run_driver()
+    assert problem["stiffness"] == pytest.approx(22, rel=1e-4)

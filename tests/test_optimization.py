@@ -295,3 +295,48 @@ def test_results_are_frozen_and_travel():
     with pytest.raises(TypeError):
         result.design["area"] = 1
     assert study.analyze("margin", design=result.design).beta == pytest.approx(3, abs=1e-3)
+
+
+@pytest.mark.parametrize(("preload", "scaling"), [(0, {}), (1, {}), (5000, {"ref": 5})])
+def test_a_variable_that_starts_far_below_its_natural_size(preload, scaling):
+    """Preload is nearly free, so all of it is used: t = (26000 - 20000) / 5000."""
+    study = mr.Study(lambda P, t, F: {"cost": t + 1e-5 * P, "g": P + 5000 * t - F})
+    study.add_design_var("P", val=preload, lower=0, upper=2e4)
+    study.add_design_var("t", val=5, lower=1, upper=10, **scaling)
+    study.add_random_var("F", mr.Normal(2e4, 2e3))
+    study.add_objective("cost")
+    study.add_limit_state("g", lower=0)
+    study.add_reliability_constraint("g", beta=3)
+    assert study.optimize().objective == pytest.approx(1.2 + 0.2, rel=1e-4)
+
+
+def test_a_start_ten_thousand_times_too_large():
+    study = study_of(
+        lambda area, force: {"f": 2700 * area, "g": 3e8 - force / area},
+        {"area": (1e-8, 1, 1)},
+        {"force": mr.Normal(1e4, 2e3)},
+    )
+    assert study.optimize().design["area"] == pytest.approx(1.6e4 / 3e8, rel=1e-4, abs=0)
+
+
+def test_the_driver_does_not_leap_a_pole():
+    study = study_of(
+        lambda x, load: {"f": x, "g": 5 - 1 / (1 - load / (x + 1e-9))},
+        {"x": (1, 30, 100)},
+        {"load": mr.Normal(10, 1)},
+    )
+    assert study.optimize().objective == pytest.approx(13 / 0.8, rel=1e-4)
+
+
+def test_an_objective_without_a_floor_is_no_success():
+    study = study_of(
+        lambda x, a: {"f": x, "g": a - x}, {"x": (None, 1, None)}, {"a": mr.Normal(9, 1)}
+    )
+    with pytest.warns(mr.ReliabilityWarning):
+        assert not study.optimize().success
+
+
+def test_a_limit_state_that_no_requirement_names_is_pointed_out():
+    study = bar_study()
+    study.add_limit_state("mass", lower=20)
+    assert "No requirement names 'mass'" in study.optimize().message

@@ -53,10 +53,25 @@ DRIVERS: dict[str, Callable[[int], Driver]] = {
 }
 
 
+def _detached(driver: Driver) -> Driver:
+    """A new driver with the settings of one that belongs to a problem, which must keep it."""
+    twin = type(driver)()
+    twin.options.update({name: driver.options[name] for name in driver.options})
+    if hasattr(driver, "opt_settings"):
+        twin.opt_settings = dict(driver.opt_settings)
+    return twin
+
+
 def make_driver(
-    driver: str | Driver, seed: int, options: Mapping[str, Any] | None = None
+    driver: str | Driver,
+    seed: int,
+    options: Mapping[str, Any] | None = None,
+    own: Driver | None = None,
 ) -> Driver:
-    """An option that the driver does not declare goes to its optimiser's `opt_settings`."""
+    """An option that the driver does not declare goes to its optimiser's `opt_settings`.
+
+    `own` is the driver of the user's problem.
+    """
     options = dict(options or {})
     if type(seed) is not int or not 0 <= seed < 2**32:
         raise InputError(f"seed is a whole number from 0 to 2**32 - 1, not {seed!r}.")
@@ -69,6 +84,8 @@ def make_driver(
         driver = known[driver.lower()](seed)
     if not (isinstance(driver, Driver) and driver.supports["optimization"]):
         raise InputError(f"driver is a name or an OpenMDAO driver that optimises, not {driver!r}.")
+    if driver is own:
+        driver = _detached(driver)
     for name, value in options.items():
         if name in driver.options:
             wants_float = driver.options._dict[name]["types"] is float and type(value) is int

@@ -13,6 +13,7 @@ from mdao_rel.methods.quasi_newton import damped_bfgs
 
 # SLSQP has one tolerance for the objective and the constraints, which need not be as exact.
 _CONSTRAINT_WEIGHT = 0.03
+_LEAST_SHARE = 0.45
 
 
 class SlsqpDriver(VectorDriver):
@@ -102,6 +103,9 @@ class _Run:
     def _objective(self, z: Array) -> float:
         if len(self._tried) == 1 and self.iterates and self._restores(*self._tried[0]):
             raise _Ending(restart=self._x(self._tried[0][0]))
+        if self.iterates and (share := self._cautious_share(self.iterates[-1][0], z)) < 1:
+            last = self.iterates[-1][0]
+            raise _Ending(restart=self._x(last + share * (z - last)))
         # On constraints that cannot be met, SLSQP would spend hundreds of runs going nowhere.
         self._recent.append(self._x(z))
         self._trials += 1
@@ -110,6 +114,16 @@ class _Run:
             raise _Ending
         self._tried.append((z.copy(), self._values(z)))
         return float(self._tried[-1][1][0])
+
+    def _cautious_share(self, last: Array, z: Array) -> float:
+        """How much of a step can be taken before a positive variable has shrunk too far.
+
+        Stresses and the like have their poles towards zero, and a linearisation does not see them.
+        """
+        here, there, lower = self._x(last), self._x(z), self._driver._lower
+        is_guarded = (lower > 0) | ((lower == 0) & (here > 0.1))
+        falls = is_guarded & (there < 0.99 * _LEAST_SHARE * here)
+        return float(np.min((1 - _LEAST_SHARE) * here[falls] / (here - there)[falls], initial=1.0))
 
     def _restores(self, z: Array, values: Array) -> bool:
         """Whether a full step that SLSQP has refused mends the constraints at a fair price.

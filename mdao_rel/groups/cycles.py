@@ -99,10 +99,14 @@ class Cycles:
         double loop gets its turn from the same start.
         """
         start = self._tracker.margins
+        self._began_safe = all(
+            s.beta >= self.required[n] for n, s in self._tracker.standings().items()
+        )
         outcome = self._attempt()
         if outcome.success or not (len(self._rows) and self._group.freezes) or self._has_retried:
             return outcome
         self._has_retried = self._searches = True
+        self._reach, self._failed_runs = np.inf, 0
         self._set_design(start.p)
         self._tracker = Tracker(self._rows, self.required, start)
         return self._attempt()
@@ -112,13 +116,18 @@ class Cycles:
         idle = swings = setbacks = 0
         for cycle in range(_MOST_CYCLES):
             is_first = self.count == 0
-            self._space.measure_scales(tracker.margins)
+            self._space.measure_scales(tracker.margins, tracker.index_gradients(tracker.near()))
             objective = self._space.scaled_objective(tracker.margins)
             tracker.plan(min(0.1 * moved, 0.5) * bool(cycle), at_means=is_first)
+            if self._began_safe and not self._searches and tracker.is_past_a_peak():
+                return self._outcome(False, "The design has come too near a peak of a limit state.")
             was_following = tracker.is_following()
             precision = self._precision(moved * bool(cycle), is_first)
             is_driver_done, is_held_back = self._drive(precision)
             moved, earlier = self._follow(), moved
+            if name := self._space.runaway(tracker.margins):
+                self._has_retried = True
+                return self._outcome(False, f"The objective improves without end. Bound {name!r}.")
             # Frozen directions swing to and fro on a strongly concave limit state.
             swings += is_driver_done and was_following and moved > max(0.7 * earlier, 0.05)
             self._searches |= len(self._rows) > 0 and (swings >= 2 or cycle >= _MOST_FROZEN_CYCLES)
@@ -338,10 +347,17 @@ class Cycles:
         except ConvergenceError as error:
             return self._outcome(False, f"The design could not be confirmed. {error}")
         if shortfalls := self._shortfalls():
+            remedy = (
+                "Widen the bounds, lower the target or the scatter, or start from a safer design."
+            )
+            if self._began_safe and len(self._rows):
+                remedy = (
+                    "The start looked safe, so the driver may have leapt a peak of a limit state: "
+                    "try method='ria', or bounds that keep to this side of it."
+                )
+            missed = "; ".join(shortfalls)
             return self._outcome(
-                False,
-                f"No design was found that meets the targets: {'; '.join(shortfalls)}. Widen the "
-                "bounds, lower the target or the scatter, or start from a safer design.",
+                False, f"No design was found that meets the targets: {missed}. {remedy}"
             )
         cause = "the design kept changing" if is_driver_done else "the driver did not converge"
         return self._outcome(

@@ -7,7 +7,7 @@ import numpy as np
 import openmdao.api as om
 from openmdao.utils.general_utils import determine_adder_scaler
 
-from mdao_rel.arrays import Array, Indices
+from mdao_rel.arrays import Array, Indices, unit
 from mdao_rel.errors import InputError
 from mdao_rel.groups.responses import Responses
 from mdao_rel.methods.cutting_planes import least_distance
@@ -16,6 +16,8 @@ from mdao_rel.models.inputs import openmdao_name
 from mdao_rel.models.limit_states import bounds_of
 from mdao_rel.models.model import Declaration, Declarations
 from mdao_rel.models.variables import Variable, plain, spread
+
+_LEAST_INFLUENCE = 0.05
 
 # How far a further constraint is above zero, and its gradient to the parameters.
 Reserve = tuple[float, Array]
@@ -76,7 +78,7 @@ def _resolve(declared: Declaration, variable: Variable, start: int, units: str |
 class DesignSpace:
     """Design variables, objective and deterministic constraints, evaluated at the means.
 
-    Design variables are scaled by their size unless the user scaled any. The objective and the
+    Design variables are scaled by their size, or as the user has it. The objective and the
     constraints are scaled by their gradients, so that tolerances mean the same in every problem.
     """
 
@@ -138,31 +140,48 @@ class DesignSpace:
     def restart_scaling(self) -> None:
         self._first_scales = None
 
-    def measure_scales(self, margins: Margins) -> None:
-        """Choose the scales for a run of the driver that starts at these parameters."""
-        size, width = np.abs(margins.p[self.columns]), self.upper - self.lower
-        if any(variable.scaler is not None for variable in self.variables):
-            self.scales = np.concatenate(
-                [
-                    np.ones(v.places.size) if v.scaler is None else 1 / np.abs(v.scaler)
-                    for v in self.variables
-                ]
-            )
-        else:
-            # Where a variable may pass through zero, its size says little about its scale.
-            is_signed = (self.lower <= 0) & (self.upper >= 0)
-            typical = np.where(width < 1e3 * np.maximum(size, 1), 0.1 * width, 1.0 * (size == 0))
-            scales = np.minimum(np.maximum(size, typical * is_signed), width)
-            if self._first_scales is not None:
-                scales = np.maximum(scales, 0.2 * self._first_scales[0])
-            self.scales = np.where(scales > 0, scales, 1.0)
+    def measure_scales(self, margins: Margins, index_gradients: Array) -> None:
+        """Choose the scales for a run of the driver that starts at these parameters.
+
+        `index_gradients` are those of the failure modes that are near enough to matter.
+        """
+        self.scales = self._scales_by_size(np.abs(margins.p[self.columns]))
+        # A variable that nothing seems to depend on may only be measured in too small a unit, as
+        # one that starts at zero is. Neither a driver nor `gain` would ever see its slope.
+        responses = [self._linearize(margins, r)[1] for r in (self.objective, *self.constraints)]
+        slopes = np.vstack([*responses, index_gradients[:, self.columns] * self.scales])
+        influence, width = np.abs(unit(slopes)).max(axis=0), self.upper - self.lower
+        widest = np.where(width < 1e15, 0.1 * width, 1e4 * self.scales * (influence > 0))
+        wanted = self.scales * _LEAST_INFLUENCE / np.maximum(influence, 1e-12)
+        self.scales = np.maximum(self.scales, np.minimum(wanted, widest))
         value, gradient = self._objective(margins)
         scale = float(np.linalg.norm(gradient))
         if self._first_scales is None:
             self._first_scales = self.scales, scale or abs(value) or 1.0
         # The gradient vanishes at an optimum that no constraint holds.
         first = self._first_scales[1]
-        self._objective_scale = max(scale, 0.03 * min(abs(value), first), 1e-4 * first)
+        self._objective_scale = max(scale, 0.03 * min(abs(value), first), 1e-7 * first)
+
+    def _scales_by_size(self, size: Array) -> Array:
+        width = self.upper - self.lower
+        # Where a variable may pass through zero, its size says little about its scale.
+        is_signed = (self.lower <= 0) & (self.upper >= 0)
+        typical = np.where(width < 1e3 * np.maximum(size, 1), 0.1 * width, 1.0 * (size == 0))
+        scales = np.minimum(np.maximum(size, typical * is_signed), width)
+        if self._first_scales is not None:
+            earlier = 0.2 * self._first_scales[0]
+            scales = np.maximum(scales, np.where(is_signed, earlier, np.minimum(earlier, 5 * size)))
+        given = np.concatenate(
+            [np.zeros(v.places.size) if v.scaler is None else 1 / v.scaler for v in self.variables]
+        )
+        return np.where(given != 0, np.abs(given), np.where(scales > 0, scales, 1.0))
+
+    def runaway(self, margins: Margins) -> str | None:
+        """The name of a design variable that has gone off towards infinity, if any has."""
+        assert self._first_scales is not None
+        names = [v.declared.name for v in self.variables for _ in v.places]
+        is_gone = np.abs(margins.p[self.columns]) > 1e12 * self._first_scales[0]
+        return next((name for name, gone in zip(names, is_gone, strict=True) if gone), None)
 
     def _objective(self, margins: Margins) -> tuple[float, Array]:
         values, gradients = self._linearize(margins, self.objective)

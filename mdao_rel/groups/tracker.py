@@ -82,6 +82,9 @@ class Tracker:
         )
         return track.distrusts_origin or track.point.beta < limit
 
+    def near(self) -> list[Track]:
+        return [track for track in self.tracks if self._is_near(track)]
+
     def worst(self) -> list[Track]:
         """For each row, its track of least index."""
         worst = self.tracks[: len(self.rows)]
@@ -130,11 +133,26 @@ class Tracker:
         self._weigh()
         for track in self.tracks:
             track.role, track.anchor, track.planned = Role.MEANS, None, None
-        near = [] if at_means else [track for track in self.tracks if self._is_near(track)]
+        near = [] if at_means else self.near()
         for track, site, is_alone in self._sites(near, coarseness):
             track.role, track.anchor = (Role.OWN, None) if is_alone else (Role.SHARED, site)
             track.planned = track.point
             track.goes_alone |= is_alone and track.radius < _MATTERS
+
+    def is_past_a_peak(self) -> bool:
+        """Whether a mode that is far too weak fails, or is safer, where it is about to be run.
+
+        A pole or a resonance then lies in between, and the run there would mislead the driver.
+        """
+        weak = [t for t in self.tracks if t.role is Role.OWN and t.point.beta < self.target(t) - 1]
+        if not weak:
+            return False
+        values = self.margins.values(
+            np.array([self._wanted(t) for t in weak]), gradients_follow=True
+        )
+        return any(
+            not row[self._mode(t)] < t.point.value for t, row in zip(weak, values, strict=True)
+        )
 
     def is_following(self) -> bool:
         """Whether every mode that matters is run near its design point, and not at the means."""
@@ -186,7 +204,7 @@ class Tracker:
 
     def _starts(self) -> Iterator[tuple[Track, Array]]:
         """The near tracks, each with a run already made that is good enough, or a new site."""
-        near = [track for track in self.tracks if self._is_near(track)]
+        near = self.near()
         for track, site, _ in self._sites(near, 0.0):
             is_there = np.linalg.norm(self._wanted(track) - track.point.u) <= track.radius
             yield track, track.point.u if is_there else site

@@ -45,6 +45,8 @@ def descend_kink(
             continue
         u = snapped(solved[0])
         active = [(w / cut.slope, cut) for w, cut in zip(solved[1], cuts, strict=True) if w > 1e-9]
+        if not active:
+            return None
         total = sum(weight for weight, _ in active)
         gradient = np.sum([weight * cut.gradient for weight, cut in active], axis=0) / total
         value = yield from margin.value(u)

@@ -99,7 +99,9 @@ class BoundModel:
         # A slope that takes 30 deviations to use up a margin cannot matter.
         floor[self.modes.rows] = np.inf
         np.minimum.at(floor, self.modes.rows, np.abs(self.modes.margins(outputs)) / 30)
-        self.differentiator.examine(x, self.inputs.moving, scatter.scales, floor)
+        self.differentiator.examine(
+            x, self.inputs.moving, self.inputs.columns, scatter.scales, floor
+        )
         if self.runs_means and not self.differentiator.noise.any():
             jacobian = self.differentiator.jacobians(x[None], self.inputs.columns, scatter.scales)
             self.responses_ignore_chance = not jacobian[0, self.response_rows].any()

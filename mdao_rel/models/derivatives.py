@@ -85,7 +85,9 @@ class Differentiator:
         slopes = np.array([known[key] for key in keys]).reshape(len(points), len(columns), -1)
         return slopes.transpose(0, 2, 1)
 
-    def examine(self, x: Array, columns: Indices, scales: Array, floor: Array) -> None:
+    def examine(
+        self, x: Array, columns: Indices, random: Indices, scales: Array, floor: Array
+    ) -> None:
         """Test the derivatives against the model itself, and mend what is wrong.
 
         A smooth model with right derivatives pays one run. Slopes below `floor`, per scale of
@@ -97,12 +99,14 @@ class Differentiator:
         slopes = self.jacobians(x[None], columns, scales)[0] * scales[columns]
         allowed = np.maximum(np.linalg.norm(slopes, axis=1), floor)
         if self.method != "fd":
-            if not (wrong := probe.wrong_slope(slopes, 0.01 * allowed)):
+            wrong = probe.wrong_slope(slopes, 0.01 * allowed)
+            flat = np.intersect1d(columns[~slopes.any(axis=0)], random)
+            if not (wrong := wrong or self._wrong_far_off(x, flat, scales, allowed)):
                 return
             self.method = "fd"
             self.notes.append(f"{wrong} Finite differences are used instead; correct the model.")
             warnings.warn(self.notes[-1], ReliabilityWarning, stacklevel=2)
-            return self.examine(x, columns, scales, floor)
+            return self.examine(x, columns, random, scales, floor)
         along = _uneven(len(columns))
         mismatch = probe.slope(along, _CHECK_STEP) - slopes @ along
         if np.any(np.abs(mismatch) > 3e-3 * allowed):  # curvature cancels in the mean; noise stays
@@ -113,6 +117,22 @@ class Differentiator:
             self._measure_noise(probe, floor, _COARSE_STEP)
         if is_crest and not self.noise.any() and probe.has_stairs():
             self._measure_noise(probe, floor, _LONG_STEP)
+
+    def _wrong_far_off(self, x: Array, flat: Indices, scales: Array, allowed: Array) -> str:
+        """Test, a long way off, the inputs to which every derivative is zero.
+
+        A gust of mean zero has no slope at its mean, whether or not its partial was forgotten.
+        """
+        for side in (4.0, -4.0)[: 2 * bool(len(flat))]:
+            far = x.copy()
+            far[flat] += side * _uneven(len(flat)) * scales[flat]
+            here, there = self._evaluator.values(np.array([x, far]), gradients_follow=True)
+            if np.any(np.abs(there - here) > 0.01 * allowed):
+                slopes = self.jacobians(far[None], flat, scales)[0] * scales[flat]
+                probe = _Probe(self._evaluator, far, flat, scales[flat])
+                if wrong := probe.wrong_slope(slopes, 0.01 * allowed + 0.01 * np.abs(there - here)):
+                    return wrong
+        return ""
 
     def _measure_noise(self, probe: "_Probe", floor: Array, reach: float) -> None:
         noise, slope = probe.noise(reach)

@@ -70,6 +70,7 @@ class Modes:
                     signs.append(sign)
                     bounds.append((bound + offset) * factor)
             self._limit_states[declaration.label] = _LimitState(output, modes)
+        self.labels = list(self._limit_states)
         self.rows = np.array(rows, dtype=np.intp)
         self.signs, self.bounds = np.array(signs, dtype=float), np.array(bounds, dtype=float)
         self.position: Mapping[str, int] = {name: i for i, name in enumerate(self.names)}

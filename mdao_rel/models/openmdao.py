@@ -142,6 +142,8 @@ class OpenMDAOModel(Model):
         vectors = model.get_nonlinear_vectors()
         saved = [vector.asarray(copy=True) for vector in vectors]
         discrete = {n: self.problem.get_val(n) for n in inputs if self._outputs[n]["discrete"]}
+        # As OpenMDAO marks its own difference steps, which the user's recorders must not get.
+        model._recording_iter.push(("_compute_totals", 0))
         try:
             for name, value in inputs.items():
                 if name in discrete:
@@ -153,6 +155,7 @@ class OpenMDAOModel(Model):
                 _check_converged(system)
             yield {name: np.array(vectors[1][name]) for name in outputs}
         finally:
+            model._recording_iter.pop()
             for vector, values in zip(vectors, saved, strict=True):
                 vector.set_val(values)
             for name, value in discrete.items():

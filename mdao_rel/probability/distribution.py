@@ -145,6 +145,11 @@ def as_distribution(law: Any) -> Distribution:
         return law
     if hasattr(law, "dist") and hasattr(law.dist, "pdf"):
         return ScipyDistribution(law)
+    if hasattr(law, "icdf"):
+        raise InputError(
+            "SciPy's newer distribution classes are not supported. Give a frozen one, such as "
+            "scipy.stats.norm(10, 2)."
+        )
     raise InputError(
         f"{law!r} is not a continuous distribution with its parameters set. "
         "Give one such as Normal(10, 2) or scipy.stats.beta(2, 5)."

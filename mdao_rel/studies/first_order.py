@@ -202,7 +202,8 @@ def _doubts(name: str, points: Sequence[searches.DesignPoint], counts_all: bool)
     if rivals and not counts_all:
         doubts.append(
             f"{name!r} has further design points, of index {', '.join(rivals)}. Only the nearest "
-            "is counted; search='global' counts them all."
+            "is counted. Use verify=True or search='global', or give each way of failing its own "
+            "limit state."
         )
     if len(points) >= MOST_POINTS:
         doubts.append(f"{name!r} has more design points than were counted. Check by sampling.")

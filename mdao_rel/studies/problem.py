@@ -39,6 +39,7 @@ class StudyProblem(ReliabilityProblem):
         super().__init__(bound, declarations, requirements, FORMULATIONS[method], **options)
         self._labels = {requirement.name: str(requirement.event) for requirement in declared}
         self._method, self._summaries = method, summaries
+        self._unused: list[str] = []
         self._verification: Verification | None = None
         self._define: Callable[[], dict[str, Any] | None] = lambda: None
         self.result: OptimizationResult | None = None
@@ -126,9 +127,12 @@ class StudyProblem(ReliabilityProblem):
     def _assemble(self, outcome: Outcome, estimates: dict[str, Estimate]) -> OptimizationResult:
         space, evaluator = self._space, self._bound.evaluator
         responses = space.responses.values(outcome.margins)
+        ignored = (
+            f" No requirement names {', '.join(map(repr, self._unused))}, which may fail freely."
+        )
         result = OptimizationResult(
             success=outcome.success,
-            message=outcome.message,
+            message=outcome.message + ignored * bool(self._unused),
             objective=float(space.objective.read(responses)),
             design={v.declared.name: v.read(outcome.margins.p) for v in space.variables},
             reliability=estimates,

@@ -114,7 +114,9 @@ def load_run(path: str | PathLike[str]) -> RecordedRun:
     if folder.is_file() and folder.name in ("result.json", "cases.sql", "report.html"):
         folder = folder.parent
     if not (folder / "result.json").is_file():
-        raise InputError(f"{path} is not the folder of a run: it has no result.json.")
+        inside = sorted(found.parent.name for found in folder.glob("*/result.json"))
+        hint = f" The runs inside it are {', '.join(inside[:12])}." * bool(inside)
+        raise InputError(f"{path} is not the folder of a run: it has no result.json.{hint}")
     with _reading(folder):
         data = json.loads((folder / "result.json").read_bytes())
         if data["format_version"] > FORMAT_VERSION:

@@ -220,7 +220,12 @@ class Study(UncertainModel):
         declared = list(self._requirements.values())
         events = [requirement.event for requirement in declared]
         compiled = self._compile(events, to_optimize=True, design=start, resources=resources)
-        return StudyProblem(compiled, declared, method, self._summaries, driver=driver, **options)
+        problem = StudyProblem(
+            compiled, declared, method, self._summaries, driver=driver, **options
+        )
+        used = compiled.bound.modes.labels
+        problem._unused = [label for label in self._limit_states if label not in used]
+        return problem
 
     def optimize(
         self,
@@ -256,7 +261,8 @@ class Study(UncertainModel):
         sampling = _given(verify_cov=verify_cov, verify_runs=verify_runs, on_failure=on_failure)
         if sampling and not verify:
             raise InputError(f"{next(iter(sampling))} has no use without verify=True.")
-        chosen = make_driver(driver, seed, driver_options)
+        own = self._model.problem.driver if isinstance(self._model, OpenMDAOModel) else None
+        chosen = make_driver(driver, seed, driver_options, own)
         cov = 0.02 if verify_cov is None else verify_cov
         verification = (
             Verification(cov, seed, verify_runs, on_failure or "stop") if verify else None
@@ -345,7 +351,12 @@ def _index(pf: float | None = None, beta: float | None = None) -> float:
     if pf is not None and not 0 < as_number(pf, "pf") < 1:
         raise InputError(f"pf is a probability between 0 and 1, not {pf!r}.")
     index = as_number(beta, "beta") if pf is None else float(-special.ndtri(pf))
-    if abs(index) > 9.5:
+    if index < 0:
+        raise InputError(
+            f"This target lets the design fail {special.ndtr(-index):.1%} of the time. pf is the "
+            "probability of failure, not the reliability, and is at most 0.5."
+        )
+    if index > 9.5:
         raise InputError(f"A target is limited to beta = 9.5, or pf = 1e-21; not {index:.3g}.")
     return index
 
