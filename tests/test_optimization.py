@@ -319,13 +319,13 @@ def test_a_start_ten_thousand_times_too_large():
     assert study.optimize().design["area"] == pytest.approx(1.6e4 / 3e8, rel=1e-4, abs=0)
 
 
-def test_the_driver_does_not_leap_a_pole():
-    study = study_of(
-        lambda x, load: {"f": x, "g": 5 - 1 / (1 - load / (x + 1e-9))},
-        {"x": (1, 30, 100)},
-        {"load": mr.Normal(10, 1)},
-    )
-    assert study.optimize().objective == pytest.approx(13 / 0.8, rel=1e-4)
+@pytest.mark.parametrize("method", METHODS)
+def test_a_model_that_fails_just_beyond_its_limit(method):
+    def column(x, load):
+        return {"f": x, "g": 2 - (x - load) ** -0.5 if x > load else np.nan}
+
+    study = study_of(column, {"x": (1, 30, 100)}, {"load": mr.Normal(10, 1)}, jac=None)
+    assert study.optimize(method).objective == pytest.approx(13.25, rel=1e-4)
 
 
 def test_an_objective_without_a_floor_is_no_success():

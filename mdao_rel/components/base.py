@@ -139,7 +139,7 @@ class ModesComp(ModelComp):
 
     def _turning(self, margins: Margins, row: int, point: DesignPoint) -> tuple[Array, Array]:
         """The derivatives of a row's direction to its radius and to the parameters."""
-        is_smooth = point.status is Status.FOUND and point.slope > 0 and len(point.support) < 2
+        is_smooth = point.status is Status.FOUND and point.slope > 0 and not point.support
         if not (self.options["turning"] and is_smooth):
             return np.zeros(margins.size), np.zeros((margins.size, len(margins.p)))
         return turning(point, *margins.second_derivatives(point.u, self._modes[row]))

@@ -109,6 +109,8 @@ class Cycles:
         self._reach, self._failed_runs = np.inf, 0
         self._set_design(start.p)
         self._tracker = Tracker(self._rows, self.required, start)
+        for track in self._tracker.tracks[: self._rows.fixed]:
+            track.distrusts_origin = True
         return self._attempt()
 
     def _attempt(self) -> Outcome:
@@ -154,7 +156,8 @@ class Cycles:
                     idle = 0
             except ConvergenceError as error:
                 return self._outcome(False, f"The design could not be confirmed. {error}")
-            if cycle and (idle >= (1 if self._gradient_free else 3) or setbacks >= 6):
+            is_spent = (idle >= 1 or cycle >= 4) if self._gradient_free else idle >= 3
+            if cycle and (is_spent or setbacks >= 6):
                 break
         return self._failure(is_driver_done)
 
@@ -170,12 +173,19 @@ class Cycles:
         """Step onto the constraints, where a driver has stopped just short of them."""
         p = self._space.restored(self._tracker.margins, list(self._reserves().values()))
         if p is not None and not self._raw:
+            self._install()
             self._set_design(p)
             driver = self._problem.driver
             with RecordingDebugging(driver._get_name(), self.count, driver):
                 self._problem.model.run_solve_nonlinear()
             self._follow()
             self._tracker.search()
+
+    def _install(self) -> None:
+        space, tracker = self._space, self._tracker
+        space.responses.install(self._problem, tracker.margins, self._freezes_moments)
+        if len(self._rows):
+            install(self._problem, self._group, tracker, space, self._searches, self._turns)
 
     def _drive(self, precision: float) -> tuple[bool, bool]:
         """Run the driver. Returns whether it converged, and whether a move limit held it back."""
@@ -194,11 +204,7 @@ class Cycles:
             reach = self._reach * space.scales
             box = np.maximum(space.lower, design - reach), np.minimum(space.upper, design + reach)
             space.apply(self._problem.model, margins, box, self._raw)
-            space.responses.install(self._problem, margins, self._freezes_moments)
-            if len(self._rows):
-                install(
-                    self._problem, self._group, self._tracker, space, self._searches, self._turns
-                )
+            self._install()
             self.count += 1
             try:
                 result = self._run_driver(case_prefix=f"{self._prefix}cycle{self.count}")

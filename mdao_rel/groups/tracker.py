@@ -13,7 +13,7 @@ from mdao_rel.groups.requirements import Rows
 from mdao_rel.methods.design_point import find_design_point
 from mdao_rel.methods.first_order import FirstOrder, first_order, sharing_radii
 from mdao_rel.methods.inverse import find_performance_point
-from mdao_rel.methods.searches import DesignPoint, Margin, Status, run_together, snapped
+from mdao_rel.methods.searches import REACH, DesignPoint, Margin, Status, run_together, snapped
 from mdao_rel.methods.sharing import leaders
 from mdao_rel.methods.survey import Lead, at_origin, survey
 from mdao_rel.models.bound import Margins
@@ -274,6 +274,9 @@ class Tracker:
         for track, start in self._starts():
             is_found = track.point.status is Status.FOUND
             starts.setdefault(self._mode(track), []).append(track.point.u if is_found else start)
+        for track in self.tracks[: self.rows.fixed]:
+            if abs(track.point.beta) < REACH:  # go straight to a distant one
+                starts.setdefault(self._mode(track), [track.point.beta * track.point.direction])
         leads: dict[int, Lead] = {}
         for track in self.tracks:
             mode = self._mode(track)

@@ -34,7 +34,9 @@ def find_performance_point(
         yield from margin.value(origin)
         direction = -np.nan_to_num((yield from margin.gradient(origin)))
     start = snapped(beta * unit(direction))
-    if not start.any() or np.isnan((yield from lowered.value(start))):
+    if start.any() and np.isnan((yield from lowered.value(start))):
+        return (yield from _short_of_failed_runs(margin, start))
+    if not start.any():
         scouts = snapped(abs(beta) * away_from(start, 4))
         values = np.nan_to_num((yield from lowered.values(scouts)), nan=np.inf)
         start = scouts[np.argmin(values)]
@@ -51,6 +53,22 @@ def find_performance_point(
     if point.status is Status.STALLED:
         return (yield from _by_levels(margin, beta, point, tolerance))
     return point
+
+
+def _short_of_failed_runs(margin: Margin, wanted: Array) -> Search[DesignPoint]:
+    """The margin at a point where the model fails, extrapolated from as far out as it runs.
+
+    The worst point that does run could be on the safe side, and would make the design look sound.
+    """
+    for share in (0.85, 0.7, 0.5, 0.25, 0.0):
+        u = snapped(share * wanted)
+        if not np.isnan(value := (yield from margin.value(u))):
+            gradient = yield from margin.gradient(u)
+            if not np.isnan(gradient).any():
+                return DesignPoint(
+                    wanted, value + gradient @ (wanted - u), gradient, support=((1.0, u),)
+                )
+    raise margin.margins.failure(f" on the way to the target index of {margin.name!r}")
 
 
 def _misalignment(point: DesignPoint) -> Array:

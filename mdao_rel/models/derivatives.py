@@ -103,7 +103,7 @@ class Differentiator:
             flat = np.intersect1d(columns[~slopes.any(axis=0)], random)
             if not (wrong := wrong or self._wrong_far_off(x, flat, scales, allowed)):
                 return
-            self.method = "fd"
+            self.method, self._evaluator.uses_own_derivatives = "fd", False
             self.notes.append(f"{wrong} Finite differences are used instead; correct the model.")
             warnings.warn(self.notes[-1], ReliabilityWarning, stacklevel=2)
             return self.examine(x, columns, random, scales, floor)

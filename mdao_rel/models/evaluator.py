@@ -3,11 +3,12 @@
 import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from mdao_rel.arrays import Array
-from mdao_rel.errors import ConvergenceError
+from mdao_rel.errors import ConvergenceError, ReliabilityError
 from mdao_rel.models.cache import Cache, Shelf
 from mdao_rel.models.model import Model
 from mdao_rel.models.runner import Numbers, Runner, Runs
@@ -61,6 +62,7 @@ class Evaluator:
         self.model, self.resources = model, resources or Resources(Workers())
         self.evaluations = self.gradient_evaluations = self.failed_runs = 0
         self._recalled = 0
+        self.uses_own_derivatives = model.derivatives == "supplied"
         self.watch: Callable[[], None] = lambda: None
         self._values, self._jacobians, self._lock = _Memory(), _Memory(), threading.Lock()
         self._last_failure = ""
@@ -118,13 +120,32 @@ class Evaluator:
         )
 
     def values(self, points: Array, *, gradients_follow: bool = False) -> Array:
-        """The outputs at each row. `gradients_follow` spares a second run where one is needed."""
-        model = self.model
-        if gradients_follow and model.linearizes_by_running and model.derivatives == "supplied":
+        """The outputs at each row.
+
+        `gradients_follow` has the model's own derivatives taken at once. That spares an OpenMDAO
+        problem a second run, and workers a second wait.
+        """
+        fresh = []
+        if gradients_follow and self.uses_own_derivatives:
             fresh = [x for x in points if x.tobytes() not in self._values]
-            if fresh:
-                self.supplied_jacobians(np.array(fresh))
+        if fresh and self.model.linearizes_by_running:
+            self.supplied_jacobians(np.array(fresh))
+        elif fresh:
+            jobs = [
+                partial(self._recall, self._values, points, "run"),
+                partial(self._try_jacobians, fresh),
+            ]
+            self.resources.side_by_side(jobs)
         return self._recall(self._values, points, "run")
+
+    def _try_jacobians(self, points: list[Array]) -> None:
+        # Where the model itself fails they may raise anything. If they are needed, they will again.
+        try:
+            self.supplied_jacobians(np.array(points))
+        except ReliabilityError:
+            raise
+        except Exception:
+            return
 
     def supplied_jacobians(self, points: Array) -> Array:
         """The model's own derivatives at each row, as (points, outputs, inputs)."""
