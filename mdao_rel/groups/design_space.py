@@ -100,6 +100,10 @@ class DesignSpace:
             1.0 if self.objective.scaler is None else float(np.sign(self.objective.scaler[0]))
         )
         self.constraints = [self._response(c) for c in declarations.constraints.values()]
+        if not declarations.statistics:
+            bound.response_rows = np.concatenate(
+                [r.places for r in (self.objective, *self.constraints)]
+            )
         self.columns = np.concatenate([variable.places for variable in self.variables])
         self.lower = np.concatenate([variable.lower for variable in self.variables])
         self.upper = np.concatenate([variable.upper for variable in self.variables])
