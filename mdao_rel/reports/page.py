@@ -94,7 +94,11 @@ def _assumptions(definition: Data) -> Html:
         "section",
         tag("h2", "Assumptions"),
         table(
-            ["random variable", "law (without a mean, it scatters around the input's value)", ""],
+            [
+                "random variable",
+                "law (without a mean, it scatters around the input's value)",
+                "units" * any(r["units"] for r in definition["random_vars"]),
+            ],
             laws,
         ),
         table(["correlation of", "with", ""], pairs),

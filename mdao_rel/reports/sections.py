@@ -188,9 +188,7 @@ def drivers_of_risk(estimate: Data) -> Html:
             ]
             for name in _ranked(modes)
         ]
-        rest = f"{len(modes) - len(rows)} more modes have no larger share." * (
-            len(modes) > len(rows)
-        )
+        rest = f"{len(modes) - len(rows)} more modes matter less." * (len(modes) > len(rows))
         head = ["mode", "β", "has failed in", "of the failures"]
         parts.append(tag("div", table(head, rows), tag("div", rest, css="note")))
     if variables:
@@ -215,7 +213,9 @@ def risk(data: Data) -> Html:
     near = {
         name: estimate
         for name, estimate in data.get("reliability", {}).items()
-        if estimate["beta"] is not None and estimate["beta"] < estimate["target_beta"] + 1.5
+        if estimate["beta"] is not None
+        and estimate["beta"] < estimate["target_beta"] + 1.5
+        and (len(estimate["importance"]) > 1 or estimate["variable_importance"])
     }
     blocks = [
         tag("div", tag("h3", name), drivers_of_risk(estimate)) for name, estimate in near.items()

@@ -41,7 +41,7 @@ def _drivers_of_risk(estimate: "Estimate") -> list[str]:
         ]
         lines += table([["mode", "beta", "has failed when the system fails"], *rows], "  ")
         if rest := len(estimate.importance) - len(rows):
-            lines.append(f"  and {rest} more, none of them larger")
+            lines.append(f"  and {rest} more that matter less")
     if shares := estimate.variable_importance:
         lines.append("  variables: " + ", ".join(f"{n} {shares[n]:.0%}" for n in _largest(shares)))
     return lines + [f"  warning: {warning}" for warning in estimate.warnings]
