@@ -1,21 +1,19 @@
 """Global searches, which try a whole population of designs at a time and need no gradients."""
 
-import threading
-import warnings
 from abc import abstractmethod
 from typing import Any
 
 import numpy as np
 import openmdao.api as om
-from openmdao.drivers.genetic_algorithm_driver import GeneticAlgorithm
 from scipy import optimize
+from scipy.stats import qmc
 
 from mdao_rel.arrays import Array
 from mdao_rel.drivers.slsqp import SlsqpDriver
 from mdao_rel.errors import InputError
 
-# OpenMDAO's genetic algorithm draws from NumPy's global generator.
-_GLOBAL_GENERATOR = threading.Lock()
+# A population whose scaled objectives lie this close together has nothing left to find.
+_SETTLED = 5e-5
 
 
 class PopulationDriver(SlsqpDriver):
@@ -32,7 +30,7 @@ class PopulationDriver(SlsqpDriver):
         declare = self.options.declare
         declare("pop_size", None, types=int, lower=6, desc="By default it grows with the design.")
         declare("max_gen", None, types=int, lower=1, desc="By default it grows with the design.")
-        declare("penalty", 3.0, types=(int, float), lower=0, desc="Per unit of scaled violation.")
+        declare("penalty", 1.0, types=(int, float), lower=0, desc="Per unit of scaled violation.")
         declare("polish", False, types=bool, desc="Finish with SLSQP, integers held.")
 
     def run(self) -> bool:
@@ -91,47 +89,43 @@ class PopulationDriver(SlsqpDriver):
 
 
 class GeneticDriver(PopulationDriver):
-    """OpenMDAO's genetic algorithm, with Gray codes."""
+    """A real-coded genetic algorithm, in which a child competes only with its own parent.
+
+    Children lie along the lines between members, so they follow the ridges that active
+    constraints make. OpenMDAO's binary algorithm changes one variable at a time, and stalls there.
+    """
 
     def _declare_options(self) -> None:
         super()._declare_options()
         declare = self.options.declare
-        declare("bits", 12, types=int, lower=1, upper=40, desc="For each continuous variable.")
-        declare("Pc", 0.8, types=float, lower=0, upper=1, desc="Crossover rate.")
-        declare("Pm", None, types=float, lower=0, upper=1, desc="Mutation rate of a bit.")
+        declare("Pm", 0.1, types=float, lower=0, upper=1, desc="Share of children that mutate.")
 
     def _search(self, start: Array) -> None:
-        options, size, rate = self.options, len(start), self._rate_shares
-
-        class Batched(GeneticAlgorithm):
-            def decode(self, *args: Any) -> Array:
-                population: Array = super().decode(*args)
-                rate(population)
-                return population
-
-        algorithm = Batched(lambda shares, _: (rate(shares[None])[0], True, 0))
-        algorithm.elite, algorithm.gray_code, algorithm.cross_bits = True, True, False
-        needed = np.ceil(np.log2(np.maximum(self._width, 1))) + 1
-        bits = np.where(self._is_integer, needed, options["bits"]).astype(int)
-        cube = np.zeros(size), np.ones(size), np.full(size, np.inf)
-        generations = (10 + 4 * size) if options["polish"] else (20 + 10 * size)
-        with _GLOBAL_GENERATOR, warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*random_state")
-            state = np.random.get_state()  # noqa: NPY002
-            np.random.seed(self._seed)  # noqa: NPY002
-            try:
-                algorithm.execute_ga(
-                    start,
-                    *cube,
-                    bits,
-                    options["pop_size"] or 20 + 6 * size,
-                    options["max_gen"] or generations,
-                    self._seed,
-                    options["Pm"] or 1 / max(bits.sum(), 8),
-                    options["Pc"],
-                )
-            finally:
-                np.random.set_state(state)  # noqa: NPY002
+        options, size, rng = self.options, len(start), np.random.default_rng(self._seed)
+        count = options["pop_size"] or 12 + 4 * size
+        members = np.vstack([start, qmc.LatinHypercube(size, rng=rng).random(count - 1)])
+        fitness = self._rate_shares(members)
+        for _ in range(
+            options["max_gen"] or (8 + 3 * size if options["polish"] else 20 + 15 * size)
+        ):
+            order = np.argsort(fitness, kind="stable")
+            members, fitness = members[order], fitness[order]
+            if fitness[0] < np.inf and fitness[count * 3 // 4] - fitness[0] < _SETTLED:
+                break
+            # Members are ranked, so the least of some random places wins a tournament.
+            mates = members[rng.integers(count, size=(count // 3, count)).min(axis=0)]
+            one, other = members[rng.integers(count, size=(2, count))]
+            children = members + rng.uniform(0.5, 1.3, (count, 1)) * (mates - members)
+            children += rng.uniform(0.3, 1.0, (count, 1)) * (one - other)
+            # A mutation redraws one variable, a little beyond its range so that bounds get tried.
+            mutants = np.flatnonzero(rng.random(count) < options["Pm"])
+            children[mutants, rng.integers(size, size=len(mutants))] = rng.uniform(
+                -0.2, 1.2, len(mutants)
+            )
+            children = np.clip(children, 0, 1)
+            theirs = self._rate_shares(children)
+            wins = theirs <= fitness
+            members[wins], fitness[wins] = children[wins], theirs[wins]
 
 
 class EvolutionDriver(PopulationDriver):
@@ -154,7 +148,7 @@ class EvolutionDriver(PopulationDriver):
             mutation=options["F"] or (0.5, 1.0),
             recombination=options["Pc"],
             tol=0,
-            atol=2e-4,
+            atol=_SETTLED,
             polish=False,
             vectorized=True,
             updating="deferred",
