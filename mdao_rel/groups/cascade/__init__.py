@@ -1,0 +1,1 @@
+"""Target cascading: elements that are optimised apart, and the coordination that joins them."""

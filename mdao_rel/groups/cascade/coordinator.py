@@ -1,0 +1,266 @@
+"""Solves the elements in turn until their targets and responses agree at an optimum."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mdao_rel.arrays import Array
+from mdao_rel.errors import ConvergenceError
+from mdao_rel.groups.cascade.correlation import Correlations
+from mdao_rel.groups.cascade.elements import End, Tree, naming
+from mdao_rel.groups.cascade.gaps import Gaps
+from mdao_rel.groups.cascade.solver import ElementSolver
+from mdao_rel.methods.consensus import Consensus
+from mdao_rel.progress import Progress
+
+_MOST_CYCLES = 400
+# What a requirement may lack of its index: at its element's targets, and at the true responses.
+_OWN_SLACK, _FINAL_SLACK = 5e-4, 2e-3
+_PATIENCE = 5
+_STUCK_CYCLES = 12
+# A multiplier that is worth this many objectives is pulling at something that cannot move.
+_HOPELESS = 1e4
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """The objective, and the largest gap and dual residual as multiples of their tolerances."""
+
+    objective: float
+    consistency: float
+    stationarity: float
+
+
+@dataclass(frozen=True)
+class Setting:
+    """How jobs are run side by side, and where drivers may write.
+
+    `corrects` looks at a confirmed element, and says whether it changed the indices required.
+    """
+
+    side_by_side: Callable[[Sequence[Callable[[], Any]]], Any]
+    work_dir: str
+    corrects: Callable[[ElementSolver], bool]
+
+
+class Coordinator:
+    """One optimisation of a hierarchy, from each element's parameters in `starts`.
+
+    Couplings join only neighbouring levels. So the even levels form one block and the odd ones
+    another, at any depth, and the elements of a block can be solved side by side.
+    """
+
+    def __init__(
+        self,
+        tree: Tree,
+        correlations: Correlations,
+        starts: Mapping[str, Array],
+        setting: Setting,
+    ) -> None:
+        self._tree, self._correlations, self._setting = tree, correlations, setting
+        self.gaps = Gaps(tree)
+        self.solvers: dict[str, ElementSolver] = {}
+        for name, element in tree.elements.items():
+            with naming(name):
+                ends = [end for end, _ in self.gaps.ends[name]]
+                self.solvers[name] = ElementSolver(element, ends, starts[name], setting.work_dir)
+        self._senses = {
+            name: factor * tree.paying[0].space.sense
+            for name, (factor, _) in tree.objective_weights().items()
+        }
+        self.history: list[Cycle] = []
+        self._sizes: list[Array] = []
+        self._first_worth = self._worth = 0.0
+        self._strictness = 1.0
+        self._unproven: list[str] = []
+        self.open_gaps = self.gaps.differences(self.solvers)
+        self._correlate()
+        self._measure()
+        following = self.gaps.values(self.solvers, leading=False)
+        self._consensus = Consensus(following, self.gaps.first_weights(self._share))
+
+    @property
+    def multipliers(self) -> Array:
+        """Of target minus response: what one more unit of a target would save of the objective."""
+        return self.gaps.signs * self._consensus.multipliers
+
+    @property
+    def _share(self) -> float:
+        """The part of the objective's size that rests on one child."""
+        return self._worth / self._tree.breadth
+
+    def objective(self) -> float:
+        weights = self._tree.objective_weights().items()
+        return sum((self.solvers[n].objective() + offset) * factor for n, (factor, offset) in weights)
+
+    def _measure(self) -> None:
+        """Take the scales of the gaps and of the objective from the present design."""
+        self.gaps.measure(self.solvers)
+        worth = sum(abs(s) * self.solvers[name].objective_reach() for name, s in self._senses.items())
+        size = abs(self.objective())
+        first = self._first_worth = self._first_worth or worth or size or 1.0
+        # The gradient vanishes at an optimum that no constraint holds.
+        self._worth = max(worth, 0.03 * min(size, first), 1e-4 * first)
+
+    def _correlate(self) -> None:
+        margins = {}
+        for own, solver in self.solvers.items():
+            with naming(own):
+                solver.move_to(self._correlations.updated(solver.element, solver.margins.p, margins))
+            margins[own] = solver.margins
+
+    def _solve_block(self, parity: int, aims: Array, accuracy: float) -> None:
+        def solve(name: str) -> None:
+            parts, solver = [part for _, part in self.gaps.ends[name]], self.solvers[name]
+            weights = [self._consensus.weights[part] for part in parts]
+            with naming(name):
+                solver.penalize(self._senses.get(name, 0.0), [aims[p] for p in parts], weights)
+                solver.solve(0.01 * self._share, accuracy)
+
+        block = [name for name, e in self._tree.elements.items() if e.depth % 2 == parity]
+        self._setting.side_by_side([partial(solve, name) for name in block])
+
+    def run(self, on_cycle: Callable[[], None]) -> tuple[bool, str]:
+        """Coordinate, and end at a consistent design. Returns success and a message."""
+        with Progress("Target cascading") as progress:
+            failure = self._cycles(on_cycle, progress)
+        if failure is None:
+            return True, self._success_message()
+        try:
+            self._settle()
+        except ConvergenceError as error:
+            failure += f" The design could not be confirmed. {error}"
+        return False, failure
+
+    def _cycles(self, on_cycle: Callable[[], None], progress: Progress) -> str | None:
+        consensus, accuracy, settled, short = self._consensus, np.inf, 0, 0
+        for count in range(1, _MOST_CYCLES + 1):
+            self._solve_block(0, consensus.leading_aims(), accuracy)
+            leading = self.gaps.values(self.solvers, leading=True)
+            gaps = leading - consensus.following
+            cycle = self._note(gaps)
+            on_cycle()
+            progress.update(note=f"cycle {count}, objective {cycle.objective:.6g}")
+            shortfalls = self._shortfalls(_OWN_SLACK)
+            is_closed = max(cycle.consistency, cycle.stationarity) < self._strictness
+            settled = settled + 1 if is_closed and not shortfalls and count > 1 else 0
+            short = short + 1 if shortfalls else 0
+            try:
+                if settled and self._is_optimal(settled):
+                    if self._is_confirmed():
+                        return None
+                    settled = 0
+            except ConvergenceError as error:
+                return f"The design could not be confirmed. {error}"
+            if hopeless := self._why_hopeless(shortfalls * (short >= 2 * _STUCK_CYCLES), settled):
+                return hopeless
+            accuracy = 1e-3 * float(consensus.weights @ gaps**2) / self._tree.breadth
+            self._solve_block(1, consensus.lead(leading), accuracy)
+            consensus.follow(self.gaps.values(self.solvers, leading=False))
+            self._correlate()
+            self._measure()
+        widest = self.gaps.describe(int(np.argmax(self._sizes[-1])), self.solvers)
+        state = widest if cycle.consistency > 1 else "The design may not be the best."
+        return (
+            f"The coordination did not converge in {_MOST_CYCLES} cycles. {state} Start again "
+            "from this design, or compare with method='all-in-one'."
+        )
+
+    def _note(self, gaps: Array) -> Cycle:
+        """Add a cycle to the history. `weight * gap` is how far the leaders are from stationary."""
+        consensus, blur = self._consensus, max(s.blur() for s in self.solvers.values())
+        sizes = np.abs(gaps) / self.gaps.tolerances(blur)
+        forces = np.abs(consensus.multipliers) + 0.1 * self._share / self.gaps.scales
+        unbalanced = np.abs(consensus.weights * gaps) / (max(1e-3, blur**0.5) * forces)
+        self._sizes.append(sizes)
+        self.history.append(Cycle(self.objective(), float(sizes.max()), float(unbalanced.max())))
+        return self.history[-1]
+
+    def _shortfalls(self, slack: float) -> list[str]:
+        return [phrase for solver in self.solvers.values() for phrase in solver.shortfalls(slack)]
+
+    def _is_optimal(self, settled: int) -> bool:
+        """Whether every element is stationary, as one that merely stands still would look so too."""
+        self._unproven = [n for n, solver in self.solvers.items() if not solver.is_stationary()]
+        are_done = all(self.solvers[name].is_driver_done for name in self._unproven)
+        return not self._unproven or (settled >= _PATIENCE and are_done)
+
+    def _is_confirmed(self) -> bool:
+        self._settle()
+        if self._shortfalls(_FINAL_SLACK):
+            self._strictness = max(0.3 * self._strictness, 0.01)
+            return False
+        corrected = [s for s in self.solvers.values() if s.needs_turning() or self._setting.corrects(s)]
+        return not corrected
+
+    def _settle(self) -> None:
+        """Close every gap, so that what is confirmed and reported is one real design."""
+        self.open_gaps = self.gaps.differences(self.solvers)
+        wanted = {name: solver.margins.p.copy() for name, solver in self.solvers.items()}
+
+        def put(end: End, value: Array) -> None:
+            solver = self.solvers[end.element]
+            if end.places is None:
+                solver.copies[end.source] = value
+            else:
+                columns = end.places - solver.element.space.response_count
+                wanted[end.element][columns] = end.inward(value)
+
+        agreed: dict[str, Array] = {}
+        for link in (c for c in self._tree.couplings if c.bounds is not None):
+            value = np.clip(self.solvers[link.target.element].value(link.target), *link.bounds)
+            for end in (link.target, link.response):
+                put(end, agreed.setdefault(link.family, value))
+        margins = {}
+        for name, solver in self.solvers.items():
+            with naming(name):
+                for coupling in self._tree.couplings:
+                    if coupling.bounds is None and coupling.target.element == name:
+                        child = self.solvers[coupling.response.element]
+                        put(coupling.target, child.value(coupling.response))
+                solver.move_to(self._correlations.updated(solver.element, wanted[name], margins))
+            margins[name] = solver.margins
+
+        def confirm(name: str) -> None:
+            with naming(name):
+                self.solvers[name].confirm()
+
+        self._setting.side_by_side([partial(confirm, name) for name in self.solvers])
+
+    def _why_hopeless(self, shortfalls: list[str], settled: int) -> str:
+        if shortfalls and self.history[-1].consistency < 1:
+            return (
+                f"No design was found that meets the targets: {'; '.join(shortfalls)}. Widen the "
+                "bounds, lower the target or the scatter, or start from a safer design."
+            )
+        if settled >= 3 * _PATIENCE:
+            return (
+                f"The design may not be the best: the driver of {self._unproven[0]!r} does not "
+                "converge. Give that element another driver."
+            )
+        if len(self._sizes) <= _STUCK_CYCLES:
+            return ""
+        recent = np.array(self._sizes[-_STUCK_CYCLES:])
+        worth = np.abs(self._consensus.multipliers) * self.gaps.scales / self._worth
+        is_stuck = (recent.min(axis=0) > np.maximum(1, 0.7 * recent[0])) & (worth > _HOPELESS)
+        if not is_stuck.any():
+            return ""
+        own = f" Also, {'; '.join(shortfalls)}." if (shortfalls := self._shortfalls(0.01)) else ""
+        return (
+            f"{self.gaps.describe(int(np.argmax(is_stuck * worth * recent[-1])), self.solvers)}"
+            f"{own} Widen the bounds, or relax the requirements on either side."
+        )
+
+    def _success_message(self) -> str:
+        found = "The optimum"
+        if self._unproven:
+            found = f"The best design that the driver of {self._unproven[0]!r} found"
+        if not any(len(element.rows) for element in self._tree.elements.values()):
+            return f"{found} closes every gap and meets every constraint."
+        return (
+            f"{found} closes every gap and meets every requirement to first order, at confirmed "
+            "design points."
+        )

@@ -1,0 +1,190 @@
+"""An element's design problem: its own, plus the penalties on its gaps."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import openmdao.api as om
+from scipy import linalg
+
+from mdao_rel.arrays import Array, Indices
+from mdao_rel.components.cascade import MeritComp, StepComp
+from mdao_rel.groups.design_space import DesignSpace, Quantity, Reserve, _bounds, _resolve
+from mdao_rel.methods.cutting_planes import least_distance
+from mdao_rel.models.bound import BoundModel, Margins
+from mdao_rel.models.inputs import RandomInputs, openmdao_name
+from mdao_rel.models.model import Declaration, Declarations
+
+# In scales. It keeps the first steps, taken before any multiplier is known, within reason.
+_LONGEST_MOVE = 10.0
+
+
+@dataclass(frozen=True)
+class Merit:
+    """The sum of `slope * d + weight * d**2 / 2`, where d is how far `places` are from `centre`."""
+
+    places: Indices
+    centre: Array
+    slope: Array
+    weight: Array
+
+
+class ElementSpace(DesignSpace):
+    """A design space whose objective is a `Merit`, and whose driver moves a whitened step.
+
+    `passed` are the responses that go to the parent, and `deviations` the parameters that are
+    targets for the deviations of children. Without `has_objective`, the declared one is a
+    stand-in and `sense` is zero.
+    """
+
+    def __init__(
+        self,
+        bound: BoundModel,
+        declarations: Declarations,
+        passed: Sequence[str],
+        deviations: Sequence[str],
+        has_objective: bool,
+    ) -> None:
+        super().__init__(bound, declarations)
+        self._bound, self._passed, self.declarations = bound, passed, declarations
+        self.sense *= has_objective
+        for name in deviations:
+            variable, start = bound.parameters.variables[name], bound.parameters.slices[name].start
+            self.variables.append(_resolve(Declaration(name, lower=0.0), variable, start, None))
+        self.columns, self.lower, self.upper = (
+            np.concatenate([getattr(variable, name) for variable in self.variables])
+            for name in ("places", "lower", "upper")
+        )
+        self.scales = np.ones(len(self.columns))
+        self.objective_place = self.objective.places
+        self.response_count = bound.outputs.size + self.responses._layout.size
+        self.objective_units = self.objective.units or self.objective.variable.units
+        self.merit = Merit(self.objective_place, np.zeros(1), np.array([self.sense]), np.zeros(1))
+        self._latest: tuple[bytes, Array, Array] | None = None
+        self._basis, self._magnification = np.eye(len(self.columns)), 1.0
+
+    def extend_inputs(self, inputs: RandomInputs) -> None:
+        """Give the model inputs that have more parameters, after the present ones."""
+        self._bound.inputs, self._bound.parameters = inputs, inputs.parameters
+        self.responses._parameters = [openmdao_name(name) for name in inputs.parameters.slices]
+
+    def source_of(self, response: str) -> str:
+        """The name of a passed response in the element's group."""
+        comp = self.responses._comp_of.get(response)
+        if comp is None:
+            return self.responses.own_name(f"{response}:mean")
+        return f"{comp}.{self.responses.own_name(response)}"
+
+    def add_responses(self, group: om.Group) -> None:
+        """Add the components of the responses, and declare the deterministic constraints."""
+        labelled = {self._label(q): q.declared.name for q in (self.objective, *self.constraints)}
+        plain = [name for name in self._passed if name not in self.declarations.statistics]
+        self.responses.add_to(group, labelled | {f"{name}:mean": name for name in plain})
+        for constraint in self.constraints:
+            bounds = _bounds(constraint, constraint.lower, constraint.upper)
+            if constraint.declared.equals is not None:
+                bounds = {"equals": bounds["lower"]}
+            group.add_constraint(self.output_name(constraint), **bounds, **constraint.selection)
+
+    def linearized(self, margins: Margins) -> tuple[Array, Array]:
+        """The responses followed by the parameters, and their derivatives to the design."""
+        if self._latest is None or self._latest[0] != margins.p.tobytes():
+            values = np.concatenate([self.responses.values(margins), margins.p])
+            jacobian = np.vstack([self.responses.jacobian(margins), np.eye(len(margins.p))])
+            self._latest = margins.p.tobytes(), values, jacobian[:, self.columns]
+        return self._latest[1:]
+
+    def reach(self, margins: Margins, places: Indices) -> Array:
+        """How much some quantities change when the design moves by its scales."""
+        values, jacobian = self.linearized(margins)
+        if np.isnan(values[places]).any() or np.isnan(jacobian[places]).any():
+            raise margins.failure()
+        return np.linalg.norm(jacobian[places] * self.scales, axis=1)
+
+    def _linearize(self, margins: Margins, response: Quantity) -> tuple[Array, Array]:
+        values, jacobian = (part[response.places] for part in self.linearized(margins))
+        if np.isnan(values).any() or np.isnan(jacobian).any():
+            raise margins.failure()
+        return values, jacobian * self.scales
+
+    def _terms(self, margins: Margins) -> tuple[float, Array, Array]:
+        """The merit, its slope along each term, and each term's gradient in scales."""
+        merit, (values, jacobian) = self.merit, self.linearized(margins)
+        distance = values[merit.places] - merit.centre
+        value = distance @ (merit.slope + merit.weight * distance / 2)
+        return value, merit.slope + merit.weight * distance, jacobian[merit.places] * self.scales
+
+    def _objective(self, margins: Margins) -> tuple[float, Array]:
+        value, slopes, gradients = self._terms(margins)
+        return value, slopes @ gradients
+
+    def rescale(self, margins: Margins, given: Array) -> None:
+        """Choose the design's scales, but take those that are `given` for a parameter."""
+        self.measure_scales(margins)
+        self.scales = np.where(given[self.columns] > 0, given[self.columns], self.scales)
+
+    def whiten(self, margins: Margins, least_force: float) -> float:
+        """Choose the basis in which the penalties' curvature is one. Returns the merit's scale.
+
+        That scale is the size of the forces on the element, as their sum vanishes at its optimum.
+        """
+        _, slopes, gradients = self._terms(margins)
+        force = max(float(np.linalg.norm(slopes[:, None] * gradients)), least_force)
+        is_free = self.lower < self.upper
+        stiff = np.sqrt(self.merit.weight / force)[:, None] * gradients * is_free
+        # QR of the square root, as weights may differ by more than Cholesky could resolve.
+        factor = linalg.qr(np.vstack([np.eye(len(is_free)), stiff]), mode="economic")[1]
+        self._basis = is_free[:, None] * linalg.inv(factor)
+        self._objective_scale, self._magnification = force, 1.0
+        return force
+
+    def expected_step(self, margins: Margins, reserves: Sequence[Reserve]) -> float:
+        """The length of the step to the optimum of the linearised problem; one if it has none."""
+        normals, room = self._linearized(margins, reserves)
+        normals = normals @ self._basis
+        downhill = -self._objective(margins)[1] @ self._basis / self._objective_scale
+        solved = least_distance(normals, -room - normals @ downhill - 1e-12)
+        return 1.0 if solved is None else float(np.linalg.norm(downhill + solved[0]))
+
+    def zoom(self, radius: float, *, with_merit: bool) -> None:
+        """Make a step of `radius` count as one, and if asked the gain from it too."""
+        self._basis = self._basis * radius
+        self._magnification = radius**-2 if with_merit else 1.0
+
+    def span_bounds(self, margins: Margins) -> None:
+        """Let steps from -1 to 1 cover the bounds, for a driver that searches widely."""
+        design = margins.p[self.columns]
+        farthest = np.maximum(design - self.lower, self.upper - design) / self.scales
+        self._basis = np.diag(np.where(np.isfinite(farthest), farthest, 1.0).clip(0, _LONGEST_MOVE))
+
+    def start_at(self, step: StepComp, p: Array, box: tuple[Array, Array]) -> None:
+        design, farthest = p[self.columns], _LONGEST_MOVE * self.scales
+        ends = np.maximum(box[0], design - farthest), np.minimum(box[1], design + farthest)
+        basis = self.scales[:, None] * self._basis
+        step.options.update({"origin": p, "basis": basis, "box": np.array(ends)})
+        step.options["scales"] = self.scales
+
+    def apply(self, group: om.Group, margins: Margins, box: tuple[Array, Array], raw: bool) -> None:
+        self.start_at(group.step, margins.p, box)
+        group.set_val("step.step", 0.0)
+        merit: MeritComp = group.merit
+        factor = self._magnification / self._objective_scale
+        merit.options["centre"] = self.merit.centre
+        merit.options["slope"] = self.merit.slope * factor
+        merit.options["weight"] = self.merit.weight * factor
+        for constraint in self.constraints:
+            scalers = constraint.scaler_for(self._constraint_scales(margins, constraint))
+            adder = np.zeros_like(scalers)
+            if raw:  # population drivers compare scaled values with unscaled bounds
+                lower, upper = map(constraint.in_declared_units, (constraint.lower, constraint.upper))
+                scalers = np.where(np.isfinite(lower - upper) & (lower < upper), 1.0, scalers)
+                pivot = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 0))
+                adder = pivot / scalers - pivot
+            group.set_constraint_options(self.output_name(constraint), scaler=scalers, adder=adder)
+
+    def step_comp(self) -> tuple[StepComp, list[tuple[str, str]]]:
+        """The component that gives the parameters, and how its outputs are promoted."""
+        comp = StepComp(parameters=self._bound.parameters, columns=self.columns)
+        self.start_at(comp, self._bound.parameters.values, (self.lower, self.upper))
+        names = map(openmdao_name, self._bound.parameters.slices)
+        return comp, [(f"p:{name}", name) for name in names]

@@ -1,0 +1,230 @@
+"""A hierarchy's OpenMDAO problem: its coordination, its result, and its definition for a record."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import openmdao.api as om
+
+from mdao_rel.errors import InputError, ReliabilityWarning
+from mdao_rel.groups.cascade.coordinator import Coordinator, Setting
+from mdao_rel.groups.cascade.problem import CascadeDriver, fill
+from mdao_rel.groups.cascade.solver import ElementSolver
+from mdao_rel.models.inputs import openmdao_name
+from mdao_rel.models.openmdao import require_serial_openmdao
+from mdao_rel.models.variables import plain
+from mdao_rel.plots.plot import Plot, Series
+from mdao_rel.studies.definition import _described
+from mdao_rel.studies.first_order import estimate_from, joint_estimate
+from mdao_rel.studies.hierarchy_tree import Compilation
+from mdao_rel.studies.problem import _is_off
+from mdao_rel.studies.results import Estimate, OptimizationResult, Value, as_json, split_figures
+from mdao_rel.studies.summary import table, words_for
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class HierarchyResult(OptimizationResult):
+    """The result of target cascading, with names such as `"wing.t"` and `"wing.mass:mean"`.
+
+    The objective, the reliability and `responses` are those of `design` itself, with every
+    target replaced by its response. `gaps` are target minus response as the last cycle left
+    them. A multiplier is the price that the parent pays for one more unit of a response.
+    `cycles` counts the rounds through all elements, and `element_evaluations` shares out
+    `evaluations`.
+    """
+
+    responses: Mapping[str, Value] = field(repr=False)
+    gaps: Mapping[str, Value] = field(repr=False)
+    multipliers: Mapping[str, Value] = field(repr=False)
+    element_objectives: Mapping[str, float] = field(repr=False)
+    element_evaluations: Mapping[str, int] = field(repr=False)
+
+    def __str__(self) -> str:
+        body, _, runs = super().__str__().rpartition("\n")
+        columns = self.responses, self.gaps, self.multipliers
+        couplings = [[name, *(words_for(c[name]) for c in columns)] for name in self.gaps]
+        elements = [
+            [name, words_for(self.element_objectives.get(name, "")), str(count)]
+            for name, count in self.element_evaluations.items()
+        ]
+        lines = [body, *table([["Coupling", "value", "last gap", "multiplier"], *couplings]), ""]
+        return "\n".join([*lines, *table([["Element", "objective", "runs"], *elements]), "", runs])
+
+
+class HierarchyProblem(om.Problem):
+    """After `run_driver`, `result` holds what `Hierarchy.optimize` would have returned."""
+
+    def __init__(self, compiled: Compilation, **options: Any) -> None:
+        require_serial_openmdao()
+        super().__init__(group_by_pre_opt_post=False, **options)
+        self._compiled = compiled
+        self.result: HierarchyResult | None = None
+        for label, (_, quantity) in compiled.design_vars().items():
+            if quantity.declared.is_integer:
+                raise InputError(
+                    f"{label!r} is an integer, and multipliers cannot coordinate those. Use "
+                    "method='all-in-one' with the driver 'ga+slsqp'."
+                )
+        side_by_side, work_dir = compiled.resources.side_by_side, self.options["work_dir"]
+        fill(self, compiled.tree, Setting(side_by_side, work_dir, self._corrects))
+
+    def run_driver(self, case_prefix: str | None = None, reset_iter_counts: bool = True) -> Any:
+        """Coordinate the elements, and warn if that does not succeed."""
+        if not isinstance(self.driver, CascadeDriver):
+            return super().run_driver(case_prefix, reset_iter_counts)
+        result = self._solve(case_prefix, reset_iter_counts)
+        if not result.success:
+            warnings.warn(result.message, ReliabilityWarning, stacklevel=2)
+        return self.driver.result
+
+    def _solve(self, case_prefix: str | None = None, reset: bool = True) -> HierarchyResult:
+        success = bool(super().run_driver(case_prefix, reset).success)
+        self.result = self._assemble(self.driver.coordinator, success, self.driver.message)
+        return self.result
+
+    def _estimates(self, solver: ElementSolver) -> dict[str, Estimate]:
+        element, outcome, estimates = solver.element, solver.outcome(), {}
+        declared = self._compiled.declared[element.name].study._requirements
+        for r in element.rows.requirements:
+            label = str(declared[r.name].event)
+            given = element.bound, outcome.margins, r.event, outcome.points, label
+            estimate = (
+                joint_estimate(*given)
+                if outcome.is_confirmed
+                else estimate_from(*given, is_confirmed=False)
+            )
+            estimates[r.name] = replace(estimate, target_beta=r.beta)
+        return estimates
+
+    def _corrects(self, solver: ElementSolver) -> bool:
+        """Offset a system's target by what its modes' joint design points add, as a study does."""
+        if not solver.element.rows.systems:
+            return False
+        outcome, estimates, is_corrected = solver.outcome(), self._estimates(solver), False
+        for r in solver.element.rows.systems:
+            joint, index = estimates[r.name].beta, outcome.indices[r.name]
+            if _is_off(joint, r.beta, outcome.reserves[r.name], index):
+                solver.required[r.name] = index + min(max(r.beta - joint, -1.0), 1.0)
+                is_corrected = True
+        return is_corrected
+
+    def _assemble(self, coordinator: Coordinator, success: bool, message: str) -> HierarchyResult:
+        solvers = {e.name: coordinator.solvers[e.name] for e in self._compiled.top_down()}
+        own = {name: self._own_result(solver, success, message) for name, solver in solvers.items()}
+        figures = _plots(coordinator)
+        for name, result in own.items():
+            for summarize in self._compiled.declared[name].study._summaries:
+                figures |= {f"{name}.{key}": value for key, value in summarize(result).items()}
+        values, plots = split_figures(figures)
+
+        def gathered(kind: str) -> dict[str, Any]:
+            return {f"{e}.{n}": v for e, r in own.items() for n, v in getattr(r, kind).items()}
+
+        def by_coupling(flat: Any) -> dict[str, Value]:
+            return {name: plain(part) for name, part in coordinator.gaps.layout.split(flat).items()}
+
+        design = gathered("design")
+        return HierarchyResult(
+            success=success,
+            message=message,
+            objective=coordinator.objective(),
+            design={label: design[label] for label in self._compiled.design_vars()},
+            reliability=gathered("reliability"),
+            constraints=gathered("constraints"),
+            method="cascade",
+            cycles=len(coordinator.history),
+            evaluations=sum(result.evaluations for result in own.values()),
+            gradient_evaluations=sum(result.gradient_evaluations for result in own.values()),
+            failed_runs=sum(result.failed_runs for result in own.values()),
+            values=values,
+            plots=plots,
+            responses=by_coupling(coordinator.gaps.sides(coordinator.solvers)[1]),
+            gaps=by_coupling(coordinator.open_gaps),
+            multipliers=by_coupling(coordinator.multipliers),
+            element_objectives={n: r.objective for n, r in own.items() if np.isfinite(r.objective)},
+            element_evaluations={name: result.evaluations for name, result in own.items()},
+        )
+
+    def _own_result(self, solver: ElementSolver, success: bool, message: str) -> OptimizationResult:
+        """An element's part, as its own summaries expect it."""
+        space, evaluator = solver.element.space, solver.element.bound.evaluator
+        responses, reliability = space.responses.values(solver.margins), self._estimates(solver)
+        return OptimizationResult(
+            success=success,
+            message=message,
+            objective=float(space.objective.read(responses)) if space.sense else np.nan,
+            design={v.declared.name: v.read(solver.margins.p) for v in space.variables},
+            reliability=reliability,
+            constraints={c.declared.label: c.read(responses) for c in space.constraints},
+            method="cascade",
+            cycles=solver.count,
+            evaluations=evaluator.evaluations,
+            gradient_evaluations=evaluator.gradient_evaluations,
+            failed_runs=evaluator.failed_runs,
+        )
+
+    def _definition(self, settings: Mapping[str, Any]) -> dict[str, Any]:
+        """The declarations as data, in the form that a study's record has."""
+        compiled, first = self._compiled, self._compiled.tree.paying[0].space
+        constraints, requirements, random_vars = {}, {}, []
+        for element in compiled.top_down():
+            name, space, study = element.name, element.space, compiled.declared[element.name].study
+            for c in space.constraints:
+                described = _described(c, f"{name}.{space.output_name(c)}")
+                constraints[f"{name}.{c.declared.label}"] = described
+            for r in study._requirements.values():
+                group = getattr(self.model, name).reliability
+                variable, entry = group.index_output(r.name)
+                recorded = {"variable": f"{name}.reliability.{variable}", "entries": entry}
+                about = {"event": str(r.event), "beta": r.beta, "recorded": recorded}
+                requirements[f"{name}.{r.name}"] = about
+            random_vars += [
+                {
+                    "name": f"{name}.{chance.name}",
+                    "distribution": repr(chance.law),
+                    "units": element.bound.inputs.units_of(chance.name, chance.units),
+                    "indices": None if chance.indices is None else str(chance.indices),
+                }
+                for chance in study._random
+            ]
+        design_vars = {}
+        for label, (element, v) in compiled.design_vars().items():
+            described = _described(v, f"{element.name}.{openmdao_name(v.variable.name)}")
+            described["labels"] = [f"{element.name}.{entry}" for entry in described["labels"]]
+            design_vars[label] = {"start": v.read(element.bound.parameters.values), **described}
+        definition: dict[str, Any] = as_json(
+            {
+                "settings": settings,
+                "objective": {
+                    "name": "objective",
+                    "sense": "maximise" if first.sense < 0 else "minimise",
+                    "units": first.objective_units,
+                    "recorded": {"variable": "total.objective", "entries": 0},
+                },
+                "design_vars": design_vars,
+                "constraints": constraints,
+                "random_vars": random_vars,
+                "requirements": requirements,
+                "parents": {element.name: element.parent for element in compiled.top_down()},
+            }
+        )
+        return definition
+
+
+def _plots(coordinator: Coordinator) -> dict[str, Any]:
+    history = coordinator.history
+    cycles = np.arange(1, len(history) + 1)
+    objective = Series("sum over the elements", cycles, [cycle.objective for cycle in history])
+    residuals = [
+        Series("largest gap", cycles, [cycle.consistency or np.nan for cycle in history]),
+        Series("stationarity", cycles, [cycle.stationarity or np.nan for cycle in history]),
+        Series("tolerance", cycles[[0, -1]], [1, 1], "dashed"),
+    ]
+    return {
+        "history": Plot("Objective during the coordination", "cycle", "objective", [objective]),
+        "convergence": Plot(
+            "Consistency and stationarity", "cycle", "multiples of the tolerance", residuals, log_y=True
+        ),
+    }
