@@ -22,10 +22,15 @@ _MOST_POLISHED = 4
 
 @dataclass(frozen=True)
 class Regions:
-    """Design points, nearest first, and points just past the surface where a descent stalled."""
+    """Design points, nearest first, and other points just past the surface.
+
+    A descent stalled from each of `stalls`. From `flanks` it led back to a known point, whose
+    region therefore bends around the origin.
+    """
 
     points: list[DesignPoint]
     stalls: list[Array]
+    flanks: list[Array]
 
 
 def global_survey(
@@ -75,26 +80,31 @@ def find_regions(
     patience: int = 4,
     within: float = np.inf,
     explained: Sequence[Array] = (),
+    or_broken: bool = False,
 ) -> Search[Regions]:
     """Add to the `known` design points those to which the scouts lead.
 
     The search ends after `patience` descents in a row that bring nothing new. Regions with an
     index above `within` are of no interest, nor are the half-spaces beyond the points `explained`.
+    With `or_broken`, the edges of regions in which the model fails to run count as stalls.
     """
     at_origin = yield from margin.value(np.zeros(margin.margins.size))
     # From here on "failure" is the side of the surface on which the origin is not.
     outward = replace(margin, sign=margin.sign * (1.0 if at_origin > 0 else -1.0))
     points = [point for point in known if point.status is Status.FOUND]
     stalls: list[Array] = []
+    flanks: list[Array] = []
     scouted = np.inf
     while True:
         centres = [*explained, *(point.u for point in points), *stalls]
         index = min(within, min((float(np.linalg.norm(c)) for c in centres), default=_NO_INDEX))
         if index > scouted - 1:
-            return Regions(sorted(points, key=lambda point: abs(point.beta)), stalls)
+            return Regions(sorted(points, key=lambda point: abs(point.beta)), stalls, flanks)
         scouted = index
         scouts = scouts_around(margin.margins.size, index)
         left = (yield from outward.values(scouts)) / (abs(at_origin) or 1.0)
+        is_broken = np.isnan(left) & or_broken
+        left[is_broken] = -1.0
         tried: list[Array] = []
         fruitless = 0
         while fruitless < patience and len(points) + len(stalls) < MOST_POINTS:
@@ -103,6 +113,9 @@ def find_regions(
             if k is None:
                 break
             tried.append(scouts[k])
+            if is_broken[k]:
+                stalls.append((yield from crossing(outward, scouts[k], or_broken=True)))
+                continue
             start = (yield from crossing(outward, scouts[k])) if left[k] <= 0 else scouts[k]
             others = [*explained, *(point.u for point in points)]
             point = yield from find_design_point(
@@ -117,6 +130,8 @@ def find_regions(
             has_jumped = np.linalg.norm(point.u) > np.linalg.norm(start) + 0.05
             if left[k] <= 0 and (has_jumped or (point.status is not Status.FOUND and is_new)):
                 stalls.append(start)
+            elif left[k] <= 0 and not is_new:
+                flanks.append(start)
 
 
 def _next_lead(

@@ -1,0 +1,153 @@
+"""How likely a member is to fail under a load, as the hazard -log(probability of survival).
+
+Each form gives the hazard of every load case at given total loads, as (loads, cases). Those with
+`size` values behind them also carry derivatives to hazards back to derivatives to those values.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import interpolate, special
+
+import mdao_rel as mr
+from mdao_rel_load_sharing.checks import Array, Indices, Mask
+from mdao_rel_load_sharing.states import States
+
+STRENGTH_INDICES: tuple[float, ...] = tuple(float(index) for index in range(8, -6, -1))
+# Survival below exp(-800) is zero in floating point.
+_FARTHEST, _CERTAIN = 40.0, 800.0
+_LEAST_SLOPE = 1e-10
+
+
+class Fragility(Protocol):
+    size: int
+
+    def hazards(self, loads: Array) -> Array: ...
+
+    def pull_back(self, loads: Array, to_hazards: Array) -> Array:
+        """Derivatives (outputs, loads, cases) as derivatives (outputs, size)."""
+
+
+def _hazard(beta: Array) -> Array:
+    return -special.log_ndtr(np.clip(beta, -_FARTHEST, _FARTHEST))
+
+
+def _hazard_slope(beta: Array) -> Array:
+    near = np.clip(beta, -_FARTHEST, _FARTHEST)
+    return -np.exp(_hazard(near) - near**2 / 2) / np.sqrt(2 * np.pi) * (beta == near)
+
+
+class Laws:
+    """A distribution of strength for each kind of member."""
+
+    size = 0
+
+    def __init__(self, states: States, laws: Sequence[Any]) -> None:
+        self._states = states
+        self._laws = [law.to_scipy() if isinstance(law, mr.Distribution) else law for law in laws]
+
+    def hazards(self, loads: Array) -> Array:
+        carried = np.outer(loads, self._states.case_shares)
+        hazards = np.zeros(carried.shape)
+        for kind, law in enumerate(self._laws):
+            own = self._states.case_kinds == kind
+            with np.errstate(divide="ignore", over="ignore"):
+                failing = law.cdf(carried[:, own])
+                hazards[:, own] = -np.where(
+                    failing < 0.5, np.log1p(-failing), law.logsf(carried[:, own])
+                )
+        return np.minimum(hazards, _CERTAIN)
+
+    def pull_back(self, loads: Array, to_hazards: Array) -> Array:
+        return np.zeros((len(to_hazards), 0))
+
+
+class CaseIndices:
+    """The reliability index of each load case, under a constant load."""
+
+    def __init__(self, beta: Array) -> None:
+        self._beta, self.size = beta, len(beta)
+
+    def hazards(self, loads: Array) -> Array:
+        return _hazard(self._beta)[None]
+
+    def pull_back(self, loads: Array, to_hazards: Array) -> Array:
+        return to_hazards[:, 0] * _hazard_slope(self._beta)
+
+
+class StrengthTable:
+    """For each kind, the loads that it carries with the indices `STRENGTH_INDICES`.
+
+    Strength is a gentle function of the index, whereas the index is a wild function of the load.
+    So a quintic spline runs through the strengths, continues straight past its ends, and is
+    inverted. It is exact for a normal strength.
+    """
+
+    _Z = -np.array(STRENGTH_INDICES)
+    _BASIS = interpolate.make_interp_spline(_Z, np.eye(len(_Z)), k=5)
+    _FINE = np.linspace(_Z[0], _Z[-1], 1301)
+
+    def __init__(self, states: States, strengths: Array) -> None:
+        self._states, self._strengths, self.size = states, strengths, strengths.size
+        for kind, row in zip(states.system.kinds, strengths, strict=True):
+            spread = row[-1] - row[0]
+            if not (spread > 1e-9 * abs(row[-1]) and np.all(np.diff(row) > -1e-3 * spread)):
+                raise mr.ConvergenceError(
+                    f"The strength of {kind!r} must rise as the index falls from "
+                    f"{STRENGTH_INDICES[0]:g} to {STRENGTH_INDICES[-1]:g}, but it is "
+                    f"{row.round(6).tolist()}. It must be random, and valid over that range."
+                )
+
+    def _inverted(self, loads: Array) -> Iterator[tuple[Indices, Array, Mask, Array, Any]]:
+        """By kind: its cases, minus their indices, which are in the table, end slopes, spline."""
+        basis, fine = self._BASIS, self._FINE
+        for kind, row in enumerate(self._strengths):
+            cases = np.flatnonzero(self._states.case_kinds == kind)
+            carried = np.outer(loads, self._states.case_shares[cases])
+            curve = interpolate.BSpline(basis.t, basis.c @ row, basis.k)
+            # The strength of a bounded law levels off, and there the spline may ripple.
+            least = _LEAST_SLOPE * np.ptp(row)
+            values = np.maximum.accumulate(curve(fine) - least * fine) + least * fine
+            slopes = np.maximum(curve(fine, 1), least)
+            z = np.where(
+                carried > values[0],
+                fine[-1] + (carried - values[-1]) / slopes[-1],
+                fine[0] + (carried - values[0]) / slopes[0],
+            )
+            inside = (carried > values[0]) & (carried < values[-1])
+            z[inside] = _inverse_hermite(carried[inside], values, slopes, fine)
+            yield cases, z, inside, slopes[[0, -1]], curve
+
+    def hazards(self, loads: Array) -> Array:
+        hazards = np.zeros((len(loads), len(self._states.case_kinds)))
+        for cases, z, *_ in self._inverted(loads):
+            hazards[:, cases] = _hazard(-z)
+        return hazards
+
+    def pull_back(self, loads: Array, to_hazards: Array) -> Array:
+        basis, blocks = self._BASIS, []
+        for row, inverted in zip(self._strengths, self._inverted(loads), strict=True):
+            cases, z, inside, end_slopes, curve = inverted
+            to_z, block = to_hazards[:, :, cases] * _hazard_slope(-z), 0.0
+            if inside.any():
+                slope = np.maximum(curve(z[inside], 1), _LEAST_SLOPE * np.ptp(row))
+                weights = interpolate.BSpline.design_matrix(z[inside], basis.t, basis.k)
+                block = (to_z[:, inside] / slope) @ weights @ basis.c
+            for end, slope, side in zip(self._Z[[0, -1]], end_slopes, (z < 0, z > 0), strict=True):
+                past = side & ~inside
+                straight = np.column_stack([np.ones(past.sum()), z[past] - end])
+                block += to_z[:, past] @ straight @ [basis(end), basis(end, 1)] / slope
+            blocks.append(block)
+        return np.hstack(blocks)
+
+
+def _inverse_hermite(wanted: Array, values: Array, slopes: Array, grid: Array) -> Array:
+    """Where a rising function, tabulated on an even grid, takes the wanted values."""
+    rises, width = np.diff(values), grid[1] - grid[0]
+    # Ratios up to 3 keep a cubic monotone.
+    left, right = (np.minimum(rises / (width * s), 3) - 1 for s in (slopes[:-1], slopes[1:]))
+    cell = np.searchsorted(values, wanted) - 1
+    t = (wanted - values[cell]) / rises[cell]
+    within = t + t * (1 - t) * ((1 - t) * left[cell] - t * right[cell])
+    return np.minimum(grid[cell] + width * within, grid[-1])
