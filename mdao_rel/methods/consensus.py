@@ -11,21 +11,24 @@ import numpy as np
 from mdao_rel.arrays import Array
 
 _MEMORY = 6
-_LONGEST_LEAP = 10.0
+_LONGEST_LEAP = 5.0
+_FASTEST_CHANGE = 4.0
+_PATIENCE = 8
+_CORRECTION = 8.0
 _IMBALANCE = 10.0
-_WEIGHT_RANGE = 1e9
 
 
 class Consensus:
-    """The multipliers and weights, with Anderson acceleration and a balance for each weight.
+    """The multipliers and weights, with Anderson acceleration.
 
-    A cycle is `lead`, with the leading block's answer, and then `follow`, with the other's.
+    A cycle is `lead`, with the leading block's answer, `follow`, with the other's, and `reweigh`.
     """
 
     def __init__(self, following: Array, weights: Array) -> None:
         self.following, self.weights = following, weights
         self.multipliers = np.zeros_like(weights)
-        self._limits = weights / _WEIGHT_RANGE, weights * _WEIGHT_RANGE
+        self._corrections, self._effort = np.ones_like(weights), np.zeros((2, len(weights)))
+        self._stalled, self._least_error = 0, np.inf
         self._history: deque[Array] = deque(maxlen=_MEMORY)
         self._residual = np.inf
 
@@ -45,6 +48,8 @@ class Consensus:
         self._aims = leading + self.multipliers / self.weights
         if len(self._history) > 1:
             leap = self._leap(root)
+            # For convex blocks the solution lies beyond the plain step, so never leap back.
+            leap -= min(leap @ (self.weights * gaps), 0.0) / (residual**2 or 1.0) * gaps
             length = np.linalg.norm(root * leap)
             self._aims = self._aims + leap * min(1.0, _LONGEST_LEAP * residual / (length or 1.0))
         return self._aims
@@ -60,16 +65,25 @@ class Consensus:
         return leap
 
     def follow(self, following: Array) -> None:
-        """Update the multipliers, and move each weight towards the follower's own stiffness."""
+        """Update the multipliers, given the following block's answer."""
         multipliers, root = self.weights * (self._aims - following), np.sqrt(self.weights)
-        pulled = np.abs(multipliers - self.multipliers) / root
-        moved = np.abs(following - self.following) * root
-        size = np.hypot(pulled, moved)
-        matters = size > 0.05 * size.max(initial=0.0)
-        factors = np.select(
-            [matters & (pulled > _IMBALANCE * moved), matters & (moved > _IMBALANCE * pulled)],
-            [2.0, 0.5],
-            1.0,
-        )
-        self.weights = np.clip(self.weights * factors, *self._limits)
+        pulled, moved = (multipliers - self.multipliers) / root, (following - self.following) * root
+        self._effort += np.abs([pulled, moved])
         self.following, self.multipliers = following, multipliers
+
+    def reweigh(self, stiffness: Array, error: float) -> None:
+        """Move the weights towards the estimated stiffness of one side, where they work best.
+
+        If `error` has stopped falling, the estimates are corrected by what the follower did: a
+        weight grows if its multiplier changed while its value stood still, and the reverse.
+        """
+        self._stalled = 0 if error < 0.5 * self._least_error else self._stalled + 1
+        if self._stalled == _PATIENCE:
+            pulled, moved = self._effort
+            matters = pulled + moved > 0.05 * np.max(pulled + moved)
+            self._corrections[matters & (pulled > _IMBALANCE * moved)] *= _CORRECTION
+            self._corrections[matters & (moved > _IMBALANCE * pulled)] /= _CORRECTION
+        if self._stalled % _PATIENCE == 0:
+            self._stalled, self._least_error, self._effort = 0, error, 0 * self._effort
+        change = stiffness * self._corrections / self.weights
+        self.weights = self.weights * np.clip(change, 1 / _FASTEST_CHANGE, _FASTEST_CHANGE)

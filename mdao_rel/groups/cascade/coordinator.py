@@ -84,13 +84,17 @@ class Coordinator:
 
     @property
     def multipliers(self) -> Array:
-        """Of target minus response: what one more unit of a target would save of the objective."""
+        """Of target minus response: what one more unit of a response adds to the objective, negated."""
         return self.gaps.signs * self._consensus.multipliers
 
     @property
     def _share(self) -> float:
         """The part of the objective's size that rests on one child."""
         return self._worth / self._tree.breadth
+
+    @property
+    def _least_force(self) -> float:
+        return 0.03 * self._share
 
     def objective(self) -> float:
         weights = self._tree.objective_weights().items()
@@ -118,7 +122,7 @@ class Coordinator:
             weights = [self._consensus.weights[part] for part in parts]
             with naming(name):
                 solver.penalize(self._senses.get(name, 0.0), [aims[p] for p in parts], weights)
-                solver.solve(0.01 * self._share, accuracy)
+                solver.solve(self._least_force, accuracy)
 
         block = [name for name, e in self._tree.elements.items() if e.depth % 2 == parity]
         self._setting.side_by_side([partial(solve, name) for name in block])
@@ -148,6 +152,7 @@ class Coordinator:
             is_closed = max(cycle.consistency, cycle.stationarity) < self._strictness
             settled = settled + 1 if is_closed and not shortfalls and count > 1 else 0
             short = short + 1 if shortfalls else 0
+            lasting = shortfalls if short >= min(count, 2 * _STUCK_CYCLES) else []
             try:
                 if settled and self._is_optimal(settled):
                     if self._is_confirmed():
@@ -155,13 +160,15 @@ class Coordinator:
                     settled = 0
             except ConvergenceError as error:
                 return f"The design could not be confirmed. {error}"
-            if hopeless := self._why_hopeless(shortfalls * (short >= 2 * _STUCK_CYCLES), settled):
+            if hopeless := self._why_hopeless(lasting, settled):
                 return hopeless
             accuracy = 1e-3 * float(consensus.weights @ gaps**2) / self._tree.breadth
             self._solve_block(1, consensus.lead(leading), accuracy)
             consensus.follow(self.gaps.values(self.solvers, leading=False))
             self._correlate()
             self._measure()
+            stiffness = self.gaps.stiffness(self.solvers, self._least_force)
+            consensus.reweigh(stiffness, max(cycle.consistency, cycle.stationarity))
         widest = self.gaps.describe(int(np.argmax(self._sizes[-1])), self.solvers)
         state = widest if cycle.consistency > 1 else "The design may not be the best."
         return (
@@ -231,7 +238,8 @@ class Coordinator:
         self._setting.side_by_side([partial(confirm, name) for name in self.solvers])
 
     def _why_hopeless(self, shortfalls: list[str], settled: int) -> str:
-        if shortfalls and self.history[-1].consistency < 1:
+        """Why more cycles are of no use, if so. `shortfalls` are those that have lasted."""
+        if shortfalls and len(self.history) >= 2 * _STUCK_CYCLES:
             return (
                 f"No design was found that meets the targets: {'; '.join(shortfalls)}. Widen the "
                 "bounds, lower the target or the scatter, or start from a safer design."
@@ -248,7 +256,7 @@ class Coordinator:
         is_stuck = (recent.min(axis=0) > np.maximum(1, 0.7 * recent[0])) & (worth > _HOPELESS)
         if not is_stuck.any():
             return ""
-        own = f" Also, {'; '.join(shortfalls)}." if (shortfalls := self._shortfalls(0.01)) else ""
+        own = f" Also, {'; '.join(shortfalls)}." if shortfalls else ""
         return (
             f"{self.gaps.describe(int(np.argmax(is_stuck * worth * recent[-1])), self.solvers)}"
             f"{own} Widen the bounds, or relax the requirements on either side."

@@ -13,6 +13,8 @@ Solvers = Mapping[str, ElementSolver]
 
 # A gap is closed within these shares of its scale and of the deviation of its variable.
 _OF_SCALE, _OF_DEVIATION = 5e-5, 1e-3
+# Curvature times a scale squared, over the force: 1 to 4 for the powers common in design.
+_STIFFER = 3.0
 
 
 class Gaps:
@@ -66,8 +68,11 @@ class Gaps:
         coupling, part = self._couplings[k], self._parts[k]
         end = coupling.response
         if coupling.kind == "std":  # it follows its mean
-            self._deviations[part] = self._deviations[self._parts[k - 1]]
-            reach = np.maximum(child.reach(end), 0.3 * self.scales[self._parts[k - 1]])
+            mean = self.scales[self._parts[k - 1]]
+            std = self._deviations[part] = self._deviations[self._parts[k - 1]]
+            # A pull like that on the mean then moves the target by about the deviation itself.
+            typical = np.where(std > 1e-9 * mean, 0.7 * np.sqrt(std * mean), mean)
+            reach = np.maximum(child.reach(end), typical)
         elif end.places is None:  # a copy is as the variable that it stands for
             below = next(j for j, c in enumerate(self._couplings) if c.target is end)
             self._deviations[part] = self._deviations[self._parts[below]]
@@ -83,7 +88,27 @@ class Gaps:
 
     def first_weights(self, share: float) -> Array:
         """Weights by which a gap of one scale costs about one child's share of the objective."""
-        return 4 * share / self.scales**2
+        return _STIFFER * share / self.scales**2
+
+    def stiffness(self, solvers: Solvers, least_force: float) -> Array:
+        """How hard each child resists a change of its response, with its own children behind it."""
+        stiffness = np.zeros(self.layout.size)
+        pairs = list(zip(self._couplings, self._parts, strict=True))
+        for name, solver in solvers.items():
+            own = [(c, part) for c, part in pairs if c.response.element == name]
+            below = [(c.target, stiffness[part]) for c, part in pairs if c.target.element == name]
+            if own:
+                held = [(end, weight) for end, weight in below if end.places is not None]
+                force, give = solver.compliance(held, least_force)
+            for coupling, part in own:
+                end, moves = coupling.response, self.scales[part]
+                if end.places is None:
+                    stiffness[part] = sum(weight for target, weight in below if target is end)
+                    continue
+                if coupling.kind != "std":
+                    moves = np.maximum(give[end.places] * abs(end.factor), 0.01 * moves)
+                stiffness[part] = _STIFFER * force / moves**2
+        return stiffness
 
     def tolerances(self, blur: float) -> Array:
         """`blur` is the noise of the models, as an error in an index."""

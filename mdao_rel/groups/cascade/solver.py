@@ -18,6 +18,7 @@ from mdao_rel.models.inputs import openmdao_name
 from mdao_rel.models.variables import Layout, Variable
 
 _PRECISIONS = 1e-13, 1e-4
+_SEARCH_NOISE = 1e-8
 # The square of the share of the forces on an element that may stay unbalanced.
 _NO_GAIN = 2e-6
 _MOST_SWINGS = 4
@@ -71,7 +72,7 @@ class ElementSolver(Cycles):
         super().__init__(problem, element.bound, element.space, group, problem.run_driver, None)
         self.is_driver_done = False
         self._gradient_free, self._freezes_moments = False, True
-        self._moved, self._swings, self._last_step = np.inf, 0, 0.0
+        self._moved, self._swings, self._last_step, self._radius = np.inf, 0, 0.0, 1.0
 
     @property
     def margins(self) -> Margins:
@@ -104,6 +105,18 @@ class ElementSolver(Cycles):
         """How far the element's design variables move an end, when each moves by its scale."""
         assert end.places is not None
         return self._space.reach(self.margins, end.places) * abs(end.factor)
+
+    def compliance(
+        self, held: Sequence[tuple[End, Array]], least_force: float
+    ) -> tuple[float, Array]:
+        """The element's force, and how far that would move each quantity with some ends held."""
+        force = self._space.force(self.margins, least_force)
+        places = [np.zeros(0, dtype=np.intp), *(end.places for end, _ in held)]
+        weights = [np.zeros(0), *(weight * end.factor**2 / force for end, weight in held)]
+        reserves = list(self._reserves().values())
+        return force, self._space.give(
+            self.margins, reserves, np.concatenate(places), np.concatenate(weights)
+        )
 
     def scatter(self, end: End) -> Array:
         """The deviations of an end that is a random design variable, and else zeros."""
@@ -143,11 +156,15 @@ class ElementSolver(Cycles):
         """Minimise the merit to within `accuracy`, or to the limit of the model's noise."""
         tracker, space = self._tracker, self._space
         is_first = self.count == 0
-        force = space.whiten(self.margins, least_force)
+        force = space.force(self.margins, least_force)
+        space.whiten(self.margins, force)
         tracker.plan(0.0, at_means=is_first)
         self._zoom(is_first)
-        precision = max(float(np.clip(accuracy / force, *_PRECISIONS)), 0.03 * self._blur())
+        noise = max(0.03 * self._blur(), _SEARCH_NOISE * self._searches)
+        precision = max(float(np.clip(accuracy / force, *_PRECISIONS)), noise)
         step = self._problem.model.step.options
+        if isinstance(self._problem.driver, SlsqpDriver):
+            self._problem.driver._curvature = None  # it was learnt in another basis
         self.is_driver_done, _ = self._drive(precision)
         move = (self._parameters() - self.margins.p)[space.columns]
         if is_gradient_free(self._problem.driver):
@@ -186,8 +203,14 @@ class ElementSolver(Cycles):
 
     def is_stationary(self) -> bool:
         """Whether the optimality conditions of the last merit hold, whatever the driver said."""
-        gain = self._space.gain(self.margins, list(self._reserves().values()))
-        return gain < max(_NO_GAIN, self._blur())
+        reserves, standings = self._reserves(), self._tracker.standings()
+        for system in self._rows.systems if self._turns else ():
+            turning = self._tracker.turning(standings[system.name], self._rows.of[system.name])
+            if turning is not None:
+                reserve, gradient = reserves[system.name]
+                reserves[system.name] = reserve, gradient + turning
+        gain = self._space.gain(self.margins, list(reserves.values()))
+        return gain < max(_NO_GAIN * (10 if self._searches else 1), self._blur())
 
     def move_to(self, p: Array) -> None:
         if not np.array_equal(p, self.margins.p):

@@ -17,6 +17,8 @@ from mdao_rel.models.model import Declaration, Declarations
 
 # In scales. It keeps the first steps, taken before any multiplier is known, within reason.
 _LONGEST_MOVE = 10.0
+# How many times less a design gives way against an active constraint, which may yet let go.
+_WALL = 17.0
 
 
 @dataclass(frozen=True)
@@ -120,23 +122,40 @@ class ElementSpace(DesignSpace):
 
     def rescale(self, margins: Margins, given: Array) -> None:
         """Choose the design's scales, but take those that are `given` for a parameter."""
+        force = self._objective_scale
         self.measure_scales(margins)
+        self._objective_scale = force
         self.scales = np.where(given[self.columns] > 0, given[self.columns], self.scales)
 
-    def whiten(self, margins: Margins, least_force: float) -> float:
-        """Choose the basis in which the penalties' curvature is one. Returns the merit's scale.
-
-        That scale is the size of the forces on the element, as their sum vanishes at its optimum.
-        """
+    def force(self, margins: Margins, least: float) -> float:
+        """The merit's scale: the size of the forces, as their sum vanishes at an optimum."""
         _, slopes, gradients = self._terms(margins)
-        force = max(float(np.linalg.norm(slopes[:, None] * gradients)), least_force)
+        # An element's own objective may be a very small part of the whole.
+        least *= 0.03 if self.sense else 1.0
+        return max(float(np.linalg.norm(slopes[:, None] * gradients)), least)
+
+    def _round_basis(self, springs: Array) -> Array:
+        """The basis in which `identity + springs.T @ springs` is the identity."""
         is_free = self.lower < self.upper
-        stiff = np.sqrt(self.merit.weight / force)[:, None] * gradients * is_free
         # QR of the square root, as weights may differ by more than Cholesky could resolve.
-        factor = linalg.qr(np.vstack([np.eye(len(is_free)), stiff]), mode="economic")[1]
-        self._basis = is_free[:, None] * linalg.inv(factor)
+        factor = linalg.qr(np.vstack([np.eye(len(is_free)), springs * is_free]), mode="economic")[1]
+        basis: Array = is_free[:, None] * np.linalg.inv(factor)
+        return basis
+
+    def whiten(self, margins: Margins, force: float) -> None:
+        """Choose the basis in which the merit's curvature is about `force` in every direction."""
+        springs = np.sqrt(self.merit.weight / force)[:, None] * self._terms(margins)[2]
+        self._basis = self._round_basis(springs)
         self._objective_scale, self._magnification = force, 1.0
-        return force
+
+    def give(
+        self, margins: Margins, reserves: Sequence[Reserve], held: Indices, weights: Array
+    ) -> Array:
+        """As `reach`, for all quantities, against active constraints and springs on those `held`."""
+        jacobian = self.linearized(margins)[1] * self.scales
+        normals, room = self._linearized(margins, reserves)
+        springs = np.sqrt(weights)[:, None] * jacobian[held], _WALL * normals[room < 1e-3]
+        return np.linalg.norm(jacobian @ self._round_basis(np.vstack(springs)), axis=1)
 
     def expected_step(self, margins: Margins, reserves: Sequence[Reserve]) -> float:
         """The length of the step to the optimum of the linearised problem; one if it has none."""
