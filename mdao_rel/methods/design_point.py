@@ -174,7 +174,8 @@ class _Descent:
         penalty = 2 * max(abs(multiplier), float(np.linalg.norm(u)) / point.slope)
         merit = 0.5 * u @ u + penalty * abs(point.value)
         descent = u @ step - penalty * abs(point.value)
-        slack = 2 * penalty * point.slope * self._margin.blur(point.slope)
+        # The margin's noise, and the grid that points are snapped to.
+        slack = 2 * penalty * point.slope * (self._margin.blur(point.slope) + 1e-10)
         length = min(1.0, max(_LONGEST_STEP, np.linalg.norm(u)) / (np.linalg.norm(step) + 1e-300))
         for attempt in range(9):
             trial = snapped(u + length * step)
@@ -264,7 +265,7 @@ class _Descent:
             return (yield from self._crossing(self._nearest_failure))
         self.shape = Shape()
         if check_saddle:
-            off_plane = self._at_origin - point.value + point.gradient @ point.u
+            off_plane = self._at_origin - point.value + float(point.gradient @ point.u)
             looks_flat = abs(off_plane) < 1e-4 * self._at_origin
             self.shape = yield from shape_at(self._margin, point, looks_flat=looks_flat)
         sideways = self.shape.way_off
