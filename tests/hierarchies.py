@@ -4,7 +4,6 @@ import numpy as np
 import openmdao.api as om
 
 import mdao_rel as mr
-import mdao_rel.api
 from mdao_rel.studies.hierarchy import Hierarchy
 
 LOAD, SCATTER, LIMIT = 1.0, 0.1, 2.0
@@ -106,5 +105,4 @@ def crane():
     hierarchy.add_element("mast", _spar(1.5, "m"), parent="crane", responses={"sag": "mast"})
     hierarchy.add_element("crane", top)
     hierarchy.add_linking_var("depth", ["end", "mast"])
-    hierarchy.add_linking_var("load", ["root", "end", "mast"])
     return hierarchy

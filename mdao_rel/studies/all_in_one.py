@@ -51,7 +51,7 @@ class ChainedModel(Model):
         self.derivatives = "supplied" if all(m.derivatives == "supplied" for m in models) else "fd"
         self.vectorized = all(model.vectorized for model in models)
         self.exchanges_files = any(model.exchanges_files for model in models)
-        self.step = max((model.step or 0.0 for model in models)) or None
+        self.step = max(model.step or 0.0 for model in models) or None
 
     def find_input(self, name: str) -> tuple[str, Variable | None, str | None]:
         if name not in self._inputs.variables:
@@ -102,7 +102,8 @@ class ChainedModel(Model):
         slopes, rows = np.eye(self._signals.size, self._inputs.size), self._signals.slices
         signals = self._sweep(inputs, 1, slopes)
         derivatives = {
-            of: {wrt: slopes[rows[of], self._inputs.slices[wrt]] for wrt in inputs} for of in outputs
+            of: {wrt: slopes[rows[of], self._inputs.slices[wrt]] for wrt in inputs}
+            for of in outputs
         }
         return self._signals.split(signals if self.vectorized else signals[0]), derivatives
 
@@ -162,7 +163,9 @@ def _chain(compiled: Compilation, names: _Names) -> ChainedModel:
             places = signals.positions(source.name, np.arange(source.value.size))
             wires += [(place, factor, offset * factor) for place in places]
         places, factors, shifts = map(np.array, zip(*wires, strict=True))
-        runner = Runner(bound._model, bound.inputs.by_key, list(bound._output_by_key), bound.outputs)
+        runner = Runner(
+            bound._model, bound.inputs.by_key, list(bound._output_by_key), bound.outputs
+        )
         stages.append(_Stage(element.name, runner, places, factors, shifts))
     weights, constant = np.zeros(signals.size), 0.0
     for name, (factor, offset) in compiled.tree.objective_weights().items():
@@ -177,7 +180,7 @@ def all_in_one(compiled: Compilation) -> Study:
     names = _Names(compiled)
     study = Study(_chain(compiled, names))
     bounds = {link.members[0].label: link.bounds for link in compiled.links}
-    for label, (element, quantity) in compiled.design_vars().items():
+    for label, (_, quantity) in compiled.design_vars().items():
         lower, upper = bounds.get(label) or (quantity.lower, quantity.upper)
         study._declared.design_vars[label] = replace(
             quantity.declared,
@@ -199,10 +202,14 @@ def _add_chance(study: Study, own: Study, element: Element, names: _Names) -> No
     for chance in own._random:
         if not names.is_repeat(element, chance.name):
             units = element.bound.inputs.units_of(chance.name, chance.units)
-            study._random.append(replace(chance, name=names.input(element, chance.name), units=units))
+            study._random.append(
+                replace(chance, name=names.input(element, chance.name), units=units)
+            )
     for *pair, rho in own._correlations:
         bases = [split_entry(name)[0] for name in pair]
-        a, b = (names.input(element, base) + n[len(base) :] for n, base in zip(pair, bases, strict=True))
+        a, b = (
+            names.input(element, base) + n[len(base) :] for n, base in zip(pair, bases, strict=True)
+        )
         study._correlations.append((a, b, rho))
 
 

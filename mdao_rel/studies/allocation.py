@@ -74,7 +74,9 @@ class _Block:
         slopes = self._reliability(working) - self._reliability(failed)
         return {
             "reliability": dict(zip(names, slopes.tolist(), strict=True)),
-            "cost": {n: c.cost_slope(float(np.ravel(parts[n])[0])) for n, c in self._components.items()},
+            "cost": {
+                n: c.cost_slope(float(np.ravel(parts[n])[0])) for n, c in self._components.items()
+            },
         }
 
 
@@ -109,17 +111,26 @@ class ReliabilityAllocation(Hierarchy):
         """
         self._check_new(name)
         if not callable(cost):
-            raise InputError(f"The cost of {name!r} is a function of its reliability, not {cost!r}.")
+            raise InputError(
+                f"The cost of {name!r} is a function of its reliability, not {cost!r}."
+            )
         lower, upper = (_probability(end, f"A bound of {name!r}") for end in (lower, upper))
         start = (lower + upper) / 2 if val is None else as_number(val, f"val of {name!r}")
         if not lower <= start <= upper:
-            raise InputError(f"{name!r} needs lower <= val <= upper, not {lower}, {start}, {upper}.")
+            raise InputError(
+                f"{name!r} needs lower <= val <= upper, not {lower}, {start}, {upper}."
+            )
         if not 0 <= (std := as_number(std, f"The std of {name!r}")) < 0.5:
             raise InputError(f"The std of {name!r} is a probability from 0 to 0.5, not {std}.")
         self._components[name] = _Component(name, cost, std, lower, upper, start)
 
     def add_subsystem(
-        self, name: str, event: str | Event, *, lower: float | None = None, upper: float | None = None
+        self,
+        name: str,
+        event: str | Event,
+        *,
+        lower: float | None = None,
+        upper: float | None = None,
     ) -> None:
         """Add a subsystem by its failure, over components and further subsystems.
 
@@ -178,7 +189,9 @@ class ReliabilityAllocation(Hierarchy):
         parents, built = self._parents(), Hierarchy()
         for name, subsystem in self._subsystems.items():
             responses = {} if name == _TOP else {"reliability": name}
-            built.add_element(name, self._study(subsystem), parent=parents.get(name), responses=responses)
+            built.add_element(
+                name, self._study(subsystem), parent=parents.get(name), responses=responses
+            )
         return built._elements | self._elements, self._links
 
 

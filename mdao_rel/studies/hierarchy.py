@@ -107,7 +107,7 @@ class Hierarchy:
         It has a group for each element. Its driver coordinates them and records each cycle, and
         after `run_driver()` the problem's `result` is what `optimize` would have returned.
         """
-        if _is_all_in_one(method):
+        if self._is_all_in_one(method):
             return self.as_study().build_problem(_formulation(method))
         return HierarchyProblem(self._compile())
 
@@ -131,12 +131,12 @@ class Hierarchy:
         without a driver of their own. The other options are those of `Study.optimize`.
         """
         make_driver(driver, seed, driver_options)
-        if _is_all_in_one(method):
+        if self._is_all_in_one(method):
             options = {"start": start, "driver_options": driver_options, "overwrite": overwrite}
             whole = self.as_study().optimize(
                 _formulation(method), driver, False, record, executor, cache, seed, **options
             )
-            return replace(whole, method=method)
+            return replace(whole, method=method if method in FORMULATIONS else "all-in-one")
         folder = run_folder(record, overwrite)
         settings = {
             "method": method,
@@ -146,7 +146,10 @@ class Hierarchy:
         }
         with running(executor, cache) as resources, working_folder(folder) as work_dir:
             compiled = self._compile(
-                driver=driver, driver_options=driver_options, seed=seed, start=start,
+                driver=driver,
+                driver_options=driver_options,
+                seed=seed,
+                start=start,
                 resources=resources,
             )
             problem = HierarchyProblem(compiled, reports=False, work_dir=work_dir)
@@ -157,15 +160,15 @@ class Hierarchy:
             warnings.warn(result.message, ReliabilityWarning, stacklevel=2)
         return result
 
-
-def _is_all_in_one(method: str) -> bool:
-    if method not in ("cascade", "all-in-one", *FORMULATIONS):
-        raise unknown_name("method", method, ["cascade", "all-in-one", *FORMULATIONS])
-    return method != "cascade"
+    def _is_all_in_one(self, method: str) -> bool:
+        """A single element has nothing to coordinate, whatever the method."""
+        if method not in ("cascade", "all-in-one", *FORMULATIONS):
+            raise unknown_name("method", method, ["cascade", "all-in-one", *FORMULATIONS])
+        return method != "cascade" or len(self._declared()[0]) == 1
 
 
 def _formulation(method: str) -> str:
-    return "single-loop" if method == "all-in-one" else method
+    return method if method in FORMULATIONS else "single-loop"
 
 
 def _by_name(given: Any, label: str) -> dict[str, str]:

@@ -114,7 +114,9 @@ def _twin(study: Study) -> Study:
     assert isinstance(twin, Study)
     merged = _merged(study._model, study._declared)
     twin._declared = Declarations(
-        merged.design_vars, dict(merged.objectives), merged.constraints,
+        merged.design_vars,
+        dict(merged.objectives),
+        merged.constraints,
         copy(study._declared.statistics),
     )
     twin._starts = copy(study._starts)

@@ -47,9 +47,14 @@ def resolve_link(named: Mapping[str, str], elements: Mapping[str, Element]) -> L
     bounds = None if first.design is None else (first.design.lower, first.design.upper)
     law = _law(first, first.variable.value, 1.0, 0.0)
     for other in others:
-        factor, offset = matching_units(first.variable, other.variable.units, str(first), str(other))
+        factor, offset = matching_units(
+            first.variable, other.variable.units, str(first), str(other)
+        )
         shapes = first.variable.value.shape, other.variable.value.shape
-        if shapes[0] != shapes[1] and not first.variable.value.size == other.variable.value.size == 1:
+        if (
+            shapes[0] != shapes[1]
+            and not first.variable.value.size == other.variable.value.size == 1
+        ):
             raise InputError(f"{first} has shape {shapes[0]}, but {other} has shape {shapes[1]}.")
         if _varied(first) != _varied(other):
             raise InputError(
@@ -60,7 +65,9 @@ def resolve_link(named: Mapping[str, str], elements: Mapping[str, Element]) -> L
         if law[0] != theirs[0] or not np.allclose(law[1], theirs[1], rtol=1e-9, atol=0):
             raise InputError(f"{first} and {other} are linked, so they need the same distribution.")
         if bounds is not None and other.design is not None:
-            lower, upper = ((end + offset) * factor for end in (other.design.lower, other.design.upper))
+            lower, upper = (
+                (end + offset) * factor for end in (other.design.lower, other.design.upper)
+            )
             bounds = np.maximum(bounds[0], lower), np.minimum(bounds[1], upper)
             if np.any(bounds[0] > bounds[1]):
                 raise InputError(f"The bounds of {other} leave no value that the others allow.")

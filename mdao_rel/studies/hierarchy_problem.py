@@ -10,6 +10,7 @@ import openmdao.api as om
 
 from mdao_rel.errors import InputError, ReliabilityWarning
 from mdao_rel.groups.cascade.coordinator import Coordinator, Setting
+from mdao_rel.groups.cascade.correlation import PARAMETER
 from mdao_rel.groups.cascade.problem import CascadeDriver, fill
 from mdao_rel.groups.cascade.solver import ElementSolver
 from mdao_rel.models.inputs import openmdao_name
@@ -30,7 +31,7 @@ class HierarchyResult(OptimizationResult):
 
     The objective, the reliability and `responses` are those of `design` itself, with every
     target replaced by its response. `gaps` are target minus response as the last cycle left
-    them. A multiplier is the price that the parent pays for one more unit of a response.
+    them. A multiplier is that of its gap: negative where the parent would pay for less.
     `cycles` counts the rounds through all elements, and `element_evaluations` shares out
     `evaluations`.
     """
@@ -69,6 +70,16 @@ class HierarchyProblem(om.Problem):
                 )
         side_by_side, work_dir = compiled.resources.side_by_side, self.options["work_dir"]
         fill(self, compiled.tree, Setting(side_by_side, work_dir, self._corrects))
+
+    @property
+    def _given(self) -> set[str]:
+        """The moments and constants, which a replay takes from today's studies."""
+        return {
+            f"{element.name}.{openmdao_name(name)}"
+            for element in self._compiled.tree.elements.values()
+            for name in element.bound.parameters.slices.keys()
+            - {PARAMETER, *(v.variable.name for v in element.space.variables)}
+        }
 
     def run_driver(self, case_prefix: str | None = None, reset_iter_counts: bool = True) -> Any:
         """Coordinate the elements, and warn if that does not succeed."""
@@ -225,6 +236,10 @@ def _plots(coordinator: Coordinator) -> dict[str, Any]:
     return {
         "history": Plot("Objective during the coordination", "cycle", "objective", [objective]),
         "convergence": Plot(
-            "Consistency and stationarity", "cycle", "multiples of the tolerance", residuals, log_y=True
+            "Consistency and stationarity",
+            "cycle",
+            "multiples of the tolerance",
+            residuals,
+            log_y=True,
         ),
     }

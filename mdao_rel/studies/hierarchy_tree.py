@@ -73,7 +73,11 @@ def compile_hierarchy(
         with naming(name):
             made = make_driver(_unused(chosen[0]), seed, chosen[1])
             elements[name], below = compile_element(
-                own, depths[name], offers.get(name, []), made, starts[name],
+                own,
+                depths[name],
+                offers.get(name, []),
+                made,
+                starts[name],
                 for_model(resources, name),
             )
             offers.setdefault(own.parent, []).extend(offers_of(elements[name], own))
@@ -100,8 +104,8 @@ def _unused(driver: str | Driver) -> str | Driver:
 
 
 def _depths(declared: Mapping[str, DeclaredElement]) -> dict[str, int]:
-    if len(declared) < 2:
-        raise InputError("A hierarchy needs two elements or more. Declare them with add_element.")
+    if not declared:
+        raise InputError("The hierarchy has no element yet. Declare them with add_element.")
     depths = {}
     for name in declared:
         line = [name]
@@ -143,7 +147,9 @@ def _starts(
     known = {
         f"{name}.{own}": variable
         for name, element in declared.items()
-        for own, variable in _merged(element.study._model, element.study._declared).design_vars.items()
+        for own, variable in _merged(
+            element.study._model, element.study._declared
+        ).design_vars.items()
     }
     given = dict(start)
     for label in given.keys() - known.keys():

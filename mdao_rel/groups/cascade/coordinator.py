@@ -9,7 +9,7 @@ import numpy as np
 
 from mdao_rel.arrays import Array
 from mdao_rel.errors import ConvergenceError
-from mdao_rel.groups.cascade.correlation import Correlations
+from mdao_rel.groups.cascade.correlation import Correlations, leans_on_correlation
 from mdao_rel.groups.cascade.elements import End, Tree, naming
 from mdao_rel.groups.cascade.gaps import Gaps
 from mdao_rel.groups.cascade.solver import ElementSolver
@@ -20,6 +20,8 @@ _MOST_CYCLES = 400
 # What a requirement may lack of its index: at its element's targets, and at the true responses.
 _OWN_SLACK, _FINAL_SLACK = 5e-4, 2e-3
 _PATIENCE = 5
+# An element's imbalance that is put up with, once it has lasted that many cycles.
+_NEARLY = 500
 _STUCK_CYCLES = 12
 # A multiplier that is worth this many objectives is pulling at something that cannot move.
 _HOPELESS = 1e4
@@ -84,7 +86,7 @@ class Coordinator:
 
     @property
     def multipliers(self) -> Array:
-        """Of target minus response: what one more unit of a response adds to the objective, negated."""
+        """Those of the gaps as target minus response."""
         return self.gaps.signs * self._consensus.multipliers
 
     @property
@@ -98,12 +100,16 @@ class Coordinator:
 
     def objective(self) -> float:
         weights = self._tree.objective_weights().items()
-        return sum((self.solvers[n].objective() + offset) * factor for n, (factor, offset) in weights)
+        return sum(
+            (self.solvers[n].objective() + offset) * factor for n, (factor, offset) in weights
+        )
 
     def _measure(self) -> None:
         """Take the scales of the gaps and of the objective from the present design."""
         self.gaps.measure(self.solvers)
-        worth = sum(abs(s) * self.solvers[name].objective_reach() for name, s in self._senses.items())
+        worth = sum(
+            abs(s) * self.solvers[name].objective_reach() for name, s in self._senses.items()
+        )
         size = abs(self.objective())
         first = self._first_worth = self._first_worth or worth or size or 1.0
         # The gradient vanishes at an optimum that no constraint holds.
@@ -113,7 +119,9 @@ class Coordinator:
         margins = {}
         for own, solver in self.solvers.items():
             with naming(own):
-                solver.move_to(self._correlations.updated(solver.element, solver.margins.p, margins))
+                solver.move_to(
+                    self._correlations.updated(solver.element, solver.margins.p, margins)
+                )
             margins[own] = solver.margins
 
     def _solve_block(self, parity: int, aims: Array, accuracy: float) -> None:
@@ -190,21 +198,28 @@ class Coordinator:
         return [phrase for solver in self.solvers.values() for phrase in solver.shortfalls(slack)]
 
     def _is_optimal(self, settled: int) -> bool:
-        """Whether every element is stationary, as one that merely stands still would look so too."""
-        self._unproven = [n for n, solver in self.solvers.items() if not solver.is_stationary()]
-        are_done = all(self.solvers[name].is_driver_done for name in self._unproven)
-        return not self._unproven or (settled >= _PATIENCE and are_done)
+        """Whether every element is stationary, as one that stands still also closes its gaps."""
+        imbalances = {name: solver.imbalance() for name, solver in self.solvers.items()}
+        ranked = sorted(imbalances, key=lambda name: -imbalances[name])
+        self._unproven = [name for name in ranked if imbalances[name] >= 1]
+        return imbalances[ranked[0]] < (_NEARLY if settled >= _PATIENCE else 1)
 
     def _is_confirmed(self) -> bool:
-        self._settle()
+        if not self._settle():
+            return False
         if self._shortfalls(_FINAL_SLACK):
             self._strictness = max(0.3 * self._strictness, 0.01)
             return False
-        corrected = [s for s in self.solvers.values() if s.needs_turning() or self._setting.corrects(s)]
+        corrected = [
+            s for s in self.solvers.values() if s.needs_turning() or self._setting.corrects(s)
+        ]
         return not corrected
 
-    def _settle(self) -> None:
-        """Close every gap, so that what is confirmed and reported is one real design."""
+    def _settle(self) -> bool:
+        """Close every gap, so that what is confirmed and reported is one real design.
+
+        Returns whether the responses there are those that the drivers saw.
+        """
         self.open_gaps = self.gaps.differences(self.solvers)
         wanted = {name: solver.margins.p.copy() for name, solver in self.solvers.items()}
 
@@ -221,7 +236,7 @@ class Coordinator:
             value = np.clip(self.solvers[link.target.element].value(link.target), *link.bounds)
             for end in (link.target, link.response):
                 put(end, agreed.setdefault(link.family, value))
-        margins = {}
+        margins, are_sound = {}, True
         for name, solver in self.solvers.items():
             with naming(name):
                 for coupling in self._tree.couplings:
@@ -229,6 +244,7 @@ class Coordinator:
                         child = self.solvers[coupling.response.element]
                         put(coupling.target, child.value(coupling.response))
                 solver.move_to(self._correlations.updated(solver.element, wanted[name], margins))
+                are_sound &= solver.responses_hold()
             margins[name] = solver.margins
 
         def confirm(name: str) -> None:
@@ -236,6 +252,7 @@ class Coordinator:
                 self.solvers[name].confirm()
 
         self._setting.side_by_side([partial(confirm, name) for name in self.solvers])
+        return are_sound
 
     def _why_hopeless(self, shortfalls: list[str], settled: int) -> str:
         """Why more cycles are of no use, if so. `shortfalls` are those that have lasted."""
@@ -246,8 +263,8 @@ class Coordinator:
             )
         if settled >= 3 * _PATIENCE:
             return (
-                f"The design may not be the best: the driver of {self._unproven[0]!r} does not "
-                "converge. Give that element another driver."
+                f"The design may not be the best: the driver of {self._unproven[0]!r} stops "
+                "short of an optimum, or that lies on a kink. Try another driver there."
             )
         if len(self._sizes) <= _STUCK_CYCLES:
             return ""
@@ -256,6 +273,8 @@ class Coordinator:
         is_stuck = (recent.min(axis=0) > np.maximum(1, 0.7 * recent[0])) & (worth > _HOPELESS)
         if not is_stuck.any():
             return ""
+        if (is_stuck & ~self.gaps.is_std).any():  # a deviation mostly follows its mean
+            is_stuck &= ~self.gaps.is_std
         own = f" Also, {'; '.join(shortfalls)}." if shortfalls else ""
         return (
             f"{self.gaps.describe(int(np.argmax(is_stuck * worth * recent[-1])), self.solvers)}"
@@ -266,9 +285,14 @@ class Coordinator:
         found = "The optimum"
         if self._unproven:
             found = f"The best design that the driver of {self._unproven[0]!r} found"
-        if not any(len(element.rows) for element in self._tree.elements.values()):
-            return f"{found} closes every gap and meets every constraint."
-        return (
-            f"{found} closes every gap and meets every requirement to first order, at confirmed "
-            "design points."
-        )
+        meets = "constraint"
+        if any(len(element.rows) for element in self._tree.elements.values()):
+            meets = "requirement to first order, at confirmed design points"
+        message = f"{found} closes every gap and meets every {meets}."
+        for name, solver in reversed(self.solvers.items()):
+            if leans_on_correlation(solver.element, solver.margins):
+                return (
+                    f"{message} It allows for correlated responses in {name!r}, but does not try "
+                    "to change their correlation, so method='all-in-one' may do a little better."
+                )
+        return message

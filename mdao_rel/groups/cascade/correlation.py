@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.polynomial import hermite_e
 
-from mdao_rel.arrays import Array, Indices
+from mdao_rel.arrays import Array, Indices, unit
 from mdao_rel.errors import InputError
 from mdao_rel.groups.cascade.elements import Element, Tree
 from mdao_rel.models.bound import Margins
@@ -61,7 +61,9 @@ class Correlations:
             for given, (child, _) in element.received.items():
                 rows[_places(element, given)] = support[child].any(axis=0)
             is_received = self._sources[name] < 0
-            linked = (rows @ np.abs(self._matrix) @ rows.T > 0) & (is_received | is_received[:, None])
+            linked = (rows @ np.abs(self._matrix) @ rows.T > 0) & (
+                is_received | is_received[:, None]
+            )
             pairs = np.argwhere(np.triu(linked, 1))
             if len(pairs) and (len(element.rows) or element.space.declarations.statistics):
                 element.space.extend_inputs(CarriedInputs(element.bound.inputs, pairs))
@@ -99,6 +101,21 @@ class Correlations:
         rows = margins.scatter.to_own_normals(to_u) @ self._rows[child.name]
         std = np.sqrt(np.maximum(np.sum(rows @ self._matrix * rows, axis=1, keepdims=True), 0))
         return rows / np.where(std > 0, std, 1.0)
+
+
+def leans_on_correlation(element: Element, margins: Margins) -> bool:
+    """Whether an output depends on both of a pair whose correlation the design could change."""
+    inputs = element.bound.inputs
+    if not isinstance(inputs, CarriedInputs):
+        return False
+    outputs = margins.with_modes(element.bound.entries_of(element.bound.outputs.variables))
+    to_u = np.nan_to_num(outputs.gradients(np.zeros((1, margins.size)))[0])
+    statistics = element.space.declarations.statistics.values()
+    rows = [*element.bound.modes.rows[element.rows.modes]]
+    rows += [*element.bound.entries_of(statistic.of for statistic in statistics).rows]
+    shares = np.abs(unit(margins.scatter.to_own_normals(to_u[rows])))
+    first, second = inputs.pairs[np.abs(margins.p[inputs.parameters.slices[PARAMETER]]) < 0.999].T
+    return bool(np.any(shares[:, first] * shares[:, second] > 0.01))
 
 
 def _places(element: Element, name: str) -> Indices:

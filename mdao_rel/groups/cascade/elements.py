@@ -108,7 +108,9 @@ def parameter_end(element: Element, name: str, entries: Indices, shared: Variabl
     parameters = element.bound.parameters
     units, flat = parameters.variables[name].units, np.ravel(entries)
     places = element.space.response_count + parameters.positions(name, flat)
-    return End(element.name, openmdao_name(name), units, flat, places, *shared.conversion_from(units))
+    return End(
+        element.name, openmdao_name(name), units, flat, places, *shared.conversion_from(units)
+    )
 
 
 def response_end(element: Element, name: str) -> End:

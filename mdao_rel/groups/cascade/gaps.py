@@ -25,12 +25,12 @@ class Gaps:
         self.layout = Layout(coupling.variable for coupling in tree.couplings)
         self._parts = list(self.layout.slices.values())
         self.ends: dict[str, list[tuple[End, slice]]] = {name: [] for name in tree.elements}
-        self.signs, self._is_std = np.ones(self.layout.size), np.zeros(self.layout.size, bool)
+        self.signs, self.is_std = np.ones(self.layout.size), np.zeros(self.layout.size, bool)
         for coupling, part in zip(tree.couplings, self._parts, strict=True):
             for end in (coupling.target, coupling.response):
                 self.ends[end.element].append((end, part))
             self.signs[part] = (-1) ** tree.elements[coupling.target.element].depth
-            self._is_std[part] = coupling.kind == "std"
+            self.is_std[part] = coupling.kind == "std"
         self.scales, self._deviations, self._first_scales = np.zeros((3, self.layout.size))
 
     def sides(self, solvers: Solvers) -> tuple[Array, Array]:
@@ -112,14 +112,16 @@ class Gaps:
 
     def tolerances(self, blur: float) -> Array:
         """`blur` is the noise of the models, as an error in an index."""
-        by_deviation = _OF_DEVIATION * self._deviations * np.where(self._is_std, 0.4, 1.0)
+        by_deviation = _OF_DEVIATION * self._deviations * np.where(self.is_std, 0.4, 1.0)
         by_deviation[self._deviations <= 1e-9 * self.scales] = np.inf
         tolerances = np.clip(by_deviation, 1e-8 * self.scales, _OF_SCALE * self.scales)
         return np.maximum(tolerances, 3 * blur * self._deviations)
 
     def describe(self, place: int, solvers: Solvers) -> str:
         """A sentence on one open gap."""
-        coupling = next(c for c, p in zip(self._couplings, self._parts, strict=True) if place < p.stop)
+        coupling = next(
+            c for c, p in zip(self._couplings, self._parts, strict=True) if place < p.stop
+        )
         target, response = (side[place] for side in self.sides(solvers))
         return (
             f"The gap {self.layout.label(place)!r} stays open: {coupling.target.element!r} asks "

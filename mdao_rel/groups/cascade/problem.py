@@ -67,7 +67,9 @@ def _add_gaps(model: om.Group, tree: Tree) -> Layout:
 def _add_total(model: om.Group, tree: Tree) -> None:
     first = tree.paying[0].space
     terms = {f"part_{k}": element for k, element in enumerate(tree.paying)}
-    formula = " ".join(f"{'+' if e.space.sense == first.sense else '-'} {n}" for n, e in terms.items())
+    formula = " ".join(
+        f"{'+' if e.space.sense == first.sense else '-'} {n}" for n, e in terms.items()
+    )
     total = om.ExecComp(f"objective = {formula}", units=first.objective_units)
     model.add_subsystem("total", total)
     for name, element in terms.items():

@@ -7,7 +7,7 @@ import openmdao.api as om
 
 from mdao_rel.arrays import Array
 from mdao_rel.components.cascade import MeritComp
-from mdao_rel.drivers.local import SlsqpDriver
+from mdao_rel.drivers.slsqp import SlsqpDriver
 from mdao_rel.groups.cascade.elements import Element, End
 from mdao_rel.groups.cascade.space import ElementSpace, Merit
 from mdao_rel.groups.cycles import Cycles, Outcome
@@ -24,8 +24,12 @@ _NO_GAIN = 2e-6
 _MOST_SWINGS = 4
 
 
-def _subproblem(element: Element, ends: Sequence[End], work_dir: str) -> tuple[om.Problem, SingleLoopGroup]:
-    problem = om.Problem(driver=element.driver, reports=False, work_dir=work_dir, group_by_pre_opt_post=False)
+def _subproblem(
+    element: Element, ends: Sequence[End], work_dir: str
+) -> tuple[om.Problem, SingleLoopGroup]:
+    problem = om.Problem(
+        driver=element.driver, reports=False, work_dir=work_dir, group_by_pre_opt_post=False
+    )
     model, space = problem.model, element.space
     step, promoted = space.step_comp()
     model.add_subsystem("step", step, promotes_outputs=promoted)
@@ -61,12 +65,12 @@ class ElementSolver(Cycles):
 
     _space: ElementSpace
 
-    def __init__(
-        self, element: Element, ends: Sequence[End], p: Array, work_dir: str
-    ) -> None:
+    def __init__(self, element: Element, ends: Sequence[End], p: Array, work_dir: str) -> None:
         self.element, self.ends = element, ends
         self.copies = {name: copy.value.ravel() for name, copy in element.copies.items()}
-        problem, group = _subproblem(element, [end for end in ends if end.places is not None], work_dir)
+        problem, group = _subproblem(
+            element, [end for end in ends if end.places is not None], work_dir
+        )
         for name, value in element.bound.parameters.split(p).items():
             problem.set_val(openmdao_name(name), value)
         super().__init__(problem, element.bound, element.space, group, problem.run_driver, None)
@@ -201,8 +205,8 @@ class ElementSolver(Cycles):
     def blur(self) -> float:
         return self._blur()
 
-    def is_stationary(self) -> bool:
-        """Whether the optimality conditions of the last merit hold, whatever the driver said."""
+    def imbalance(self) -> float:
+        """How far the last merit's optimality conditions are from holding, in tolerances."""
         reserves, standings = self._reserves(), self._tracker.standings()
         for system in self._rows.systems if self._turns else ():
             turning = self._tracker.turning(standings[system.name], self._rows.of[system.name])
@@ -210,12 +214,18 @@ class ElementSolver(Cycles):
                 reserve, gradient = reserves[system.name]
                 reserves[system.name] = reserve, gradient + turning
         gain = self._space.gain(self.margins, list(reserves.values()))
-        return gain < max(_NO_GAIN * (10 if self._searches else 1), self._blur())
+        return gain / max(_NO_GAIN * (10 if self._searches else 1), self._blur())
 
     def move_to(self, p: Array) -> None:
         if not np.array_equal(p, self.margins.p):
             self._set_design(p)
             self._tracker.revisit(self._bound.at(p), {})
+
+    def responses_hold(self) -> bool:
+        """Whether the responses were rightly read from runs away from the means."""
+        if not (holds := self.margins.responses_hold()):
+            self._space.forget()
+        return holds
 
     def confirm(self) -> None:
         self._tracker.search()

@@ -96,6 +96,9 @@ class ElementSpace(DesignSpace):
             self._latest = margins.p.tobytes(), values, jacobian[:, self.columns]
         return self._latest[1:]
 
+    def forget(self) -> None:
+        self._latest = None
+
     def reach(self, margins: Margins, places: Indices) -> Array:
         """How much some quantities change when the design moves by its scales."""
         values, jacobian = self.linearized(margins)
@@ -151,7 +154,7 @@ class ElementSpace(DesignSpace):
     def give(
         self, margins: Margins, reserves: Sequence[Reserve], held: Indices, weights: Array
     ) -> Array:
-        """As `reach`, for all quantities, against active constraints and springs on those `held`."""
+        """As `reach` for all quantities, against active constraints and springs on those `held`."""
         jacobian = self.linearized(margins)[1] * self.scales
         normals, room = self._linearized(margins, reserves)
         springs = np.sqrt(weights)[:, None] * jacobian[held], _WALL * normals[room < 1e-3]
@@ -195,7 +198,9 @@ class ElementSpace(DesignSpace):
             scalers = constraint.scaler_for(self._constraint_scales(margins, constraint))
             adder = np.zeros_like(scalers)
             if raw:  # population drivers compare scaled values with unscaled bounds
-                lower, upper = map(constraint.in_declared_units, (constraint.lower, constraint.upper))
+                lower, upper = map(
+                    constraint.in_declared_units, (constraint.lower, constraint.upper)
+                )
                 scalers = np.where(np.isfinite(lower - upper) & (lower < upper), 1.0, scalers)
                 pivot = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 0))
                 adder = pivot / scalers - pivot
