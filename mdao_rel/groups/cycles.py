@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import openmdao.api as om
+from openmdao.core.driver import RecordingDebugging
 
 from mdao_rel.arrays import Array
 from mdao_rel.components.base import ModelComp
@@ -115,9 +116,8 @@ class Cycles:
             objective = self._space.scaled_objective(tracker.margins)
             tracker.plan(min(0.1 * moved, 0.5) * bool(cycle), at_means=is_first)
             was_following = tracker.is_following()
-            is_driver_done, is_held_back = self._drive(
-                self._precision(moved * bool(cycle), is_first)
-            )
+            precision = self._precision(moved * bool(cycle), is_first)
+            is_driver_done, is_held_back = self._drive(precision)
             moved, earlier = self._follow(), moved
             # Frozen directions swing to and fro on a strongly concave limit state.
             swings += is_driver_done and was_following and moved > max(0.7 * earlier, 0.05)
@@ -130,11 +130,12 @@ class Cycles:
             ):
                 continue  # the gradients that the driver asked for are improving the directions
             change = self._space.scaled_objective(tracker.margins) - objective
-            idle = idle + 1 if abs(change) < self._resolution() and not is_held_back else 0
+            was_free = not is_held_back and precision <= 0.3 * self._resolution()
+            idle = idle + 1 if abs(change) < self._resolution() and was_free else 0
             setbacks = 0 if is_driver_done else setbacks + 1
             try:
                 tracker.search(min(0.03 * moved, 0.1))
-                if (idle or self._gradient_free) and self._shortfalls():
+                if (idle or moved < 0.1) and self._shortfalls():
                     self._restore()
                 if not self._shortfalls() and self._is_optimal(is_driver_done, idle):
                     tracker.confirm()
@@ -152,7 +153,8 @@ class Cycles:
         """How closely a cycle is worth solving, given how far off its frozen points may be."""
         if self._searches or not len(self._rows):
             return max(_FINEST_PRECISION, 0.3 * self._blur())
-        rough = 1e-4 if is_first else min(1e-4 * moved**2, 1e-5)
+        # The first cycle is the cheapest place to travel down a flat valley, and to learn it.
+        rough = 1e-6 if is_first else min(1e-4 * moved**2, 1e-5)
         return max(_FINEST_PRECISION, rough, 0.3 * self._blur())
 
     def _restore(self) -> None:
@@ -160,7 +162,9 @@ class Cycles:
         p = self._space.restored(self._tracker.margins, list(self._reserves().values()))
         if p is not None and not self._raw:
             self._set_design(p)
-            self._problem.run_model(reset_iter_counts=False)
+            driver = self._problem.driver
+            with RecordingDebugging(driver._get_name(), self.count, driver):
+                self._problem.model.run_solve_nonlinear()
             self._follow()
             self._tracker.search()
 
@@ -278,8 +282,15 @@ class Cycles:
             return is_driver_done
         gain = self._space.gain(self._tracker.margins, list(self._reserves().values()))
         # Where the objective is sharply curved, the gain promises more than a step can win.
-        self._is_stationary = gain < max(_NO_GAIN, self._blur()) * (1000 if idle else 1)
+        enough = max(
+            _NO_GAIN * (1000 if idle else self._leniency()), self._blur() * (1000 if idle else 1)
+        )
+        self._is_stationary = gain < enough
         return self._is_stationary or (idle >= 2 and is_driver_done)
+
+    def _leniency(self) -> float:
+        """An objective that is large beside what the design can change needs fewer digits."""
+        return float(np.clip(abs(self._space.scaled_objective(self._tracker.margins)), 1, 40))
 
     def _stays_optimal(self, is_driver_done: bool, idle: int) -> bool:
         """Whether the design is still optimal with its confirmed points and their turning."""
