@@ -35,8 +35,9 @@ class _Component:
         return as_number(value, f"The cost of {self.name!r} at a reliability of {reliability:g}")
 
     def cost_slope(self, reliability: float) -> float:
-        if not self.lower <= reliability <= self.upper or self.lower == self.upper:
+        if self.lower == self.upper:
             return 0.0
+        reliability = min(max(reliability, self.lower), self.upper)
         step = 1e-5 * max(min(reliability, 1 - reliability), 1e-4)
         below, above = max(reliability - step, self.lower), min(reliability + step, self.upper)
         return (self.cost_at(above) - self.cost_at(below)) / (above - below)

@@ -273,8 +273,9 @@ class Coordinator:
         is_stuck = (recent.min(axis=0) > np.maximum(1, 0.7 * recent[0])) & (worth > _HOPELESS)
         if not is_stuck.any():
             return ""
-        if (is_stuck & ~self.gaps.is_std).any():  # a deviation mostly follows its mean
-            is_stuck &= ~self.gaps.is_std
+        # A deviation mostly follows its mean, which then says more.
+        is_open_mean = (recent.min(axis=0) > 1) & (worth > 0.01 * _HOPELESS) & ~self.gaps.is_std
+        is_stuck = is_open_mean if is_open_mean.any() else is_stuck
         own = f" Also, {'; '.join(shortfalls)}." if shortfalls else ""
         return (
             f"{self.gaps.describe(int(np.argmax(is_stuck * worth * recent[-1])), self.solvers)}"
