@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from mdao_rel_cases import geometric
 from openmdao.utils.assert_utils import assert_check_partials
-from scipy import optimize
+from scipy import optimize, special
 
 import mdao_rel as mr
 from mdao_rel.components.cascade import GapsComp, MeritComp, StepComp
@@ -97,6 +97,24 @@ def test_a_parent_is_correlated_with_the_response_to_its_own_random_input():
     hierarchy.add_linking_var("load", ["top", "rod"])
     # (1 / area - 0.5) * 1.3 = 0.13
     assert hierarchy.optimize().design["rod.area"] == pytest.approx(1 / 0.6, rel=1e-4)
+
+
+def test_a_skewed_response_is_warned_of_through_a_linear_element():
+    top = mr.Study(lambda play: {"total": play})
+    top.add_limit_state("total", upper=LIMIT)
+    top.add_reliability_constraint("total", beta=3)
+    hierarchy = Hierarchy()
+    hierarchy.add_element("top", top)
+    lever = mr.Study(lambda stretch: {"play": 2 * stretch})
+    hierarchy.add_element("lever", lever, parent="top", responses="play")
+    hierarchy.add_element("rod", rod(1.0, law=mr.LogNormal), parent="lever", responses="stretch")
+    result = hierarchy.optimize()
+    load = mr.LogNormal(LOAD, SCATTER).to_scipy()
+    beta = special.ndtri(load.cdf(LIMIT * result.design["rod.area"] / 2))
+    assert 3 - beta == pytest.approx(0.32, abs=0.02)
+    (warning,) = result.reliability["top.total"].warnings
+    assert "'play' is skewed" in warning
+    assert "lower, by roughly 0.4" in warning  # (3**2 - 1) / 6 times the skewness of 0.3
 
 
 def test_arrays_and_responses_without_scatter_pass_up():

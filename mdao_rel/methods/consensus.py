@@ -49,7 +49,7 @@ class Consensus:
         if len(self._history) > 1:
             leap = self._leap(root)
             # For convex blocks the solution lies beyond the plain step, so never leap back.
-            leap -= min(leap @ (self.weights * gaps), 0.0) / (residual**2 or 1.0) * gaps
+            leap -= min(float(leap @ (self.weights * gaps)), 0.0) / (residual**2 or 1.0) * gaps
             length = np.linalg.norm(root * leap)
             self._aims = self._aims + leap * min(1.0, _LONGEST_LEAP * residual / (length or 1.0))
         return self._aims

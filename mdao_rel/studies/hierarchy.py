@@ -132,7 +132,11 @@ class Hierarchy:
         """
         make_driver(driver, seed, driver_options)
         if self._is_all_in_one(method):
-            options = {"start": start, "driver_options": driver_options, "overwrite": overwrite}
+            options: dict[str, Any] = {
+                "start": start,
+                "driver_options": driver_options,
+                "overwrite": overwrite,
+            }
             whole = self.as_study().optimize(
                 _formulation(method), driver, False, record, executor, cache, seed, **options
             )

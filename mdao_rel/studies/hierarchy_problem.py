@@ -19,6 +19,7 @@ from mdao_rel.models.variables import plain
 from mdao_rel.plots.plot import Plot, Series
 from mdao_rel.studies.definition import _described
 from mdao_rel.studies.first_order import estimate_from, joint_estimate
+from mdao_rel.studies.hierarchy_skew import with_skew_warning
 from mdao_rel.studies.hierarchy_tree import Compilation
 from mdao_rel.studies.problem import _is_off
 from mdao_rel.studies.results import Estimate, OptimizationResult, Value, as_json, split_figures
@@ -161,7 +162,11 @@ class HierarchyProblem(om.Problem):
     def _own_result(self, solver: ElementSolver, success: bool, message: str) -> OptimizationResult:
         """An element's part, as its own summaries expect it."""
         space, evaluator = solver.element.space, solver.element.bound.evaluator
-        responses, reliability = space.responses.values(solver.margins), self._estimates(solver)
+        responses, solvers = space.responses.values(solver.margins), self.driver.coordinator.solvers
+        reliability = {
+            name: with_skew_warning(estimate, solver, solvers)
+            for name, estimate in self._estimates(solver).items()
+        }
         return OptimizationResult(
             success=success,
             message=message,

@@ -14,6 +14,7 @@ from mdao_rel.groups.cascade.elements import End, Tree, naming
 from mdao_rel.groups.cascade.gaps import Gaps
 from mdao_rel.groups.cascade.solver import ElementSolver
 from mdao_rel.methods.consensus import Consensus
+from mdao_rel.models.bound import Margins
 from mdao_rel.progress import Progress
 
 _MOST_CYCLES = 400
@@ -116,7 +117,7 @@ class Coordinator:
         self._worth = max(worth, 0.03 * min(size, first), 1e-4 * first)
 
     def _correlate(self) -> None:
-        margins = {}
+        margins: dict[str, Margins] = {}
         for own, solver in self.solvers.items():
             with naming(own):
                 solver.move_to(
@@ -232,11 +233,14 @@ class Coordinator:
                 wanted[end.element][columns] = end.inward(value)
 
         agreed: dict[str, Array] = {}
-        for link in (c for c in self._tree.couplings if c.bounds is not None):
+        for link in self._tree.couplings:
+            if link.bounds is None:
+                continue
             value = np.clip(self.solvers[link.target.element].value(link.target), *link.bounds)
             for end in (link.target, link.response):
                 put(end, agreed.setdefault(link.family, value))
-        margins, are_sound = {}, True
+        margins: dict[str, Margins] = {}
+        are_sound = True
         for name, solver in self.solvers.items():
             with naming(name):
                 for coupling in self._tree.couplings:

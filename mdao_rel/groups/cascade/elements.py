@@ -34,7 +34,7 @@ def naming(element: str) -> Iterator[None]:
 class _FrozenGroup(SingleLoopGroup):
     """The layout without free targets, which suits every driver, but with frozen directions."""
 
-    freezes = property(lambda self: True, lambda self, value: None)  # type: ignore[assignment]
+    freezes = property(lambda self: True, lambda self, value: None)
 
 
 @dataclass(eq=False)

@@ -115,7 +115,7 @@ class ElementSolver(Cycles):
     ) -> tuple[float, Array]:
         """The element's force, and how far that would move each quantity with some ends held."""
         force = self._space.force(self.margins, least_force)
-        places = [np.zeros(0, dtype=np.intp), *(end.places for end, _ in held)]
+        places = [np.zeros(0, dtype=np.intp), *(np.asarray(end.places) for end, _ in held)]
         weights = [np.zeros(0), *(weight * end.factor**2 / force for end, weight in held)]
         reserves = list(self._reserves().values())
         return force, self._space.give(

@@ -116,7 +116,7 @@ class ElementSpace(DesignSpace):
         """The merit, its slope along each term, and each term's gradient in scales."""
         merit, (values, jacobian) = self.merit, self.linearized(margins)
         distance = values[merit.places] - merit.centre
-        value = distance @ (merit.slope + merit.weight * distance / 2)
+        value = float(distance @ (merit.slope + merit.weight * distance / 2))
         return value, merit.slope + merit.weight * distance, jacobian[merit.places] * self.scales
 
     def _objective(self, margins: Margins) -> tuple[float, Array]:
@@ -142,8 +142,7 @@ class ElementSpace(DesignSpace):
         is_free = self.lower < self.upper
         # QR of the square root, as weights may differ by more than Cholesky could resolve.
         factor = linalg.qr(np.vstack([np.eye(len(is_free)), springs * is_free]), mode="economic")[1]
-        basis: Array = is_free[:, None] * np.linalg.inv(factor)
-        return basis
+        return np.where(is_free[:, None], np.linalg.inv(factor), 0.0)
 
     def whiten(self, margins: Margins, force: float) -> None:
         """Choose the basis in which the merit's curvature is about `force` in every direction."""
