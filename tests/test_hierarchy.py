@@ -19,8 +19,9 @@ from mdao_rel.models.variables import Layout, Variable
 
 
 def test_the_geometric_case_reaches_its_fixed_point_within_the_budget():
-    result = geometric.build().optimize()
+    result = geometric.build().optimize(record="run")
     assert result.success
+    assert mr.load_run("run").replay(geometric.build(), [0, -1]) == ()
     assert result.evaluations <= 1300
     assert result.evaluations == sum(result.element_evaluations.values())
     assert result.objective == pytest.approx(24.621929, abs=1e-3)

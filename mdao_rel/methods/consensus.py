@@ -77,7 +77,7 @@ class Consensus:
         If `error` has stopped falling, the estimates are corrected by what the follower did: a
         weight grows if its multiplier changed while its value stood still, and the reverse.
         """
-        self._stalled = 0 if error < 0.5 * self._least_error else self._stalled + 1
+        self._stalled = 0 if error <= 0.5 * self._least_error else self._stalled + 1
         if self._stalled == _PATIENCE:
             pulled, moved = self._effort
             matters = pulled + moved > 0.05 * np.max(pulled + moved)

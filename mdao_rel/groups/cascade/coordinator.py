@@ -24,6 +24,7 @@ _PATIENCE = 5
 # An element's imbalance that is put up with, once it has lasted that many cycles.
 _NEARLY = 500
 _STUCK_CYCLES = 12
+_NOISE = 5.0
 # A multiplier that is worth this many objectives is pulling at something that cannot move.
 _HOPELESS = 1e4
 
@@ -35,6 +36,10 @@ class Cycle:
     objective: float
     consistency: float
     stationarity: float
+
+    @property
+    def error(self) -> float:
+        return max(self.consistency, self.stationarity)
 
 
 @dataclass(frozen=True)
@@ -158,7 +163,7 @@ class Coordinator:
             on_cycle()
             progress.update(note=f"cycle {count}, objective {cycle.objective:.6g}")
             shortfalls = self._shortfalls(_OWN_SLACK)
-            is_closed = max(cycle.consistency, cycle.stationarity) < self._strictness
+            is_closed = self._is_closed()
             settled = settled + 1 if is_closed and not shortfalls and count > 1 else 0
             short = short + 1 if shortfalls else 0
             lasting = shortfalls if short >= min(count, 2 * _STUCK_CYCLES) else []
@@ -177,7 +182,8 @@ class Coordinator:
             self._correlate()
             self._measure()
             stiffness = self.gaps.stiffness(self.solvers, self._least_force)
-            consensus.reweigh(stiffness, max(cycle.consistency, cycle.stationarity))
+            # An error that is mere noise says nothing of the weights.
+            consensus.reweigh(stiffness, cycle.error if cycle.error > _NOISE else 0.0)
         widest = self.gaps.describe(int(np.argmax(self._sizes[-1])), self.solvers)
         state = widest if cycle.consistency > 1 else "The design may not be the best."
         return (
@@ -194,6 +200,11 @@ class Coordinator:
         self._sizes.append(sizes)
         self.history.append(Cycle(self.objective(), float(sizes.max()), float(unbalanced.max())))
         return self.history[-1]
+
+    def _is_closed(self) -> bool:
+        """Within tolerance, or kept just outside it for long by the noise of the solves."""
+        errors = [cycle.error / self._strictness for cycle in self.history[-_STUCK_CYCLES:]]
+        return errors[-1] < 1 or (len(errors) == _STUCK_CYCLES and max(errors) < _NOISE)
 
     def _shortfalls(self, slack: float) -> list[str]:
         return [phrase for solver in self.solvers.values() for phrase in solver.shortfalls(slack)]

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import openmdao.api as om
@@ -36,6 +36,16 @@ class _FrozenGroup(SingleLoopGroup):
 
     freezes = property(lambda self: True, lambda self, value: None)
 
+    def initialize(self) -> None:
+        super().initialize()
+        self.options.declare("element", types=str, desc="Keeps its aliases apart from others'.")
+
+    def add_constraint(self, name: str, *, alias: str, **options: Any) -> None:
+        super().add_constraint(name, alias=f"{self.options['element']}:{alias}", **options)
+
+    def set_constraint_options(self, alias: str, **options: Any) -> None:
+        super().set_constraint_options(f"{self.options['element']}:{alias}", **options)
+
 
 @dataclass(eq=False)
 class Element:
@@ -56,7 +66,7 @@ class Element:
 
     def add_analysis(self, group: om.Group) -> SingleLoopGroup:
         """Add the components that give the element's responses and reliability to a group."""
-        reliability = _FrozenGroup(model=self.bound, rows=self.rows, gradient_free=True)
+        reliability = _FrozenGroup(model=self.bound, rows=self.rows, gradient_free=True, element=self.name)
         if len(self.rows):
             parameters = [openmdao_name(name) for name in self.bound.parameters.slices]
             group.add_subsystem("reliability", reliability, promotes_inputs=parameters)

@@ -18,10 +18,11 @@ from mdao_rel.models.inputs import openmdao_name
 from mdao_rel.models.variables import Layout, Variable
 
 _PRECISIONS = 1e-13, 1e-4
-_SEARCH_NOISE = 1e-8
+_SEARCH_NOISE = 1e-10
 # The square of the share of the forces on an element that may stay unbalanced.
 _NO_GAIN = 2e-6
-_MOST_SWINGS = 4
+# Early on, directions also move because the targets do.
+_MOST_SWINGS = 8
 
 
 def _subproblem(
