@@ -34,6 +34,7 @@ from mdao_rel.studies.problem import StudyProblem
 from mdao_rel.studies.recording import recording, run_folder, working_folder
 from mdao_rel.studies.results import Estimate, OptimizationResult
 from mdao_rel.studies.running import running
+from mdao_rel.studies.sweep import run_sweep
 from mdao_rel.studies.verification import Verification
 
 
@@ -219,7 +220,12 @@ class Study(UncertainModel):
         declared = list(self._requirements.values())
         events = [requirement.event for requirement in declared]
         compiled = self._compile(events, to_optimize=True, design=start, resources=resources)
-        return StudyProblem(compiled, declared, method, self._summaries, driver=driver, **options)
+        problem = StudyProblem(
+            compiled, declared, method, self._summaries, driver=driver, **options
+        )
+        used = compiled.bound.modes.labels
+        problem._unused = [label for label in self._limit_states if label not in used]
+        return problem
 
     def optimize(
         self,
@@ -255,7 +261,8 @@ class Study(UncertainModel):
         sampling = _given(verify_cov=verify_cov, verify_runs=verify_runs, on_failure=on_failure)
         if sampling and not verify:
             raise InputError(f"{next(iter(sampling))} has no use without verify=True.")
-        chosen = make_driver(driver, seed, driver_options)
+        own = self._model.problem.driver if isinstance(self._model, OpenMDAOModel) else None
+        chosen = make_driver(driver, seed, driver_options, own)
         cov = 0.02 if verify_cov is None else verify_cov
         verification = (
             Verification(cov, seed, verify_runs, on_failure or "stop") if verify else None
@@ -304,22 +311,16 @@ class Study(UncertainModel):
             raise unknown_name("requirement", str(requirement), self._requirements)
         kind, targets = ("beta", beta) if pf is None else ("pf", pf)
         indices = {f"{kind} {t:g}": _index(**{kind: t}) for t in as_numbers(targets, kind).ravel()}
-        folder = run_folder(options.pop("record", None), options.pop("overwrite", False))
-        results = {}
-        for label, index in indices.items():
+
+        def optimize_for(index: float, **settings: Any) -> OptimizationResult:
             study = copy(self)
             study._requirements = {
                 name: replace(r, beta=index) if requirement in (None, name) else r
                 for name, r in self._requirements.items()
             }
-            record = None if folder is None else folder.inside(label.replace(" ", "-"))
-            results[label] = result = study.optimize(record=record, **options)
-            if result.success:
-                options["start"] = result.design
-        comparison = Comparison._of_sweep(results, list(indices.values()))
-        if folder is not None:
-            comparison.save(folder.path / "sweep.html")
-        return comparison
+            return study.optimize(**settings)
+
+        return run_sweep(indices, optimize_for, options)
 
     def analyze(
         self,
@@ -350,7 +351,12 @@ def _index(pf: float | None = None, beta: float | None = None) -> float:
     if pf is not None and not 0 < as_number(pf, "pf") < 1:
         raise InputError(f"pf is a probability between 0 and 1, not {pf!r}.")
     index = as_number(beta, "beta") if pf is None else float(-special.ndtri(pf))
-    if abs(index) > 9.5:
+    if index < 0:
+        raise InputError(
+            f"This target lets the design fail {special.ndtr(-index):.1%} of the time. pf is the "
+            "probability of failure, not the reliability, and is at most 0.5."
+        )
+    if index > 9.5:
         raise InputError(f"A target is limited to beta = 9.5, or pf = 1e-21; not {index:.3g}.")
     return index
 
