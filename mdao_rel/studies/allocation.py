@@ -91,6 +91,10 @@ class ReliabilityAllocation(Hierarchy):
     def __init__(self, event: str | Event, *, reliability: float, confidence: float) -> None:
         super().__init__()
         self._confidence = _probability(confidence, "confidence")
+        if confidence < 0.5:
+            raise InputError(
+                f"confidence is the chance of reaching the goal, at least 0.5; not {confidence}."
+            )
         goal = _probability(reliability, "reliability")
         self._subsystems = {_TOP: _Subsystem(as_event(event), goal, None)}
         self._components: dict[str, _Component] = {}

@@ -40,6 +40,11 @@ class _FrozenGroup(SingleLoopGroup):
         super().initialize()
         self.options.declare("element", types=str, desc="Keeps its aliases apart from others'.")
 
+    def setup(self) -> None:
+        super().setup()
+        for searcher in self.searchers.values():
+            searcher.options["tolerance"] = 1e-4  # gradients are taken at its points
+
     def add_constraint(self, name: str, *, alias: str, **options: Any) -> None:
         super().add_constraint(name, alias=f"{self.options['element']}:{alias}", **options)
 
@@ -66,7 +71,9 @@ class Element:
 
     def add_analysis(self, group: om.Group) -> SingleLoopGroup:
         """Add the components that give the element's responses and reliability to a group."""
-        reliability = _FrozenGroup(model=self.bound, rows=self.rows, gradient_free=True, element=self.name)
+        reliability = _FrozenGroup(
+            model=self.bound, rows=self.rows, gradient_free=True, element=self.name
+        )
         if len(self.rows):
             parameters = [openmdao_name(name) for name in self.bound.parameters.slices]
             group.add_subsystem("reliability", reliability, promotes_inputs=parameters)

@@ -137,7 +137,8 @@ class ElementSolver(Cycles):
         given = np.zeros(self._space.response_count + len(self.margins.p))
         for end, scales in targets:
             given[end.places] = scales / abs(end.factor)
-        self._space.rescale(self.margins, given[self._space.response_count :])
+        gradients = self._tracker.index_gradients(self._tracker.near())
+        self._space.rescale(self.margins, gradients, given[self._space.response_count :])
 
     def penalize(self, sense: float, aims: Sequence[Array], weights: Sequence[Array]) -> None:
         """Make the merit `sense` times the objective, plus `weight * (value - aim)**2 / 2`."""

@@ -123,10 +123,14 @@ class ElementSpace(DesignSpace):
         value, slopes, gradients = self._terms(margins)
         return value, slopes @ gradients
 
-    def rescale(self, margins: Margins, given: Array) -> None:
+    def rescale(self, margins: Margins, index_gradients: Array, given: Array) -> None:
         """Choose the design's scales, but take those that are `given` for a parameter."""
         force = self._objective_scale
-        self.measure_scales(margins)
+        passed = [self.responses.locate(n) for n in (*self._passed, *self.declarations.statistics)]
+        rows = [start + entry for variable, start in passed for entry in range(variable.value.size)]
+        slopes = np.zeros((len(rows), len(margins.p)))
+        slopes[:, self.columns] = np.nan_to_num(self.linearized(margins)[1][rows])
+        self.measure_scales(margins, np.vstack([index_gradients, slopes]))
         self._objective_scale = force
         self.scales = np.where(given[self.columns] > 0, given[self.columns], self.scales)
 
