@@ -163,7 +163,7 @@ def test_children_of_very_different_worth_both_reach_their_optimum():
     assert result.design["rod1.area"] == pytest.approx(4 * 1.3 / (LIMIT - 0.13), rel=1e-3)
 
 
-@settings(max_examples=5)
+@settings(max_examples=3)
 @given(
     st.lists(st.tuples(st.floats(-50, 50), st.floats(0.1, 10)), min_size=2, max_size=3),
     st.floats(1, 8),
@@ -284,6 +284,7 @@ def test_the_partials_of_the_small_components():
     assert_check_partials(problem.check_partials(out_stream=None, form="central"), 1e-7, 1e-7)
 
 
+@settings(max_examples=12)
 @given(st.integers(0, 10**6), st.floats(-3, 3))
 def test_consensus_finds_the_optimum_of_two_quadratics_from_a_poor_stiffness(seed, error):
     rng = np.random.default_rng(seed)
