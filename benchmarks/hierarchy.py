@@ -7,7 +7,6 @@ import numpy as np
 from mdao_rel_cases import allocation, geometric
 
 import mdao_rel as mr
-from mdao_rel.studies.hierarchy import Hierarchy
 
 
 def link(compliance):
@@ -54,7 +53,7 @@ def chain(count):
     top = mr.Study(model)
     top.add_limit_state("total", upper=0.5 * count)
     top.add_reliability_constraint("total", beta=3)
-    hierarchy = Hierarchy()
+    hierarchy = mr.Hierarchy()
     hierarchy.add_element("chain", top)
     for k, compliance in enumerate(np.geomspace(0.5, 8, count)):
         name = f"link{k}"

@@ -3,15 +3,14 @@
 from math import log
 
 import mdao_rel as mr
-from mdao_rel.studies.allocation import ReliabilityAllocation
 
 
 def build(
     reliability: float = 0.999, confidence: float = 0.95, std: float = 0.005
-) -> ReliabilityAllocation:
+) -> mr.ReliabilityAllocation:
     # The system works if S5 does, or S1 and S4, or S1, S2 and S3.
     failure = mr.parallel("S5", mr.series("S1", mr.parallel("S4", mr.series("S2", "S3"))))
-    allocation = ReliabilityAllocation(failure, reliability=reliability, confidence=confidence)
+    allocation = mr.ReliabilityAllocation(failure, reliability=reliability, confidence=confidence)
     for i in (1, 2):
         allocation.add_subsystem(f"S{i}", mr.series(f"R{i}1", f"R{i}2"), lower=0.5)
         allocation.add_component(f"R{i}1", lambda r: r**2 / 3, std=std, lower=0.5, upper=0.98)

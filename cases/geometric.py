@@ -1,7 +1,6 @@
 """Kim's geometric programme as a system over two subsystems, solved by target cascading."""
 
 import mdao_rel as mr
-from mdao_rel.studies.hierarchy import Hierarchy
 
 Slopes = dict[str, dict[str, float]]
 
@@ -61,7 +60,7 @@ def right_slopes(x11: float, x12: float, x13: float, x14: float) -> Slopes:
     }
 
 
-def build(beta: float = 3.0, std: float = 0.1, derivatives: bool = True) -> Hierarchy:
+def build(beta: float = 3.0, std: float = 0.1, derivatives: bool = True) -> mr.Hierarchy:
     studies = []
     for function, slopes, design, limits in (
         (system, system_slopes, ("x4", "x5", "x7"), ("g1", "g2")),
@@ -79,7 +78,7 @@ def build(beta: float = 3.0, std: float = 0.1, derivatives: bool = True) -> Hier
         studies.append(study)
     studies[0].add_objective("f")
 
-    hierarchy = Hierarchy()
+    hierarchy = mr.Hierarchy()
     hierarchy.add_element("system", studies[0])
     hierarchy.add_element("left", studies[1], parent="system", responses=["x3"])
     hierarchy.add_element("right", studies[2], parent="system", responses=["x6"])

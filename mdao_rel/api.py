@@ -25,8 +25,11 @@ from mdao_rel.probability.laws import (
     Uniform,
     Weibull,
 )
+from mdao_rel.studies.allocation import ReliabilityAllocation
 from mdao_rel.studies.analysis import AnalysisProblem
 from mdao_rel.studies.comparison import Comparison, compare
+from mdao_rel.studies.hierarchy import Hierarchy
+from mdao_rel.studies.hierarchy_problem import HierarchyResult
 from mdao_rel.studies.records import RecordedRun, load_run
 from mdao_rel.studies.results import Estimate, OptimizationResult
 from mdao_rel.studies.study import Study
@@ -44,6 +47,8 @@ __all__ = [
     "FunctionModel",
     "Gamma",
     "Gumbel",
+    "Hierarchy",
+    "HierarchyResult",
     "InputError",
     "InverseFormComp",
     "LogNormal",
@@ -54,6 +59,7 @@ __all__ = [
     "PerformanceMeasureComp",
     "Plot",
     "RecordedRun",
+    "ReliabilityAllocation",
     "ReliabilityError",
     "ReliabilityWarning",
     "SamplingComp",

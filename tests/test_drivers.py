@@ -27,24 +27,10 @@ DRIVERS = [
     ("trust-constr", 1e-4),
     ("ga+slsqp", 1e-4),
     ("de", 2e-3),
-    ("ga", 5e-3),
+    ("ga", 2e-3),
     *(pyoptsparse(name, 1e-4) for name in ("SLSQP", "PSQP", "IPOPT", "SNOPT")),
     pyoptsparse("NSGA2", 5e-3),
 ]
-
-
-def narrow_engine():
-    study = mr.Study(engine.engine)
-    for (name, (lower, upper, std)), start in zip(
-        engine.VARIABLES.items(), [81, 34.5, 29, 9, 5], strict=True
-    ):
-        study.add_design_var(name, val=start, lower=start, upper=start + (upper - lower) / 10)
-        study.add_random_var(name, mr.Normal(std=std))
-    study.add_objective("power", scaler=-1)
-    for name in engine.LIMITS:
-        study.add_limit_state(name, lower=0)
-    study.add_reliability_constraint(mr.series(*engine.LIMITS), pf=0.006539)
-    return study
 
 
 def optimized(study, driver, **options):
@@ -66,14 +52,8 @@ def test_every_driver_reaches_the_truss_optimum(driver, error):
 
 @pytest.mark.parametrize(("driver", "error"), DRIVERS)
 def test_every_driver_reaches_the_engine_optimum(driver, error):
-    """From the case's own bounds a population takes minutes, so it searches a tenth of each."""
-    study, options = engine.build(), None
-    if driver in ("ga", "de", "ga+slsqp", "pyoptsparse:NSGA2"):
-        study, options = (
-            narrow_engine(),
-            {"maxGen": 15} if ":" in driver else {"pop_size": 20, "max_gen": 18},
-        )
-    result = optimized(study, driver, driver_options=options)
+    small = {"de": {"pop_size": 20, "max_gen": 70}, "ga+slsqp": {"pop_size": 10, "max_gen": 2}}
+    result = optimized(engine.build(), driver, driver_options=small.get(driver))
     assert result.success
     assert result.objective == pytest.approx(51.100588, rel=error)
 

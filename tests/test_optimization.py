@@ -340,3 +340,13 @@ def test_a_limit_state_that_no_requirement_names_is_pointed_out():
     study = bar_study()
     study.add_limit_state("mass", lower=20)
     assert "No requirement names 'mass'" in study.optimize().message
+
+
+def test_differences_of_a_variable_that_starts_at_zero():
+    study = mr.Study(lambda x, z: {"f": (x - z) ** 2 + z**2 + (x - 3) ** 2})
+    study.add_design_var("x", val=0, lower=-17, upper=23)
+    study.add_design_var("z", val=0)
+    study.add_objective("f")
+    result = study.optimize()
+    assert result.success
+    assert result.design == pytest.approx({"x": 2, "z": 1}, abs=2e-3)

@@ -26,6 +26,8 @@ class InputDeclaration:
     indices: Any = None
     flat_indices: bool = False
     is_integer: bool = False
+    # The width of its range, if it may pass through zero, where its size is no guide to a step.
+    width: float | None = None
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,12 @@ class RandomInputs:
             twice = next(label for label in self.labels if self.labels.count(label) > 1)
             raise InputError(f"{twice!r} has two distributions. Declare it random once.")
         self._lay_out_parameters(inputs, random, blocks)
+        start = np.abs(self._constants)
+        self._least_size = np.where(start > 0, 0.01 * start, 1.0)
+        for declared, columns in zip(inputs, varied, strict=True):
+            if declared.width:
+                by_range = np.minimum(0.01 * declared.width, np.maximum(start[columns], 1))
+                self._least_size[columns] = np.maximum(0.01 * start[columns], by_range)
         self.varied = np.unique(np.concatenate([none, *varied]))
         # An integer has no derivative, and a model need not run between two of them.
         whole = [self.positions(d.name).ravel() for d in inputs if d.is_integer]
@@ -276,8 +284,7 @@ class Scatter:
     def scales(self) -> Array:
         """How far each input usually moves: its deviation, or else a tenth of its size."""
         inputs = self._inputs
-        size = np.maximum(np.abs(self.means), 1e-2 * np.abs(inputs._constants))
-        scales = 0.1 * np.where(size > 0, size, 1.0)
+        scales = 0.1 * np.maximum(np.abs(self.means), inputs._least_size)
         scatters = self.deviations > 0
         scales[self.columns[scatters]] = self.deviations[scatters]
         return scales

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mdao_rel.arrays import as_numbers
 from mdao_rel.errors import InputError, unknown_name
 from mdao_rel.events.algebra import Event
 from mdao_rel.models.bound import BoundModel
@@ -44,6 +45,7 @@ def compile_study(
             "flat_indices": variable.flat_indices,
             "is_integer": variable.is_integer,
         }
+        selection["width"] = _width_across_zero(variable)
         uncertain._add_input(name, starts.get(name), variable.units, **selection)
         if name in design:
             uncertain._add_input(name, design[name], variable.units, **selection)
@@ -71,6 +73,17 @@ def compile_study(
         )
         merged.constraints = {constraint.label: constraint for constraint in rest if constraint}
     return Compiled(bound, merged, resolved)
+
+
+def _width_across_zero(variable: Declaration) -> float | None:
+    if variable.lower is None or variable.upper is None:
+        return None
+    label = f"A bound of {variable.name!r}"
+    lower, upper = (
+        as_numbers(end, label, allow_infinite=True) for end in (variable.lower, variable.upper)
+    )
+    width = float(upper.max() - lower.min())
+    return width if lower.min() <= 0 <= upper.max() and width < 1e15 else None
 
 
 def _merged(model: Model, declared: Declarations) -> Declarations:

@@ -44,6 +44,7 @@ def replay(
     bound = getattr(problem, "_bound", None)
     declared = set() if bound is None else set(map(openmdao_name, bound.parameters.slices))
     independent -= declared - set(problem.model.get_design_vars())
+    independent -= getattr(problem, "_given", set())  # a hierarchy's moments and constants
     first = next(iter(cases.values()))
     _require_same_shapes(problem, first)
     sizes = {name: _size([case[name] for case in cases.values()]) for name in first}
