@@ -14,6 +14,7 @@ from mdao_rel.errors import InputError
 
 # A population whose scaled objectives lie this close together has nothing left to find.
 _SETTLED = 5e-5
+_MOST_SEARCHES = 6
 
 
 class PopulationDriver(SlsqpDriver):
@@ -30,7 +31,7 @@ class PopulationDriver(SlsqpDriver):
         declare = self.options.declare
         declare("pop_size", None, types=int, lower=6, desc="By default it grows with the design.")
         declare("max_gen", None, types=int, lower=1, desc="By default it grows with the design.")
-        declare("penalty", 1.0, types=(int, float), lower=0, desc="Per unit of scaled violation.")
+        declare("penalty", 1.0, types=(int, float), lower=0, desc="First price of violation.")
         declare("polish", False, types=bool, desc="Finish with SLSQP, integers held.")
 
     def run(self) -> bool:
@@ -40,14 +41,19 @@ class PopulationDriver(SlsqpDriver):
         self._lower = np.where(self._is_integer, np.ceil(self._lower), self._lower)
         self._upper = np.where(self._is_integer, np.floor(self._upper), self._upper)
         self._width = self._upper - self._lower + self._is_integer
-        self._fitness: dict[bytes, float] = {}
+        self._rated: dict[bytes, tuple[float, float]] = {}
+        self._penalty = float(self.options["penalty"])
         self._best = np.inf, False, start
         if self.advice.is_first_cycle or not self.options["polish"] or self._is_integer.any():
             self._rate(start[None])
             share = (start - self._lower + 0.5 * self._is_integer) / np.where(
                 self._width, self._width, 1
             )
-            self._search(np.clip(share, 0, 1))
+            for _ in range(_MOST_SEARCHES):
+                self._search(np.clip(share, 0, 1))
+                if not self._is_cheaper_to_violate():
+                    break
+                self._penalty *= 4
         if self.options["polish"]:
             self._curvature = None
             self._descend(self._best[2])
@@ -59,6 +65,16 @@ class PopulationDriver(SlsqpDriver):
     def _search(self, start: Array) -> None:
         """Call `_rate_shares` on one population after another."""
 
+    def _is_cheaper_to_violate(self) -> bool:
+        """A penalty below a constraint's multiplier draws the population past the constraint."""
+        if self.options["polish"] and not self._is_integer.any():
+            return False
+        objectives, violations = np.array(list(self._rated.values())).T
+        fitness = objectives + self._penalty * violations
+        if violations[np.argmin(fitness)] < 1e-5:
+            return False
+        return not self._best[1] or self._best[0] - fitness.min() > 10 * _SETTLED
+
     def _rate_shares(self, shares: Array) -> Array:
         steps = shares * self._width
         designs = self._lower + np.where(self._is_integer, np.floor(steps), steps)
@@ -66,22 +82,23 @@ class PopulationDriver(SlsqpDriver):
 
     def _rate(self, designs: Array) -> Array:
         """The penalised objective of each design. One that the model fails on ranks last."""
-        new = {x.tobytes(): x for x in designs if x.tobytes() not in self._fitness}
+        new = {x.tobytes(): x for x in designs if x.tobytes() not in self._rated}
         if self.advice.prefetch is not None:
             self.advice.prefetch([self._named(x) for x in new.values()])
         for key, x in new.items():
             try:
                 values = self._values(x)
             except om.AnalysisError:
-                self._fitness[key] = np.inf
+                self._rated[key] = np.inf, 0.0
                 continue
             violation = self._violation(values)
-            self._fitness[key] = fitness = values[0] + self.options["penalty"] * violation
+            self._rated[key] = values[0], violation
+            fitness = values[0] + self._penalty * violation
             # Without a polish to repair it, the answer must meet the constraints as it stands.
             is_usable = violation < 1e-5 or (self.options["polish"] and not self._is_integer.any())
             if (not is_usable, fitness) < (not self._best[1], self._best[0]):
                 self._best = fitness, is_usable, x
-        return np.array([self._fitness[x.tobytes()] for x in designs])
+        return np.array([self._rated[x.tobytes()] for x in designs]) @ [1, self._penalty]
 
     def _named(self, x: Array) -> dict[str, Array]:
         self._move_to(x)

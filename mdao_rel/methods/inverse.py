@@ -66,7 +66,7 @@ def _short_of_failed_runs(margin: Margin, wanted: Array) -> Search[DesignPoint]:
             gradient = yield from margin.gradient(u)
             if not np.isnan(gradient).any():
                 return DesignPoint(
-                    wanted, value + gradient @ (wanted - u), gradient, support=((1.0, u),)
+                    wanted, float(value + gradient @ (wanted - u)), gradient, support=((1.0, u),)
                 )
     raise margin.margins.failure(f" on the way to the target index of {margin.name!r}")
 

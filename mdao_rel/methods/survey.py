@@ -156,7 +156,7 @@ def _follow_probes(
         known = [point for point in points if point.status is Status.FOUND]
         # The share of the origin's margin that is left at the probe, and that a plane would leave.
         left = side * values[k] / height if height else 1.0
-        expected = share_left(known, probes[k])
+        expected = float(share_left(known, probes[k]))
         if (left <= 0 and expected > 0.25) or left < min(0.4, expected - 0.5):
             start = probes[k] * min(1.0, 1 / (1 - left) ** 0.5)
             other = yield from find_design_point(
