@@ -9,7 +9,7 @@ from mdao_rel_cases import wing
 
 import mdao_rel as mr
 
-WING_SAMPLES = 400
+WING_SAMPLES = 200
 DESIGN = {
     "wing.twist_cp": [3.18, 3.85, -3.84],
     "wing.thickness_cp": [0.002, 0.0111, 0.0127],

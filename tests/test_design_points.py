@@ -140,3 +140,12 @@ def test_only_curved_modes_put_a_negation_in_doubt():
 def test_curved_modes_that_never_meet_are_reported():
     study = normal_study(2, a=paraboloid(2, 0.4), b=lambda u: paraboloid(2, 0.4)(u[::-1]))
     assert mentions(study.analyze(mr.parallel("a", "b")), "No joint design point")
+
+
+def test_a_doubt_that_many_modes_share_is_said_once():
+    study = mr.Study(lambda u: {"g": 4 + 0.01 * np.arange(8) - u[0] + 0.5 * (u[1:] ** 2).sum()})
+    study.add_random_var("u", mr.Normal(np.zeros(5), 1))
+    study.add_limit_state("g", lower=0)
+    (doubt,) = (w for w in study.analyze("g", "form").warnings if "strongly curved" in w)
+    assert doubt.startswith("'g[0]'")
+    assert "7 modes" in doubt

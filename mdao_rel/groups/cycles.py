@@ -141,7 +141,7 @@ class Cycles:
             ):
                 continue  # the gradients that the driver asked for are improving the directions
             change = self._space.scaled_objective(tracker.margins) - objective
-            was_free = not is_held_back and precision <= 0.3 * self._resolution()
+            was_free = not is_held_back and precision <= 0.3 * max(self._resolution(), self._blur())
             idle = idle + 1 if abs(change) < self._resolution() and was_free else 0
             setbacks = 0 if is_driver_done else setbacks + 1
             try:
@@ -249,14 +249,7 @@ class Cycles:
         return self._tracker.refresh(margins, targets)
 
     def _blur(self) -> float:
-        """The noise of the model as an error in an index."""
-        tracker = self._tracker
-        blurs = [
-            tracker.margins.noise[mode] / track.point.slope
-            for mode, track in zip(self._rows.modes, tracker.worst(), strict=True)
-            if abs(track.point.beta) < 10
-        ]
-        return max(blurs, default=0.0)
+        return self._tracker.blur()
 
     def _resolution(self) -> float:
         """The least change of the scaled objective that counts as progress."""
@@ -298,7 +291,7 @@ class Cycles:
         gain = self._space.gain(self._tracker.margins, list(self._reserves().values()))
         # Where the objective is sharply curved, the gain promises more than a step can win.
         enough = max(
-            _NO_GAIN * (1000 if idle else self._leniency()), self._blur() * (1000 if idle else 1)
+            _NO_GAIN * (1000 if idle else self._leniency()), self._blur() * (10 if idle else 1)
         )
         self._is_stationary = gain < enough
         return self._is_stationary or (idle >= 2 and is_driver_done)

@@ -16,6 +16,7 @@ from mdao_rel.methods.inverse import find_performance_point
 from mdao_rel.methods.searches import REACH, DesignPoint, Margin, Status, run_together, snapped
 from mdao_rel.methods.sharing import leaders
 from mdao_rel.methods.survey import Lead, at_origin, survey
+from mdao_rel.methods.system.normal import log_density
 from mdao_rel.models.bound import Margins
 
 # A mode whose index exceeds its fixed target by more than this needs no run of its own.
@@ -24,6 +25,8 @@ _FINEST = 3e-3
 _MATTERS = 0.15  # the radius of a mode that weighs 2% of the leading one
 _DISTINCT_ANGLE = 0.2
 _JUMP_ANGLE = 0.6
+_ROUGH_INDEX = 2e-3
+_MOST_SAMPLING_BLUR = 5e-4
 
 
 @dataclass
@@ -102,6 +105,20 @@ class Tracker:
             }
             self._standings = points, standings
         return standings
+
+    def blur(self) -> float:
+        """The noise of the model, or of a roughly sampled system, as an error in an index."""
+        blurs = [
+            self.margins.noise[mode] / track.point.slope
+            for mode, track in zip(self.rows.modes, self.worst(), strict=True)
+            if abs(track.point.beta) < 10
+        ]
+        for name, standing in self.standings().items():
+            if abs(standing.beta - self.required[name]) < 0.5:
+                error = standing.error / np.exp(log_density(standing.beta))
+                # The samples are common to all designs, so most of their error does not vary.
+                blurs.append(np.clip(0.1 * (error - _ROUGH_INDEX), 0, _MOST_SAMPLING_BLUR))
+        return max(blurs, default=0.0)
 
     def index_gradients(self, tracks: list[Track]) -> Array:
         modes = self.rows.modes[[track.row for track in tracks]]

@@ -24,6 +24,8 @@ class FirstOrder(Protocol):
     @property
     def pf(self) -> float: ...
     @property
+    def error(self) -> float: ...
+    @property
     def dbeta_dbeta(self) -> Array: ...
     @property
     def dbeta_ddirection(self) -> Array: ...
@@ -41,6 +43,7 @@ class _SingleMode:
     dbeta_ddirection: Array
     importance: Array
     warnings: tuple[str, ...] = ()
+    error: float = 0.0
 
 
 def is_single_mode(event: Event) -> bool:

@@ -156,9 +156,12 @@ def report(
         for name, point in nearest.items()
         if is_confirmed and point.status is searches.Status.ESTIMATED
     ]
-    for name, mode, share in zip(event.names, modes, importance, strict=True):
-        if share > 0.01 or len(modes) == 1:
-            warnings += _doubts(name, points[mode], counts_all)
+    doubts = {
+        event.names[k]: _doubts(event.names[k], points[modes[k]], counts_all)
+        for k in np.argsort(-np.asarray(importance), kind="stable")
+        if importance[k] > 0.01 or len(modes) == 1
+    }
+    warnings += _folded(doubts)
     weights = standing.dbeta_dbeta
     return Estimate(
         event=label,
@@ -217,6 +220,19 @@ def _doubts(name: str, points: Sequence[searches.DesignPoint], counts_all: bool)
             f"much {way} than first order gives. Check by sampling."
         )
     return doubts
+
+
+def _folded(doubts: Mapping[str, list[str]]) -> list[str]:
+    """Say a doubt that many modes share once, of the first of them."""
+    alike: dict[str, list[str]] = {}
+    for name, sentences in doubts.items():
+        for sentence in sentences:
+            alike.setdefault(sentence.replace(repr(name), ""), []).append(sentence)
+    folded = []
+    for first, *rest in alike.values():
+        many = f"{first} The same holds for {len(rest)} modes that matter less."
+        folded += [many] if len(rest) > 3 else [first, *rest]
+    return folded
 
 
 def named_point(
