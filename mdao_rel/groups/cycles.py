@@ -24,6 +24,7 @@ from mdao_rel.models.inputs import openmdao_name
 
 _MOST_CYCLES = 30
 _MOST_FROZEN_CYCLES = 10
+_SLOW_CYCLES = 5
 _MOST_FAILED_RUNS = 12
 # In units of the scaled objective, which a design variable's whole size changes by about one.
 _FINEST_PRECISION = 1e-7
@@ -249,7 +250,12 @@ class Cycles:
         return self._tracker.refresh(margins, targets)
 
     def _blur(self) -> float:
-        return self._tracker.blur()
+        """The error in an index that no cycle can remove.
+
+        Sampling is often smoother than its stated error, so it is blamed only for slow progress.
+        """
+        sampling = self._tracker.sampling_blur() if self.count >= _SLOW_CYCLES else 0.0
+        return max(self._tracker.model_blur(), sampling)
 
     def _resolution(self) -> float:
         """The least change of the scaled objective that counts as progress."""

@@ -106,19 +106,25 @@ class Tracker:
             self._standings = points, standings
         return standings
 
-    def blur(self) -> float:
-        """The noise of the model, or of a roughly sampled system, as an error in an index."""
+    def model_blur(self) -> float:
+        """The noise of the model as an error in an index."""
         blurs = [
             self.margins.noise[mode] / track.point.slope
             for mode, track in zip(self.rows.modes, self.worst(), strict=True)
             if abs(track.point.beta) < 10
         ]
-        for name, standing in self.standings().items():
-            if abs(standing.beta - self.required[name]) < 0.5:
-                error = standing.error / np.exp(log_density(standing.beta))
-                # The samples are common to all designs, so most of their error does not vary.
-                blurs.append(np.clip(0.1 * (error - _ROUGH_INDEX), 0, _MOST_SAMPLING_BLUR))
         return max(blurs, default=0.0)
+
+    def sampling_blur(self) -> float:
+        """Likewise for a system near its target whose probability is only roughly sampled."""
+        errors = [
+            standing.error / np.exp(log_density(standing.beta))
+            for name, standing in self.standings().items()
+            if abs(standing.beta - self.required[name]) < 0.5
+        ]
+        # The samples are common to all designs, so most of their error does not vary.
+        varying = 0.1 * (max(errors, default=0.0) - _ROUGH_INDEX)
+        return float(np.clip(varying, 0, _MOST_SAMPLING_BLUR))
 
     def index_gradients(self, tracks: list[Track]) -> Array:
         modes = self.rows.modes[[track.row for track in tracks]]
