@@ -9,7 +9,7 @@ from mdao_rel_cases import wing
 
 import mdao_rel as mr
 
-WING_SAMPLES = 200
+WING_SAMPLES, ROUNDS = 100, 4
 DESIGN = {
     "wing.twist_cp": [3.18, 3.85, -3.84],
     "wing.thickness_cp": [0.002, 0.0111, 0.0127],
@@ -29,10 +29,10 @@ def many_samples():
     print(f"{time.perf_counter() - start:.0f} s, {megabytes:.0f} MB")
 
 
-def sample_wing(study, executor, runs):
+def sample_wing(study, executor):
     start = time.perf_counter()
     study.analyze(
-        wing.STRESS_MARGINS, "monte-carlo", design=DESIGN, max_runs=runs, executor=executor
+        wing.STRESS_MARGINS, "monte-carlo", design=DESIGN, max_runs=WING_SAMPLES, executor=executor
     )
     return time.perf_counter() - start
 
@@ -40,12 +40,10 @@ def sample_wing(study, executor, runs):
 if __name__ == "__main__":
     many_samples()
     study = wing.build()
-    serial = sample_wing(study, None, WING_SAMPLES)
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        starting = sample_wing(study, pool, 100) - serial * 50 / WING_SAMPLES
-        parallel = sample_wing(study, pool, WING_SAMPLES)
-    print(
-        f"{WING_SAMPLES} wing samples: {serial:.1f} s alone, {parallel:.1f} s on two workers,",
-        end=" ",
-    )
-    print(f"{serial / parallel:.2f} times as fast; starting the workers took {starting:.0f} s more")
+        # Turn about, so that a machine's changing load falls on both alike.
+        rounds = [(sample_wing(study, None), sample_wing(study, pool)) for _ in range(1 + ROUNDS)]
+    print("Seconds alone and on two workers; the first round includes setting up:")
+    print(", ".join(f"{alone:.1f} and {shared:.1f}" for alone, shared in rounds))
+    serial, parallel = map(sum, zip(*rounds[1:], strict=True))
+    print(f"{WING_SAMPLES} wing samples a round: {serial / parallel:.2f} times as fast")
