@@ -11,7 +11,7 @@ from mdao_rel.events.algebra import Event, as_event
 from mdao_rel.methods.system.index import SystemIndex, index_from_correlation, system_index
 from mdao_rel.methods.system.inputs import compiled, expanded
 from mdao_rel.methods.system.margins import check_method
-from mdao_rel.methods.system.normal import log_density
+from mdao_rel.probability.distribution import log_normal_density
 
 
 class SystemReliabilityComp(om.ExplicitComponent):
@@ -62,7 +62,7 @@ class SystemReliabilityComp(om.ExplicitComponent):
 
     def compute_partials(self, inputs: Any, partials: Any) -> None:
         result = self._analyse(inputs)
-        dpf_dbeta = -np.exp(log_density(result.beta))
+        dpf_dbeta = -np.exp(log_normal_density(result.beta))
         slopes = {"component_beta": result.dbeta_dbeta, self._dependence: result.dbeta_ddirection}
         for name, slope in slopes.items():
             partials["beta", name] = slope.ravel()

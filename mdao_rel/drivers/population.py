@@ -44,7 +44,7 @@ class PopulationDriver(SlsqpDriver):
         self._rated: dict[bytes, tuple[float, float]] = {}
         self._penalty = float(self.options["penalty"])
         self._best = np.inf, False, start
-        if self.advice.is_first_cycle or not self.options["polish"] or self._is_integer.any():
+        if self.advice.is_first_cycle or not self._polish_repairs:
             self._rate(start[None])
             share = (start - self._lower + 0.5 * self._is_integer) / np.where(
                 self._width, self._width, 1
@@ -61,13 +61,18 @@ class PopulationDriver(SlsqpDriver):
             self._values(self._best[2])
         return False
 
+    @property
+    def _polish_repairs(self) -> bool:
+        """Whether SLSQP will be free to move every variable back within the constraints."""
+        return bool(self.options["polish"] and not self._is_integer.any())
+
     @abstractmethod
     def _search(self, start: Array) -> None:
         """Call `_rate_shares` on one population after another."""
 
     def _is_cheaper_to_violate(self) -> bool:
         """A penalty below a constraint's multiplier draws the population past the constraint."""
-        if self.options["polish"] and not self._is_integer.any():
+        if self._polish_repairs:
             return False
         objectives, violations = np.array(list(self._rated.values())).T
         fitness = objectives + self._penalty * violations
@@ -95,7 +100,7 @@ class PopulationDriver(SlsqpDriver):
             self._rated[key] = values[0], violation
             fitness = values[0] + self._penalty * violation
             # Without a polish to repair it, the answer must meet the constraints as it stands.
-            is_usable = violation < 1e-5 or (self.options["polish"] and not self._is_integer.any())
+            is_usable = violation < 1e-5 or self._polish_repairs
             if (not is_usable, fitness) < (not self._best[1], self._best[0]):
                 self._best = fitness, is_usable, x
         return np.array([self._rated[x.tobytes()] for x in designs]) @ [1, self._penalty]

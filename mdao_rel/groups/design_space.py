@@ -228,10 +228,13 @@ class DesignSpace:
             )
         scaler = self.sense * float(self.objective.scaler_for(self._objective_scale))
         group.set_objective_options(self.output_name(self.objective), scaler=scaler, adder=0.0)
+        self._scale_constraints(group, margins, raw)
+
+    def _scale_constraints(self, group: om.Group, margins: Margins, raw: bool) -> None:
         for constraint in self.constraints:
             scalers = constraint.scaler_for(self._constraint_scales(margins, constraint))
             adder = np.zeros_like(scalers)
-            if raw:
+            if raw:  # population drivers compare scaled values with unscaled bounds
                 lower, upper = map(
                     constraint.in_declared_units, (constraint.lower, constraint.upper)
                 )

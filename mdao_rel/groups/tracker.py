@@ -16,8 +16,8 @@ from mdao_rel.methods.inverse import find_performance_point
 from mdao_rel.methods.searches import REACH, DesignPoint, Margin, Status, run_together, snapped
 from mdao_rel.methods.sharing import leaders
 from mdao_rel.methods.survey import Lead, at_origin, survey
-from mdao_rel.methods.system.normal import log_density
 from mdao_rel.models.bound import Margins
+from mdao_rel.probability.distribution import log_normal_density
 
 # A mode whose index exceeds its fixed target by more than this needs no run of its own.
 _SPARE = 1.5
@@ -118,7 +118,7 @@ class Tracker:
     def sampling_blur(self) -> float:
         """Likewise for a system near its target whose probability is only roughly sampled."""
         errors = [
-            standing.error / np.exp(log_density(standing.beta))
+            standing.error / np.exp(log_normal_density(standing.beta))
             for name, standing in self.standings().items()
             if abs(standing.beta - self.required[name]) < 0.5
         ]

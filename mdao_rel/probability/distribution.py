@@ -13,8 +13,8 @@ from mdao_rel.errors import InputError
 Slopes = tuple[Array, Array, Array]
 
 
-def log_normal_density(z: Array) -> Array:
-    return -0.5 * z**2 - 0.5 * np.log(2 * np.pi)
+def log_normal_density(z: Array | float) -> Array:
+    return -0.5 * np.square(z) - 0.5 * np.log(2 * np.pi)
 
 
 class Distribution(ABC):

@@ -197,17 +197,7 @@ class ElementSpace(DesignSpace):
         merit.options["centre"] = self.merit.centre
         merit.options["slope"] = self.merit.slope * factor
         merit.options["weight"] = self.merit.weight * factor
-        for constraint in self.constraints:
-            scalers = constraint.scaler_for(self._constraint_scales(margins, constraint))
-            adder = np.zeros_like(scalers)
-            if raw:  # population drivers compare scaled values with unscaled bounds
-                lower, upper = map(
-                    constraint.in_declared_units, (constraint.lower, constraint.upper)
-                )
-                scalers = np.where(np.isfinite(lower - upper) & (lower < upper), 1.0, scalers)
-                pivot = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 0))
-                adder = pivot / scalers - pivot
-            group.set_constraint_options(self.output_name(constraint), scaler=scalers, adder=adder)
+        self._scale_constraints(group, margins, raw)
 
     def step_comp(self) -> tuple[StepComp, list[tuple[str, str]]]:
         """The component that gives the parameters, and how its outputs are promoted."""

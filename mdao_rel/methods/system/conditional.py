@@ -7,7 +7,8 @@ from scipy.special import ndtr
 
 from mdao_rel.events.diagram import Diagram
 from mdao_rel.methods.system.margins import QUICK, Margins
-from mdao_rel.methods.system.normal import log_density, sobol_points
+from mdao_rel.methods.system.normal import sobol_points
+from mdao_rel.probability.distribution import log_normal_density
 
 _MOST_SOLVED = 50
 
@@ -36,7 +37,7 @@ class Conditioned:
     def dpf_dcorrelation(self) -> np.ndarray:
         """By Plackett's identity, d pf / d rho_ij is the mixed derivative to beta_i and beta_j."""
         beta = self._margins.beta
-        mixed = -np.exp(log_density(np.clip(beta, -40, 40)))[:, None] * self._solved[1]
+        mixed = -np.exp(log_normal_density(np.clip(beta, -40, 40)))[:, None] * self._solved[1]
         # Of the two ways round, holding the less likely mode is the more precise.
         rarer = np.sign(np.subtract.outer(*[np.minimum(np.abs(beta), 40)] * 2))
         weighted = mixed * (1 + rarer) / 2
@@ -54,7 +55,7 @@ class Conditioned:
             for sign in (1, -1):
                 margins, deviation = self._margins.given(mode, failed=sign > 0)
                 solution = margins.solve("auto", QUICK, full=True, exact=True)
-                d_pf = -np.exp(log_density(solution.index)) * solution.d_beta
+                d_pf = -np.exp(log_normal_density(solution.index)) * solution.d_beta
                 slopes[mode] += sign * d_pf / np.where(deviation > 0, deviation, np.inf)
                 indices.append(solution.index)
             birnbaum[mode] = _difference(*indices)

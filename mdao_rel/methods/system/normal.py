@@ -6,11 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import erfcx, log_ndtr, ndtri, ndtri_exp
 
-_LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
-
-
-def log_density(x: np.ndarray | float) -> np.ndarray:
-    return -0.5 * np.square(x) - _LOG_ROOT_TWO_PI
+from mdao_rel.probability.distribution import log_normal_density
 
 
 def hazard(x: np.ndarray | float) -> np.ndarray:
@@ -31,11 +27,11 @@ class Truncated(NamedTuple):
         """The derivatives of `value` and of `log_mass` to one end of the interval."""
         end = self.high if upper and self.high is not None else self.low
         empty = np.isneginf(self.log_mass)
-        at_end = np.where(empty, -np.inf, log_density(end))
+        at_end = np.where(empty, -np.inf, log_normal_density(end))
         share = 1 - self.uniform if upper else self.uniform
         # The caps only bind where rounding has taken over, at points of no weight.
         of_mass = np.exp(np.minimum(at_end - np.where(empty, 0.0, self.log_mass), 50.0))
-        of_value = np.exp(np.minimum(np.log(share) + at_end - log_density(self.value), 0.0))
+        of_value = np.exp(np.minimum(np.log(share) + at_end - log_normal_density(self.value), 0.0))
         return of_value, of_mass if upper else -of_mass
 
 

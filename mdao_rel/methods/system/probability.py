@@ -12,7 +12,7 @@ from mdao_rel.events.algebra import Event
 from mdao_rel.methods.system.conditional import Conditioned
 from mdao_rel.methods.system.inputs import checked_problem, factorised
 from mdao_rel.methods.system.margins import PRECISE, Margins, check_method
-from mdao_rel.methods.system.normal import log_density
+from mdao_rel.probability.distribution import log_normal_density
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ def system_probability(
     solution = margins.solve(method, PRECISE, full=True, exact=True)
     for message in solution.warnings:
         warnings.warn(message, ReliabilityWarning, stacklevel=2)
-    d_pf = -np.exp(log_density(solution.index)) * solution.d_beta
+    d_pf = -np.exp(log_normal_density(solution.index)) * solution.d_beta
     return SystemProbability(
         solution.pf,
         solution.index,

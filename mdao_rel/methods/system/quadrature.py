@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from mdao_rel.events.diagram import Diagram
-from mdao_rel.methods.system.normal import log_density
 from mdao_rel.methods.system.solution import Solution
+from mdao_rel.probability.distribution import log_normal_density
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _UNDERFLOW_REACH = 38.0
@@ -35,7 +35,7 @@ def factor_solution(
     index = -ndtri(pf) if pf <= survival else ndtri(survival)
     # Rounding leaves the deviation of a loading near 1 uncertain, which blurs that mode's step.
     blur = np.minimum(1e-15 / deviation, 3e-8) @ np.abs(d_pf)
-    slope = -d_pf / np.exp(log_density(index))
+    slope = -d_pf / np.exp(log_normal_density(index))
     relative = (error + blur) / tail + 1e-11
     return Solution(float(index), float(relative), slope, np.zeros((len(beta), 0)), joint / pf)
 
@@ -93,10 +93,10 @@ class _Line:
         small = ndtr(-np.abs(index))
         p, q = np.where(index > 0, small, 1 - small), np.where(index > 0, 1 - small, small)
         pf, survival, birnbaum = self._diagram.analyse(p, q)
-        d_pf = -birnbaum * np.exp(log_density(index)) / self._deviation
+        d_pf = -birnbaum * np.exp(log_normal_density(index)) / self._deviation
         joint = p * (pf[..., None] + q * birnbaum)
         values = np.concatenate([pf[..., None], survival[..., None], d_pf, joint], axis=2)
-        return np.einsum("pn,pnv->pv", half * _WEIGHTS * np.exp(log_density(factor)), values)
+        return np.einsum("pn,pnv->pv", half * _WEIGHTS * np.exp(log_normal_density(factor)), values)
 
 
 def _grid(
@@ -112,7 +112,7 @@ def _grid(
             at = np.array(point)
             if point not in lines and at @ at < reach**2:
                 line = _Line(diagram, beta - loadings[:, 1:] @ at, loadings[:, 0], deviation)
-                lines[point] = line.integrate(reach, 1e-6)[0] * np.exp(log_density(at).sum())
+                lines[point] = line.integrate(reach, 1e-6)[0] * np.exp(log_normal_density(at).sum())
         coarse, sums = sums, np.sum(list(lines.values()), axis=0) * step**others
         if coarse is not None:
             error = np.abs(sums - coarse)[np.argmin(sums[:2])]
