@@ -156,6 +156,22 @@ def test_a_system_requirement_in_the_parent_agrees_with_the_all_in_one_problem()
     assert result.reliability["top.either"].beta == pytest.approx(3, abs=2e-3)
 
 
+@pytest.mark.parametrize(
+    ("event", "k"), [(mr.parallel("spare"), 3), (mr.at_least(2, "spare"), 2)], ids=str
+)
+def test_an_array_in_an_event_stands_for_its_entries_all_in_one(event, k):
+    study = mr.Study(lambda size, loads: {"cost": size, "spare": size - loads})
+    study.add_design_var("size", 2.0, lower=0, upper=9)
+    study.add_random_var("loads", mr.Normal(np.zeros(3), 1))
+    study.add_objective("cost")
+    study.add_limit_state("spare", lower=0)
+    study.add_reliability_constraint(event, pf=1e-3)
+    hierarchy = Hierarchy()
+    hierarchy.add_element("top", study)
+    size = hierarchy.optimize("all-in-one").objective
+    assert special.bdtrc(k - 1, 3, special.ndtr(-size)) == pytest.approx(1e-3, rel=2e-3)
+
+
 def test_children_of_very_different_worth_both_reach_their_optimum():
     result = chain(lengths=(0.01, 4.0), prices=(1e6, 1e3)).optimize()
     assert result.success

@@ -170,6 +170,12 @@ def link_sets(*sets: Operands | Iterable[Operands]) -> Event:
     return parallel(*(series(members) for members in _sets("link_sets", sets)))
 
 
+def prefixed(event: Event, prefix: str) -> Event:
+    """The event with a prefix on every name. An array's name still stands for its entries."""
+    operands = (prefixed(o, prefix) if isinstance(o, Event) else prefix + o for o in event.operands)
+    return Event(event.kind, tuple(operands), event.k)
+
+
 def _join(kind: Literal["series", "parallel"], *events: Event) -> Event:
     # Flattened, so that a chain of a thousand operators is not a thousand levels deep.
     groups = (event.operands if event.kind == kind else (event,) for event in events)

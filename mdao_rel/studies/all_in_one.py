@@ -8,7 +8,7 @@ import numpy as np
 
 from mdao_rel.arrays import Array
 from mdao_rel.errors import ConvergenceError, InputError, unknown_name
-from mdao_rel.events.algebra import fails
+from mdao_rel.events.algebra import prefixed
 from mdao_rel.groups.cascade.elements import Element, naming
 from mdao_rel.models.model import Declaration, Derivatives, Model, Values
 from mdao_rel.models.runner import Runner, Runs
@@ -234,8 +234,9 @@ def _add_requirements(study: Study, own: Study, element: Element, names: _Names)
         options = {"mean": s.mean, "std": s.std, "method": s.method, "order": order}
         study.add_statistic(prefix + name, names.output(element, s.of), **options)  # type: ignore[arg-type]
     for r in own._requirements.values():
-        event = r.event.expand(lambda name: [fails(prefix + name)])
-        study.add_reliability_constraint(event, beta=r.beta, name=prefix + r.name)
+        study.add_reliability_constraint(
+            prefixed(r.event, prefix), beta=r.beta, name=prefix + r.name
+        )
     for target in element.space.variables:
         is_bounded = np.isfinite([target.lower, target.upper]).any()
         if target.declared.name in element.received and is_bounded:
