@@ -9,6 +9,7 @@ from mdao_rel.errors import InputError
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
+Marks = NDArray[np.bool_]
 
 
 def as_numbers(value: Any, label: str, *, allow_infinite: bool = False) -> Array:
@@ -35,5 +36,5 @@ def as_number(value: Any, label: str) -> float:
 
 def unit(vector: Array) -> Array:
     """Rows scaled to length one; a zero row stays zero."""
-    length = np.linalg.norm(vector, axis=-1, keepdims=True)
+    length = np.sqrt((vector * vector).sum(axis=-1, keepdims=True))
     return vector / np.where(length > 0, length, 1.0)

@@ -48,7 +48,7 @@ class ModelComp(om.ExplicitComponent):
         return f"{name}_" if name in self._parameter_slices else name
 
     def _margins(self, inputs: Any) -> Margins:
-        values = [np.ravel(inputs[name]) for name in self._parameter_slices]
+        values = [inputs[name].ravel() for name in self._parameter_slices]
         return self._bound.at(np.concatenate([np.zeros(0), *values]))
 
     def _declare_parameter_partials(self, of: str) -> None:
@@ -56,8 +56,9 @@ class ModelComp(om.ExplicitComponent):
             self.declare_partials(self.own_name(of), list(self._parameter_slices))
 
     def _set_parameter_partials(self, partials: Any, of: str, jacobian: Array) -> None:
+        of = self.own_name(of)
         for name, part in self._parameter_slices.items():
-            partials[self.own_name(of), name] = jacobian[:, part]
+            partials[of, name][...] = jacobian[:, part]  # in place: assigning costs far more
 
 
 class ModesComp(ModelComp):

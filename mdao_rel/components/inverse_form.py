@@ -78,12 +78,15 @@ class InverseFormComp(ModesComp):
     def compute_partials(self, inputs: Any, partials: Any) -> None:
         self._set_partials(partials, *self._searched_partials(inputs))
 
-    def _searched_partials(self, inputs: Any) -> tuple[Array, Array, Array, Array]:
+    def _zero_partials(self) -> tuple[Array, Array, Array, Array]:
         """Performance and direction, each to the parameters and to the target."""
+        (count, size), width = self._shape, self._bound.parameters.size
+        turning = np.zeros((count, size, width)), np.zeros((count, size))
+        return np.zeros((count, width)), np.zeros(count), *turning
+
+    def _searched_partials(self, inputs: Any) -> tuple[Array, Array, Array, Array]:
         margins, rows, points, towards = self._solve(inputs)
-        count, size = self._shape
-        to_p, to_target = np.zeros((count, len(margins.p))), np.zeros(count)
-        turn_p, turn_target = np.zeros((count, size, len(margins.p))), np.zeros((count, size))
+        to_p, to_target, turn_p, turn_target = self._zero_partials()
         to_p[rows] = sensitivities(margins, self._modes[rows], points)
         for row, point, direction in zip(rows, points, towards, strict=True):
             to_target[row] = point.gradient @ direction
@@ -94,6 +97,6 @@ class InverseFormComp(ModesComp):
         self, partials: Any, to_p: Array, to_target: Array, turn_p: Array, turn_target: Array
     ) -> None:
         self._set_parameter_partials(partials, "performance", to_p)
-        self._set_parameter_partials(partials, "direction", np.concatenate(turn_p))
+        self._set_parameter_partials(partials, "direction", turn_p.reshape(turn_target.size, -1))
         partials[self.own_name("performance"), self.own_name("target")] = to_target
         partials[self.own_name("direction"), self.own_name("target")] = turn_target.ravel()

@@ -1,14 +1,13 @@
 """The single-loop performance measure as a component."""
 
 from enum import IntEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdao_rel.arrays import Array, Indices
+from mdao_rel.arrays import Array, Indices, Marks
 from mdao_rel.components.inverse_form import InverseFormComp
 from mdao_rel.methods.searches import snapped
-from mdao_rel.models.bound import Margins
 
 # A target beyond this is a driver's trial and no design, so the model is not run so far out.
 _FARTHEST = 10.0
@@ -21,6 +20,22 @@ class Role(IntEnum):
     SHARED = 1  # at its anchor, which several rows may have in common
     MEANS = 2  # at the means, where the objective is run anyway
     NONE = 3  # nowhere: the row is a spare
+
+
+# NumPy compares with a plain number several times as fast as with a member of an enum.
+_OWN, _SHARED, _MEANS, _NONE = map(float, Role)
+
+
+class _Frozen(NamedTuple):
+    """The rows without a search. What `radius` leaves of a target is `beyond`, at `slope`."""
+
+    rows: Indices
+    role: Array
+    points: Array
+    radius: Array
+    beyond: Array
+    start: Array
+    slope: Array
 
 
 class PerformanceMeasureComp(InverseFormComp):
@@ -44,67 +59,70 @@ class PerformanceMeasureComp(InverseFormComp):
         self._add_own_input("slope", np.ones(count), "Margin lost per unit of target")
         self._add_own_input("search", 0.0, "1 to search from `start` in place of one run there")
         rows, entries = np.arange(count), np.arange(count * size)
-        performance = self.own_name("performance")
-        for name in ("offset", "slope"):
-            self.declare_partials(performance, self.own_name(name), rows=rows, cols=rows)
-        for name in ("start", "anchor"):
-            self.declare_partials(
-                performance, self.own_name(name), rows=rows.repeat(size), cols=entries
-            )
-        self.declare_partials(
-            self.own_name("direction"), self.own_name("start"), rows=entries, cols=entries
-        )
+        self._own_partials = []
+        for of, wrt, block_rows, columns in (
+            ("performance", "offset", rows, rows),
+            ("performance", "slope", rows, rows),
+            ("performance", "start", rows.repeat(size), entries),
+            ("performance", "anchor", rows.repeat(size), entries),
+            ("direction", "start", entries, entries),
+        ):
+            self._own_partials.append((self.own_name(of), self.own_name(wrt)))
+            self.declare_partials(*self._own_partials[-1], rows=block_rows, cols=columns)
+
+    def _roles(self, inputs: Any) -> tuple[Array, Marks]:
+        """Each row's role, and whether it is searched."""
+        role, start, search = self._read(inputs, "role", "start", "search")
+        role, is_unset = role.round(), (start * start).sum(axis=1) < 0.25
+        return role, (role == _OWN) & (is_unset | (search > 0.5))
 
     def _searched_rows(self, inputs: Any) -> Indices:
-        role, start, search = self._read(inputs, "role", "start", "search")
-        is_unset = np.linalg.norm(start, axis=1) < 0.5
-        return np.flatnonzero((role.round() == Role.OWN) & (is_unset | (search > 0.5)))
+        return self._roles(inputs)[1].nonzero()[0]
 
-    def _frozen(self, inputs: Any) -> tuple[Margins, Indices, Array, Array, Array]:
-        """The rows without a search, their roles, their points, and the target that is left.
-
-        What a row's point does not cover of its target is charged at its slope.
-        """
-        is_frozen = inputs[self.own_name("role")].round() != Role.NONE
-        is_frozen[self._searched_rows(inputs)] = False
-        rows = np.flatnonzero(is_frozen)
-        role, target, start, anchor = (
-            values[rows] for values in self._read(inputs, "role", "target", "start", "anchor")
+    def _frozen(self, inputs: Any, roles: Array, is_searched: Marks) -> _Frozen | None:
+        rows = ((roles != _NONE) & ~is_searched).nonzero()[0]
+        if len(rows) == 0:
+            return None
+        role = roles[rows]
+        target, start, anchor, slope = (
+            values[rows] for values in self._read(inputs, "target", "start", "anchor", "slope")
         )
-        role = role.round()
-        radius = np.where(role == Role.OWN, np.clip(target, -_FARTHEST, _FARTHEST), 0.0)
-        points = radius[:, None] * start + (role == Role.SHARED)[:, None] * anchor
-        return self._margins(inputs), rows, role, snapped(points), target - radius
+        radius = target.clip(-_FARTHEST, _FARTHEST) * (role == _OWN)
+        points = snapped(radius[:, None] * start + (role == _SHARED)[:, None] * anchor)
+        return _Frozen(rows, role, points, radius, target - radius, start, slope)
 
     def compute(self, inputs: Any, outputs: Any) -> None:
-        outputs[self.own_name("performance")] = 1.0
-        outputs[self.own_name("direction")] = 0.0
-        if np.all(inputs[self.own_name("role")] == Role.NONE):
-            return
-        super().compute(inputs, outputs)
-        margins, rows, role, points, beyond = self._frozen(inputs)
-        start, offset, slope = (v[rows] for v in self._read(inputs, "start", "offset", "slope"))
-        at_points = margins.mode_values(points, self._modes[rows], role == Role.MEANS)
-        outputs[self.own_name("performance")][rows] = at_points + offset - slope * beyond
-        outputs[self.own_name("direction")][rows] = start
+        performance, direction = self._read(outputs, "performance", "direction")
+        performance[:], direction[:] = 1.0, 0.0
+        roles, is_searched = self._roles(inputs)
+        if is_searched.any():
+            super().compute(inputs, outputs)
+        if frozen := self._frozen(inputs, roles, is_searched):
+            rows, at_means = frozen.rows, frozen.role == _MEANS
+            values = self._margins(inputs).mode_values(frozen.points, self._modes[rows], at_means)
+            offset = inputs[self.own_name("offset")][rows]
+            performance[rows] = values + offset - frozen.slope * frozen.beyond
+            direction[rows] = frozen.start
 
     def compute_partials(self, inputs: Any, partials: Any) -> None:
-        to_p, to_target, turn_p, turn_target = self._searched_partials(inputs)
-        margins, rows, role, points, beyond = self._frozen(inputs)
-        target, start, slope = (v[rows] for v in self._read(inputs, "target", "start", "slope"))
-        to_p[rows] = margins.sensitivities(points, self._modes[rows], role == Role.MEANS)
-        gradients, moves = np.zeros_like(points), role != Role.MEANS
-        gradients[moves] = margins.mode_gradients(points[moves], self._modes[rows[moves]])
-        follows = (role == Role.OWN) & (beyond == 0)
-        to_target[rows] = np.where(follows, np.sum(gradients * start, axis=1), -slope)
-        self._set_partials(partials, to_p, to_target, turn_p, turn_target)
-        for of, wrt, values in (
-            ("performance", "offset", np.ones((len(rows), 1))),
-            ("performance", "slope", -beyond[:, None]),
-            ("performance", "start", (target - beyond)[:, None] * gradients),
-            ("performance", "anchor", (role == Role.SHARED)[:, None] * gradients),
-            ("direction", "start", np.ones_like(start)),
-        ):
-            every_row = np.zeros((len(self._modes), values.shape[1]))
-            every_row[rows] = values
-            partials[self.own_name(of), self.own_name(wrt)] = every_row.ravel()
+        roles, is_searched = self._roles(inputs)
+        to_p, to_target, *turning = (
+            self._searched_partials(inputs) if is_searched.any() else self._zero_partials()
+        )
+        blocks = [partials[key].reshape(len(roles), -1) for key in self._own_partials]
+        for block in blocks:
+            block.fill(0.0)
+        if frozen := self._frozen(inputs, roles, is_searched):
+            rows, role = frozen.rows, frozen.role
+            gradients, to_p[rows] = self._margins(inputs).mode_derivatives(
+                frozen.points, self._modes[rows], role == _MEANS
+            )
+            follows = (role == _OWN) & (frozen.beyond == 0)
+            outwards = (gradients * frozen.start).sum(axis=1)
+            to_target[rows] = np.where(follows, outwards, -frozen.slope)
+            to_offset, to_slope, to_start, to_anchor, direction_to_start = blocks
+            to_offset[rows] = direction_to_start[rows] = 1.0
+            to_slope[rows, 0] = -frozen.beyond
+            to_start[rows] = frozen.radius[:, None] * gradients
+            to_anchor[rows] = (role == _SHARED)[:, None] * gradients
+        self._set_partials(partials, to_p, to_target, *turning)

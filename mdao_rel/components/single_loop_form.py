@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from mdao_rel.arrays import Array, Indices
+from mdao_rel.arrays import Array, Indices, Marks
 from mdao_rel.components.form import FormComp
 from mdao_rel.components.performance import Role
 from mdao_rel.methods.searches import snapped
@@ -39,7 +39,7 @@ class SingleLoopFormComp(FormComp):
     def _searched_rows(self, inputs: Any) -> Indices:
         return np.flatnonzero(inputs[self.own_name("role")].round() == Role.OWN)
 
-    def _frozen(self, inputs: Any) -> tuple[Indices, Array, Any, Array]:
+    def _frozen(self, inputs: Any) -> tuple[Indices, Array, Marks, Array]:
         """The rows without a search, their points, which are at the means, and their indices."""
         role, start, offset, slope = self._read(inputs, "role", "start", "offset", "slope")
         rows = np.flatnonzero(role.round() != Role.OWN)
@@ -62,10 +62,10 @@ class SingleLoopFormComp(FormComp):
         beta[rows] = frozen_beta
         worth = np.zeros((count, 1))
         worth[rows, 0] = 1 / inputs[self.own_name("slope")][rows]
-        to_p[rows] = worth[rows] * margins.sensitivities(points, self._modes[rows], at_means)
+        gradients = np.zeros((count, size))
+        gradients[rows], to_p[rows] = margins.mode_derivatives(points, self._modes[rows], at_means)
+        to_p[rows] *= worth[rows]
         self._set_partials(partials, beta, to_p, turn)
-        gradients, shared = np.zeros((count, size)), rows[~at_means]
-        gradients[shared] = margins.mode_gradients(points[~at_means], self._modes[shared])
         for of, factor in (
             ("beta", worth),
             ("pf", -np.exp(log_normal_density(beta))[:, None] * worth),

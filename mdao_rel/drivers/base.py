@@ -73,9 +73,7 @@ class VectorDriver(Driver):
         return np.concatenate(ends[0]), np.concatenate(ends[1])
 
     def _move_to(self, x: Array) -> None:
-        self._vectors["design_var"].set_data(
-            np.clip(x, self._lower, self._upper), driver_scaling=True
-        )
+        self._vectors["design_var"].set_data(x.clip(self._lower, self._upper), driver_scaling=True)
         self._set_design_vars(driver_scaling=True)
 
     def _values(self, x: Array) -> Array:
@@ -92,7 +90,7 @@ class VectorDriver(Driver):
                 *self.get_objective_values().values(),
                 *self.get_constraint_values().values(),
             )
-            stacked = np.concatenate([*map(np.ravel, responses)])
+            stacked = np.concatenate(responses, axis=None)
             self._latest = x.tobytes(), self._signs * (stacked[self._rows] - self._shifts)
         return self._latest[1]
 
@@ -102,9 +100,9 @@ class VectorDriver(Driver):
         return self._signs[:, None] * totals[self._rows]
 
     def _violation(self, values: Array) -> float:
-        equalities, inequalities = np.split(values[1:], [self._equalities])
+        equalities, inequalities = values[1 : 1 + self._equalities], values[1 + self._equalities :]
         return float(np.abs(equalities).sum() - np.minimum(inequalities, 0).sum())
 
 
 def _spread(value: Any, default: float, size: int) -> Array:
-    return np.broadcast_to(default if value is None else np.ravel(value), size).astype(float)
+    return np.full(size, default if value is None else np.ravel(value), dtype=float)

@@ -91,11 +91,16 @@ class _Run:
         self._tried: list[tuple[Array, Array]] = []
         self._recent: deque[Array] = deque(maxlen=8)
         self._trials = 0
+        self._designs: dict[bytes, Array] = {}  # SLSQP asks about each z many times
 
     def _x(self, z: Array) -> Array:
-        x, lower, upper = self._start + self._basis @ z, self._driver._lower, self._driver._upper
-        # A variable that SLSQP holds on its bound must lie on it exactly.
-        return np.where(x < lower + 1e-11, lower, np.where(x > upper - 1e-11, upper, x))
+        if (key := z.tobytes()) not in self._designs:
+            x = self._start + self._basis @ z
+            lower, upper = self._driver._lower, self._driver._upper
+            # A variable that SLSQP holds on its bound must lie on it exactly.
+            x = np.where(x > upper - 1e-11, upper, x)
+            self._designs[key] = np.where(x < lower + 1e-11, lower, x)
+        return self._designs[key]
 
     def _values(self, z: Array) -> Array:
         return self._driver._values(self._x(z))
@@ -123,7 +128,9 @@ class _Run:
         here, there, lower = self._x(last), self._x(z), self._driver._lower
         is_guarded = (lower > 0) | ((lower == 0) & (here > 0.1))
         falls = is_guarded & (there < 0.99 * _LEAST_SHARE * here)
-        return float(np.min((1 - _LEAST_SHARE) * here[falls] / (here - there)[falls], initial=1.0))
+        if not falls.any():
+            return 1.0
+        return float(np.min((1 - _LEAST_SHARE) * here[falls] / (here - there)[falls]))
 
     def _restores(self, z: Array, values: Array) -> bool:
         """Whether a full step that SLSQP has refused mends the constraints at a fair price.
@@ -139,7 +146,7 @@ class _Run:
         )
 
     def _gradients(self, z: Array) -> Array:
-        if not self.iterates or not np.array_equal(z, self.iterates[-1][0]):
+        if not self.iterates or (z != self.iterates[-1][0]).any():
             self.iterates.append((z.copy(), self._values(z), self._driver._gradients(self._x(z))))
             self._tried = []
         return self.iterates[-1][2] @ self._basis

@@ -7,6 +7,8 @@ then advance together, and each round of their runs goes out as one batch.
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
+from functools import cached_property
+from itertools import cycle
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -55,21 +57,24 @@ Search = Generator[tuple[Want, Array], Array, T]
 
 
 def run_together(margins: Margins, searches: Sequence[Search[T]]) -> list[T]:
-    """Advance the searches in step, and return their results in order."""
+    """Advance the searches in step, and return their results in order.
+
+    Each kind of request has its turn. A search goes on as soon as it is answered, so those that
+    have fallen out of step catch up, and their runs go out in one batch again.
+    """
     results: dict[int, T] = {}
+    asks: dict[int, tuple[Want, Array]] = {}
     answers: dict[int, Any] = dict.fromkeys(range(len(searches)))
-    while answers:
-        asks = {}
+    for want in cycle(Want):
         for k, answer in answers.items():
             try:
                 asks[k] = searches[k].send(answer)
             except StopIteration as stop:
                 results[k] = stop.value
-        answers = {}
-        for want in Want:
-            batch = {k: points for k, (wanted, points) in asks.items() if wanted is want}
-            if batch:
-                answers |= _answer(margins, want, batch)
+        if not asks:
+            break
+        batch = {k: asks.pop(k)[1] for k in sorted(asks) if asks[k][0] is want}
+        answers = _answer(margins, want, batch) if batch else {}
     return [results[k] for k in range(len(searches))]
 
 
@@ -86,7 +91,7 @@ def _answer(margins: Margins, want: Want, batch: dict[int, Array]) -> dict[int, 
 
 def snapped(u: Array) -> Array:
     """A point on a very fine grid, so that modes a rounding error apart ask for the same run."""
-    return np.round(u, 10) + 0.0
+    return u.round(10) + 0.0
 
 
 @dataclass(frozen=True)
@@ -156,16 +161,18 @@ class DesignPoint:
     bend: float = 0.0
     bulge: float = 0.0
 
-    @property
+    @cached_property
     def slope(self) -> float:
         return float(np.linalg.norm(self.gradient))
 
-    @property
+    @cached_property
     def direction(self) -> Array:
         """The unit vector towards failure."""
-        return -unit(self.gradient)
+        direction = -unit(self.gradient)
+        direction.flags.writeable = False
+        return direction
 
-    @property
+    @cached_property
     def beta(self) -> float:
         """The signed distance from the origin to where the linearisation is zero."""
         if self.status is Status.UNREACHABLE or self.slope == 0:

@@ -3,17 +3,17 @@
 from collections.abc import Iterable, Mapping
 from copy import copy
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from mdao_rel.arrays import Array, Indices
+from mdao_rel.arrays import Array, Indices, Marks
 from mdao_rel.errors import ConvergenceError, InputError, unknown_name
 from mdao_rel.models.derivatives import Differentiator
 from mdao_rel.models.evaluator import Evaluator, Resources
 from mdao_rel.models.inputs import RandomInputs
 from mdao_rel.models.limit_states import Modes
 from mdao_rel.models.model import Declaration, Model
+from mdao_rel.models.scatter import Sites
 from mdao_rel.models.variables import Variable
 
 
@@ -80,7 +80,7 @@ class BoundModel:
     def at(self, p: Array) -> "Margins":
         """The model at these parameters, as margins over standard normal space."""
         latest = self._latest
-        if latest is None or not np.array_equal(p, latest.p):
+        if latest is None or p.tobytes() != latest.p.tobytes():
             latest = self._latest = Margins(self, p.copy())
         return latest
 
@@ -120,6 +120,7 @@ class Margins:
         self._modes, self.names, self.size = bound.modes, bound.modes.names, bound.inputs.size
         self._scales = self.scatter.scales
         self._first_site: Array | None = None
+        self._latest_sites: tuple[bytes, Sites] | None = None
 
     def with_modes(self, modes: Modes) -> "Margins":
         twin = copy(self)
@@ -162,6 +163,8 @@ class Margins:
     def _full_jacobians(self, x: Array) -> Array:
         """Derivatives (points, outputs, x), zero for the entries that nothing moves."""
         inputs = self._bound.inputs
+        if len(inputs.moving) == inputs.layout.size:
+            return self._jacobians(x, inputs.moving)
         jacobians = np.zeros((len(x), self._bound.outputs.size, inputs.layout.size))
         jacobians[:, :, inputs.moving] = self._jacobians(x, inputs.moving)
         return jacobians
@@ -201,25 +204,29 @@ class Margins:
         bound.responses_ignore_chance = False
         return False
 
-    def _sites(self, u: Array, at_means: Any) -> tuple[Array, Array, Indices]:
-        """The distinct points with their marks, their inputs, and which one each point is."""
-        marked = np.column_stack([u, np.broadcast_to(at_means, len(u))])
-        rows: dict[bytes, int] = {}
-        site_of = np.array([rows.setdefault(row.tobytes(), len(rows)) for row in marked])
-        sites = np.array([np.frombuffer(row) for row in rows])
-        x = np.where(sites[:, -1:] > 0, self.scatter.means, self.scatter.to_x(sites[:, :-1]))
+    def _sites(self, u: Array, at_means: Marks | None) -> Sites:
+        """Values and derivatives are asked for in turn, so the latest sites are kept."""
+        at_means = np.zeros(len(u), dtype=bool) if at_means is None else at_means
+        key, latest = u.tobytes() + at_means.tobytes(), self._latest_sites
+        if latest is None or latest[0] != key:
+            latest = self._latest_sites = key, Sites(self.scatter, u, at_means)
         if self._first_site is None:
-            self._first_site = x[0]
-        if self._bound.runs_means and not self._bound.responses_ignore_chance:
-            x = np.vstack([x, self.scatter.means])
-        return sites, x, site_of
+            self._first_site = latest[1].x[0]
+        return latest[1]
 
-    def mode_values(self, u: Array, modes: Indices, at_means: Any = False) -> Array:
+    def _batch(self, sites: Sites) -> Array:
+        """The inputs at the sites, and at the means if the responses will need them."""
+        if self._bound.runs_means and not self._bound.responses_ignore_chance:
+            return np.concatenate([sites.x, self.scatter.means[None]])
+        return sites.x
+
+    def mode_values(self, u: Array, modes: Indices, at_means: Marks | None = None) -> Array:
         """Margin `modes[k]` at `u[k]`, or at the means. A failed run raises."""
         if len(u) == 0:
             return np.zeros(0)
-        _, x, site_of = self._sites(u, at_means)
-        values = self.values_at_inputs(x, gradients_follow=True)[site_of, modes]
+        sites = self._sites(u, at_means)
+        margins = self.values_at_inputs(self._batch(sites), gradients_follow=True)
+        values = margins[sites.of_row, modes]
         if np.isnan(values).any():
             raise self.failure()
         return values
@@ -228,23 +235,27 @@ class Margins:
         """The gradient of margin `modes[k]` at `u[k]`."""
         if len(u) == 0:
             return u
-        sites, _, site_of = self._sites(u, False)
-        return self.gradients(sites[:, :-1])[site_of, modes]
+        sites = self._sites(u, None)
+        jacobians = self._jacobians(sites.x, self._bound.inputs.columns)
+        gradients = self.scatter.gradient_to_u(sites.u, self._modes.margin_gradients(jacobians))
+        return gradients[sites.of_row, modes]
 
-    def sensitivities(self, u: Array, modes: Indices, at_means: Any = False) -> Array:
+    def sensitivities(self, u: Array, modes: Indices, at_means: Marks | None = None) -> Array:
         """The derivatives to p of margin `modes[k]` at the fixed point `u[k]`, or at the means."""
-        result = np.zeros((len(u), len(self.p)))
+        return self.mode_derivatives(u, modes, at_means)[1]
+
+    def mode_derivatives(
+        self, u: Array, modes: Indices, at_means: Marks | None = None
+    ) -> tuple[Array, Array]:
+        """`mode_gradients`, which are zero at the means, and `sensitivities` in one pass."""
         if len(u) == 0:
-            return result
-        sites, x, site_of = self._sites(u, at_means)
-        gradients = self.gradients_at_inputs(x)
-        for k, site in enumerate(sites):
-            here = np.flatnonzero(site_of == k)
-            point = None if site[-1] else site[:-1]
-            result[here] = self.scatter.gradient_to_p(point, gradients[k, modes[here]])
-        if np.isnan(result).any():
+            return u, np.zeros((0, len(self.p)))
+        sites = self._sites(u, at_means)
+        to_x = self.gradients_at_inputs(self._batch(sites))[sites.of_row, modes]
+        to_u, to_p = self.scatter.gradients_at(sites, to_x)
+        if np.isnan(to_p).any():
             raise self.failure()
-        return result
+        return to_u, to_p
 
     def second_derivatives(self, u: Array, mode: int) -> tuple[Array, Array]:
         """How a margin's gradient in u changes with u and with p.

@@ -11,6 +11,7 @@ from mdao_rel.models.evaluator import Evaluator
 # Steps are in units of each input's scale: its standard deviation, or a tenth of its size.
 _FINE_STEP = 1e-6
 _CHECK_STEP = 2e-3
+_SHORT_STEP = 0.01
 _COARSE_STEP = 0.3
 _LONG_STEP = 2.0
 
@@ -96,7 +97,13 @@ class Differentiator:
         if len(columns) == 0:
             return
         probe = _Probe(self._evaluator, x, columns, scales[columns])
-        slopes = self.jacobians(x[None], columns, scales)[0] * scales[columns]
+        along = _uneven(len(columns))
+        # The run that tests the derivatives need not wait for them.
+        jobs = [
+            lambda: self.jacobians(x[None], columns, scales)[0] * scales[columns],
+            lambda: probe.slope(along, _CHECK_STEP if self.method == "fd" else _SHORT_STEP),
+        ]
+        slopes, measured = self._evaluator.resources.side_by_side(jobs)
         allowed = np.maximum(np.linalg.norm(slopes, axis=1), floor)
         if self.method != "fd":
             wrong = probe.wrong_slope(slopes, 0.01 * allowed)
@@ -107,8 +114,7 @@ class Differentiator:
             self.notes.append(f"{wrong} Finite differences are used instead; correct the model.")
             warnings.warn(self.notes[-1], ReliabilityWarning, stacklevel=2)
             return self.examine(x, columns, random, scales, floor)
-        along = _uneven(len(columns))
-        mismatch = probe.slope(along, _CHECK_STEP) - slopes @ along
+        mismatch = measured - slopes @ along
         if np.any(np.abs(mismatch) > 3e-3 * allowed):  # curvature cancels in the mean; noise stays
             mismatch = (mismatch + probe.slope(along, -_CHECK_STEP) - slopes @ along) / 2
         is_rough = np.any(np.abs(mismatch) > 3e-3 * allowed)
@@ -181,10 +187,10 @@ class _Probe:
 
         # A solver's tolerance or rounding can spoil the short step, so a long one must agree.
         together = _uneven(len(self._columns))
-        if not (contradiction(together, 0.01) and contradiction(together, _COARSE_STEP)):
+        if not (contradiction(together, _SHORT_STEP) and contradiction(together, _COARSE_STEP)):
             return ""
         for k, along in enumerate(np.eye(len(self._columns))):
-            if (found := contradiction(along, 0.01)) and contradiction(along, _COARSE_STEP):
+            if (found := contradiction(along, _SHORT_STEP)) and contradiction(along, _COARSE_STEP):
                 row, measured = found
                 return (
                     f"The model gives {slopes[row, k] / self._scales[k]:.4g} for the derivative "

@@ -131,11 +131,9 @@ class Evaluator:
         if fresh and self.model.linearizes_by_running:
             self.supplied_jacobians(np.array(fresh))
         elif fresh:
-            jobs = [
-                partial(self._recall, self._values, points, "run"),
-                partial(self._try_jacobians, fresh),
-            ]
-            self.resources.side_by_side(jobs)
+            jobs = [partial(self.values, points), partial(self._try_jacobians, fresh)]
+            values: Array = self.resources.side_by_side(jobs)[0]
+            return values
         return self._recall(self._values, points, "run")
 
     def _try_jacobians(self, points: list[Array]) -> None:
@@ -157,12 +155,13 @@ class Evaluator:
 
     def _recall(self, memory: _Memory, points: Array, kind: str) -> Array:
         keys = [x.tobytes() for x in points]
-        found = {key: known for key in keys if (known := memory.get(key)) is not None}
-        if new := {key: x for key, x in zip(keys, points, strict=True) if key not in found}:
-            for key, result in zip(new, self._obtain(kind, np.array([*new.values()])), strict=True):
-                found[key] = result
+        found = [memory.get(key) for key in keys]
+        if rows := {keys[row]: row for row, known in enumerate(found) if known is None}:
+            new = dict(zip(rows, self._obtain(kind, points[list(rows.values())]), strict=True))
+            for key, result in new.items():
                 memory.store(key, result)
-        return np.array([found[key] for key in keys])
+            found = [new.get(key, known) for key, known in zip(keys, found, strict=True)]
+        return np.array(found)
 
     def _obtain(self, kind: str, points: Numbers) -> Numbers:
         """Results from the cache where it has them, and from the model for the rest."""

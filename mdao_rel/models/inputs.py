@@ -6,6 +6,7 @@ The parameters are the values of the declared inputs and the moments of the dist
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from mdao_rel.arrays import Array, Indices
 from mdao_rel.errors import ConvergenceError, InputError, unknown_name
 from mdao_rel.models.model import Model
+from mdao_rel.models.scatter import Scatter
 from mdao_rel.models.variables import Layout, Variable, difference_units, split_entry, spread
 from mdao_rel.probability.distribution import Distribution, ScipyDistribution
 from mdao_rel.probability.nataf import Nataf, Transform
@@ -38,6 +40,7 @@ class RandomDeclaration:
     indices: Any = None
 
 
+@lru_cache(maxsize=4096)
 def openmdao_name(name: str) -> str:
     """A name as one that an OpenMDAO component may give to a variable."""
     return re.sub(r"[^\w:]+", "_", name.replace(".", ":")).strip("_") or "unnamed"
@@ -201,6 +204,8 @@ class RandomInputs:
                     values = fixed[part].reshape(block.shape).copy()
                     variables.append(Variable(f"{name}:{moment}", values, own_units))
         self.parameters = Layout(variables)
+        self._is_plain = ~np.isin(self._nominal_columns, self.columns)  # a value without scatter
+        self._centre_factor = np.where(self._centred, self._factor, 1.0)
         self._constants = self.layout.values
 
     def _entries(self, name: str) -> Indices:
@@ -238,16 +243,16 @@ class RandomInputs:
         return pairs
 
     def _transform(self, p: Array) -> Transform:
-        padded = np.append(p, 0.0)
+        padded = np.concatenate([p, [0.0]])
         centre, scatter = padded[self._centre], padded[self._scatter]
         mean = np.where(self._centred, centre / self._factor - self._offset, centre)
         mean = np.where(self._centre < 0, self._fixed_mean, mean)
         std = np.where(self._relative, scatter * np.abs(mean), scatter)
         std = np.where(self._scatter < 0, self._fixed_std, std)
         for law, part in self._nataf.blocks:
-            if law._positive and np.any(mean[part] <= 0):
+            if law._positive and (mean[part] <= 0).any():
                 law._check_mean(mean[part], repr(self.labels[part.start + np.argmin(mean[part])]))
-        for place in np.flatnonzero(std < 0):
+        for place in (std < 0).nonzero()[0]:
             raise InputError(f"The std of {self.labels[place]!r} is negative: {std[place]:g}.")
         return self._nataf.at(mean, std)
 
@@ -258,77 +263,9 @@ class RandomInputs:
             if not np.isin(self.columns[part], self.varied).any():
                 law._check_mean(mean[part], repr(self.labels[part.start]))
 
-    def at(self, p: Array) -> "Scatter":
+    def at(self, p: Array) -> Scatter:
         """The inputs' joint law at these parameters."""
         try:
             return Scatter(self, p, self._transform(p))
         except InputError as error:  # sound when declared, so a driver has moved it here
             raise ConvergenceError(f"{error} Bound the design variables accordingly.") from None
-
-
-class Scatter:
-    """The map from u to the model's inputs at fixed parameters, and its derivatives."""
-
-    def __init__(self, inputs: RandomInputs, p: Array, transform: Transform) -> None:
-        self._inputs, self._p, self._transform = inputs, p, transform
-        self.columns, self.deviations = inputs.columns, transform.std * inputs._factor
-        self.means = inputs._constants.copy()
-        self.means[inputs._nominal_columns] = p[: len(inputs._nominal_columns)]
-        given = ~inputs._centred
-        self.means[inputs.columns[given]] = self._in_model_units(transform.mean)[given]
-
-    def _in_model_units(self, values: Array) -> Array:
-        return (values + self._inputs._offset) * self._inputs._factor
-
-    @property
-    def scales(self) -> Array:
-        """How far each input usually moves: its deviation, or else a tenth of its size."""
-        inputs = self._inputs
-        scales = 0.1 * np.maximum(np.abs(self.means), inputs._least_size)
-        scatters = self.deviations > 0
-        scales[self.columns[scatters]] = self.deviations[scatters]
-        return scales
-
-    def to_x(self, u: Array) -> Array:
-        x = np.broadcast_to(self.means, (*u.shape[:-1], len(self.means))).copy()
-        x[..., self._inputs.columns] = self._in_model_units(self._transform.to_x(u))
-        return x
-
-    def gradient_to_u(self, u: Array, to_random: Array) -> Array:
-        """Gradients (points, functions, random entries of x) carried to u."""
-        return self._transform.gradient_to_u(u, to_random * self._inputs._factor)
-
-    def to_own_normals(self, gradients: Array) -> Array:
-        """Gradients in u carried to each input's own, correlated, normal variable."""
-        return self._transform.gradient_to_z(gradients)
-
-    def correlated(self, rows: Array) -> Array:
-        """Rows over the random entries, times their matrix of Pearson correlations."""
-        nataf, product = self._inputs._nataf, rows.copy()
-        for own, other in (nataf.pairs, nataf.pairs[::-1]):
-            shares = nataf.pearson * rows[:, nataf.correlated[other]]
-            np.add.at(product.T, nataf.correlated[own], shares.T)
-        return product
-
-    def gradient_to_p(
-        self, u: Array | None, to_x: Array, to_deviations: Array | float = 0.0
-    ) -> Array:
-        """Gradients (functions, x) at a fixed u, or at the means for None, carried to p.
-
-        At the means, the functions may also depend on the deviations themselves.
-        """
-        inputs, transform = self._inputs, self._transform
-        gradient = np.zeros((len(to_x), inputs.parameters.size + 1))
-        direct = np.ones(inputs.layout.size)
-        direct[self.columns] = 0
-        gradient[:, : len(inputs._nominal_columns)] = (to_x * direct)[:, inputs._nominal_columns]
-        to_mean, to_std = to_x[:, self.columns] * inputs._factor, to_deviations * inputs._factor
-        if u is not None:
-            to_mean, to_std = transform.gradient_to_moments(u, to_mean)
-        cov = np.append(self._p, 0.0)[inputs._scatter] * inputs._relative
-        to_mean = to_mean + to_std * cov * np.sign(transform.mean)
-        gradient[:, inputs._scatter] = to_std * np.where(
-            inputs._relative, np.abs(transform.mean), 1
-        )
-        gradient[:, inputs._centre] += to_mean / np.where(inputs._centred, inputs._factor, 1.0)
-        return gradient[:, :-1]  # the last column collects the places marked -1

@@ -41,6 +41,10 @@ class Runner:
     ) -> None:
         self.model, self._inputs, self._output_keys = model, dict(inputs), list(output_keys)
         self.inputs, self.outputs = Layout(inputs.values()), outputs or Layout([])
+        self._places = [
+            (key, self.inputs.slices[variable.name], variable.value.shape, variable.is_integer)
+            for key, variable in inputs.items()
+        ]
 
     def first(self, points: Array) -> Runs:
         """One run, before the shapes of the outputs are known."""
@@ -85,11 +89,11 @@ class Runner:
 
     def _arguments(self, x: Numbers) -> Values:
         # Copies, because a model may work in place. [()] makes a scalar of a 0-d array.
-        arrays = self.inputs.split(x.copy()).values()
-        return {
-            key: (array.real.round().astype(int) if variable.is_integer else array)[()]
-            for (key, variable), array in zip(self._inputs.items(), arrays, strict=True)
-        }
+        x, leading, arguments = x.copy(), x.shape[:-1], {}
+        for key, part, shape, is_integer in self._places:
+            array = x[..., part].reshape(leading + shape)
+            arguments[key] = (array.real.round().astype(int) if is_integer else array)[()]
+        return arguments
 
     @contextmanager
     def _guarded(self, x: Numbers, runs: Runs) -> Iterator[None]:

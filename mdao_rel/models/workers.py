@@ -114,15 +114,19 @@ class Workers:
     def side_by_side(self, jobs: Sequence[Callable[[], T]]) -> list[T]:
         """The results of independent jobs, whose model runs overlap if there is an executor.
 
-        Each job gets a thread of its own here, in which it mostly waits for the executor.
+        Each further job gets a thread of its own here, in which it mostly waits for the executor.
         """
         if self.executor is None or len(jobs) < 2:
             return [job() for job in jobs]
-        with ThreadPoolExecutor(min(len(jobs), _MOST_THREADS)) as threads:
+        with ThreadPoolExecutor(min(len(jobs) - 1, _MOST_THREADS)) as threads:
+            others = [threads.submit(job) for job in jobs[1:]]
             try:
-                return list(threads.map(lambda job: job(), jobs))
+                return [jobs[0](), *(other.result() for other in others)]
             except KeyboardInterrupt:
                 self._is_stopped = True
                 for future in list(self._pending):
                     future.cancel()
                 raise
+            finally:
+                for other in others:
+                    other.cancel()

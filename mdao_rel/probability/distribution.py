@@ -28,6 +28,8 @@ class Distribution(ABC):
     _positive: ClassVar[bool] = False
     # True where the moments only shift and stretch the law, so that they leave correlations alone.
     _fixed_shape: ClassVar[bool] = True
+    # True where the class and the moments say everything, so that one law can stand for another.
+    _is_named: ClassVar[bool] = False
 
     def __init__(
         self,

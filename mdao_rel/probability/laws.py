@@ -27,7 +27,11 @@ def _exponential(z: Array) -> tuple[Array, Array]:
     return -log_survival, np.exp(log_normal_density(z) - log_survival)
 
 
-class Normal(Distribution):
+class _NamedLaw(Distribution):
+    _is_named = True
+
+
+class Normal(_NamedLaw):
     """The normal law."""
 
     def _frozen(self, mean: Array, std: Array) -> Any:
@@ -37,11 +41,11 @@ class Normal(Distribution):
         return mean + std * z
 
     def _slopes(self, z: Array, mean: Array, std: Array) -> Slopes:
-        one = np.ones_like(z)
+        one = np.ones(z.shape)
         return std * one, one, z
 
 
-class Uniform(Distribution):
+class Uniform(_NamedLaw):
     """The uniform law, which reaches sqrt(3) deviations to either side of its mean."""
 
     @classmethod
@@ -63,7 +67,7 @@ class Uniform(Distribution):
         return slope, np.ones_like(z), np.sqrt(3) * special.erf(z / np.sqrt(2))
 
 
-class Exponential(Distribution):
+class Exponential(_NamedLaw):
     """The exponential law, shifted to fit both moments: it starts at `mean - std`."""
 
     @classmethod
@@ -83,7 +87,7 @@ class Exponential(Distribution):
         return std * slope, np.ones_like(z), value - 1
 
 
-class Gumbel(Distribution):
+class Gumbel(_NamedLaw):
     """The Gumbel law of largest values."""
 
     @classmethod
@@ -106,7 +110,7 @@ class Gumbel(Distribution):
         return std * _GUMBEL_SCALE_PER_STD * slope / value, np.ones_like(z), standard
 
 
-class _PositiveLaw(Distribution):
+class _PositiveLaw(_NamedLaw):
     """A law whose value is its mean times a ratio that depends on z and the cov alone."""
 
     _positive = True

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cache
+from types import EllipsisType
 
 import numpy as np
 from numpy.polynomial import hermite_e
 from scipy import linalg, special
 
-from mdao_rel.arrays import Array
+from mdao_rel.arrays import Array, Indices
 from mdao_rel.errors import InputError
 from mdao_rel.probability.distribution import Distribution
 
@@ -40,6 +41,7 @@ class Nataf:
         self.blocks = [
             (law, slice(end - size, end)) for (law, size), end in zip(laws, ends, strict=True)
         ]
+        self.runs = _joined(self.blocks)
         self.labels = labels
         pairs = {pair: rho for pair, rho in correlations.items() if rho != 0}
         self.correlated = np.array(sorted({i for pair in pairs for i in pair}), dtype=np.intp)
@@ -68,12 +70,23 @@ class Nataf:
         return transform
 
 
+def _joined(blocks: Sequence[tuple[Distribution, slice]]) -> list[tuple[Distribution, slice]]:
+    """The blocks with neighbours of one named law made one, to be worked out in one go."""
+    runs: list[tuple[Distribution, slice]] = []
+    for law, block in blocks:
+        if runs and law._is_named and type(law) is type(runs[-1][0]):
+            block = slice(runs.pop()[1].start, block.stop)
+        runs.append((law, block))
+    return runs
+
+
 class Transform:
     """The Nataf transform at fixed moments. Points are rows; leading axes are free."""
 
     def __init__(self, nataf: Nataf, mean: Array, std: Array) -> None:
         self._nataf, self.mean, self.std = nataf, mean, std
         self.copula: _Copula | None = None
+        self._latest_slopes: tuple[object, Array] | None = None
 
     def correlate(self, u: Array) -> Array:
         """The correlated standard normal variables behind the inputs."""
@@ -89,20 +102,27 @@ class Transform:
         """The inputs at points of independent standard normal space."""
         z = self.correlate(u)
         x = np.empty_like(z)
-        for law, block in self._nataf.blocks:
+        for law, block in self._nataf.runs:
             x[..., block] = law._value(z[..., block], self.mean[block], self.std[block])
         return x
 
     def marginal_slopes(self, z: Array) -> Array:
         """The derivatives of each input to its own z, mean and std, stacked on a first axis."""
         slopes = np.empty((3, *z.shape))
-        for law, block in self._nataf.blocks:
+        for law, block in self._nataf.runs:
             slopes[:, ..., block] = law._slopes(z[..., block], self.mean[block], self.std[block])
         return slopes
 
-    def gradient_to_u(self, u: Array, to_x: Array) -> Array:
-        """Gradients (points, functions, inputs) at points u, carried from x to u."""
-        gradient = to_x * self.marginal_slopes(self.correlate(u))[0][..., None, :]
+    def _slopes_at(self, u: Array) -> Array:
+        """Gradients to u and to the moments are asked for in turn, at the same points."""
+        key, latest = (u.shape, u.tobytes()), self._latest_slopes
+        if latest is None or latest[0] != key:
+            latest = self._latest_slopes = key, self.marginal_slopes(self.correlate(u))
+        return latest[1]
+
+    def gradient_to_u(self, u: Array, to_x: Array, point_of: Indices | EllipsisType = ...) -> Array:
+        """Gradients (points, functions, inputs) at `u[point_of]`, carried from x to u."""
+        gradient = to_x * self._slopes_at(u)[0][point_of][..., None, :]
         if self.copula is not None:
             part = self._nataf.correlated
             gradient[..., part] = gradient[..., part] @ self.copula.factor
@@ -116,13 +136,19 @@ class Transform:
             gradient[:, part] = np.linalg.solve(self.copula.factor.T, to_u[:, part].T).T
         return gradient
 
-    def gradient_to_moments(self, u: Array, to_x: Array) -> tuple[Array, Array]:
-        """Gradients (functions, inputs) at one fixed point u, carried to the means and the stds."""
-        to_z, to_mean, to_std = (to_x * slope for slope in self.marginal_slopes(self.correlate(u)))
+    def gradient_to_moments(
+        self, u: Array, to_x: Array, point_of: Indices | EllipsisType = ...
+    ) -> tuple[Array, Array]:
+        """Gradients (functions, inputs) at a fixed u, carried to the means and the stds.
+
+        `u` is one point, or rows of which `point_of` picks one for each function.
+        """
+        to_z, to_mean, to_std = (to_x * slope[point_of] for slope in self._slopes_at(u))
         if self.copula is not None:
             part = self._nataf.correlated
             for position, (dmean, dstd) in self.copula.moving.items():
-                change = to_z[:, part] @ (self.copula.factor_slope(position) @ u[part])
+                moves = u[..., part] @ self.copula.factor_slope(position).T
+                change = (to_z[:, part] * moves[point_of]).sum(axis=1)
                 to_mean[:, part[position]] += change * dmean
                 to_std[:, part[position]] += change * dstd
         return to_mean, to_std
