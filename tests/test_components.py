@@ -89,6 +89,18 @@ def test_form_gives_the_signed_index_and_direction_of_a_plane(area):
     )
 
 
+@pytest.mark.parametrize("size", [0.5, 2.5])
+def test_the_slope_of_an_infinite_index_leads_to_the_target(size):
+    model = mr.UncertainModel(lambda size, load: {"margin": size - load})
+    model.add_input("size", size)
+    model.add_random_var("load", mr.Uniform.from_bounds(1, 2))
+    model.add_limit_state("margin", lower=0)
+    problem = solved(mr.FormComp(model=model, target=2.5))
+    slope = problem.compute_totals("beta", "size", return_format="array").item()
+    assert abs(problem["beta"]) > 37
+    assert size - (problem["beta"] - 2.5) / slope == pytest.approx(1 + special.ndtr(2.5))
+
+
 def test_inverse_form_gives_the_quantile_of_a_plane():
     problem = solved(mr.InverseFormComp(model=bar_model(), beta=2.0))
     assert problem["performance"] == pytest.approx(80 - 2 * np.hypot(18, 20))

@@ -48,6 +48,22 @@ def test_concave_limit_state_on_which_frozen_directions_swing(method):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(("beta", "start"), [(2.0, (6, 6)), (3.0, (2, 8)), (4.0, (1, 1))])
+def test_bounded_laws_whose_index_leaps_to_infinity(method, beta, start):
+    """Each mode is one uniform variable times the design, so its quantile gives the optimum."""
+    study = study_of(
+        lambda x1, x2, a, b: {"f": x1 + 2 * x2, "g1": x1 * x2 - 4 * a, "g2": x2 - b},
+        {name: (0.5, value, 10) for name, value in zip(WIDE, start, strict=True)},
+        {"a": mr.Uniform.from_bounds(1, 2), "b": mr.Uniform.from_bounds(2, 3)},
+        beta,
+    )
+    result, share = study.optimize(method), special.ndtr(beta)
+    assert result.success
+    assert result.objective == pytest.approx(4 * (1 + share) / (2 + share) + 2 * (2 + share), 1e-5)
+    assert result.evaluations < 1500
+
+
+@pytest.mark.parametrize("method", METHODS)
 def test_a_saddle_is_not_taken_for_the_design_point(method):
     """The least of d - a - b**2 on a circle of radius 3 is d - 9.25; along the gradient, d - 3."""
     study = study_of(

@@ -8,10 +8,13 @@ from scipy import special
 from mdao_rel.arrays import Array, Indices
 from mdao_rel.components.base import ModesComp, sensitivities
 from mdao_rel.methods.design_point import find_design_point
-from mdao_rel.methods.searches import REACH, DesignPoint, Margin, Search
+from mdao_rel.methods.inverse import find_performance_point
+from mdao_rel.methods.searches import REACH, DesignPoint, Margin, Search, run_together
 from mdao_rel.methods.survey import at_origin
 from mdao_rel.models.bound import Margins
 from mdao_rel.probability.distribution import log_normal_density
+
+_STEEPNESS = 1e3
 
 
 class FormComp(ModesComp):
@@ -24,7 +27,17 @@ class FormComp(ModesComp):
     the optimality conditions with a differenced Hessian, and are zero on a kink. Where no
     failure can be found, `beta` is 37 plus the margin that is left, so that a driver still sees
     which way is safer.
+
+    Bounded laws make the index leap from near a target to infinity, and a driver would leap back
+    and forth. Given the option `target`, an infinite index is replaced by a large multiple of the
+    margin at that target instead, whose slope leads straight to it.
     """
+
+    def initialize(self) -> None:
+        super().initialize()
+        self.options.declare(
+            "target", default=np.nan, desc="The index that a driver holds each mode to, or NaN."
+        )
 
     def setup(self) -> None:
         super().setup()
@@ -50,9 +63,20 @@ class FormComp(ModesComp):
         margins, rows, points = self._points(inputs)
         beta = np.array([point.beta for point in points])
         slopes = np.array([point.slope for point in points])
+        targets = np.broadcast_to(self.options["target"], len(self._modes))[rows]
+        searches = {}
         for k in np.flatnonzero(np.isinf(beta)):
-            slopes[k] = at_origin(margins)[self._modes[rows[k]]].slope or 1.0
+            mode = int(self._modes[rows[k]])
+            origin = at_origin(margins)[mode]
+            slopes[k] = origin.slope or 1.0
             beta[k] = np.copysign(REACH, beta[k]) + points[k].value / slopes[k]
+            if np.isfinite(targets[k]) and abs(origin.beta) < REACH:
+                searches[k] = find_performance_point(
+                    Margin(margins, mode), targets[k], None, self.options["tolerance"]
+                )
+        for k, point in zip(searches, run_together(margins, [*searches.values()]), strict=True):
+            points[k], slopes[k] = point, slopes[k] / _STEEPNESS
+            beta[k] = targets[k] + point.value / slopes[k]
         return margins, rows, points, beta, slopes
 
     def compute(self, inputs: Any, outputs: Any) -> None:
@@ -75,7 +99,8 @@ class FormComp(ModesComp):
         to_p[rows] = sensitivities(margins, self._modes[rows], points) / slopes[:, None]
         for row, point in zip(rows, points, strict=True):
             to_radius, direct = self._turning(margins, row, point)
-            turn[row] = np.outer(to_radius, to_p[row]) + direct
+            is_on_surface = beta[row] == point.beta  # and not at a target, which stays put
+            turn[row] = is_on_surface * np.outer(to_radius, to_p[row]) + direct
         return beta, to_p, turn
 
     def _set_partials(self, partials: Any, beta: Array, to_p: Array, turn: Array) -> None:

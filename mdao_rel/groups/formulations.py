@@ -62,6 +62,8 @@ class RbdoGroup(om.Group):
             self._add_searcher("form", kind, slice(self.measured, None))
             for row, single in list(enumerate(rows.singles))[self.measured :]:
                 self._require(single, f"form.{self._own('beta')}", indices=[row])
+            targets = [single.beta for single in rows.singles] + [np.nan] * (len(rows) - rows.fixed)
+            self.searchers["form"].options["target"] = np.array(targets[self.measured :])
         self._add_readouts(len(rows))
         for number, system in enumerate(rows.systems, start=1):
             self._add_system(f"system_{number}", system, rows.of[system.name])
