@@ -83,8 +83,9 @@ class MomentsComp(ModelComp):
 
     def compute_partials(self, inputs: Any, partials: Any) -> None:
         moments, is_given = self._moments(inputs)
-        has_start = isinstance(moments, RuleMoments) and self.options["method"] == "pmi"
-        to_points = moments.derivatives_to_points() if has_start else ()  # type: ignore[attr-defined]
+        to_points = None
+        if isinstance(moments, RuleMoments) and self.options["method"] == "pmi":
+            to_points = moments.derivatives_to_points()
         for k, (moment, to_p) in enumerate(
             zip(("mean", "std"), moments.derivatives(), strict=True)
         ):

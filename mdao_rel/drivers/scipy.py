@@ -44,8 +44,10 @@ class ScipyDriver(VectorDriver):
         settings: dict[str, Any] = {"rhobeg": 0.2, "tol": 1e-5, "maxiter": 300 * (len(start) + 2)}
         if has_gradients:
             # Its test of the gradient alone can pass while the barrier still holds the design back.
-            settings = {"gtol": 0, "barrier_tol": 1e-8, "xtol": 1e-6, "maxiter": 400}
-            settings["initial_barrier_parameter"] = 0.01 if self.advice.is_first_cycle else 1e-4
+            settings = {"gtol": 0, "barrier_tol": 1e-8, "xtol": 1e-6}
+            # Scales from a distant start can make it crawl, and the next cycle measures new ones.
+            barrier, iterations = (0.01, 80) if self.advice.is_first_cycle else (1e-4, 400)
+            settings |= {"initial_barrier_parameter": barrier, "maxiter": iterations}
         with warnings.catch_warnings():
             warnings.filterwarnings("error", "Unknown solver options")
             warnings.filterwarnings("ignore", "delta_grad == 0.0|Singular Jacobian")

@@ -8,10 +8,11 @@ from typing import Any
 import openmdao.api as om
 
 from mdao_rel.errors import InputError
-from mdao_rel.groups.cycles import Cycles, Outcome
+from mdao_rel.groups.cycles import Cycles
 from mdao_rel.groups.design_space import DesignSpace
 from mdao_rel.groups.formulations import RbdoGroup
 from mdao_rel.groups.requirements import Requirement, Rows
+from mdao_rel.groups.steps import Outcome
 from mdao_rel.models.bound import BoundModel
 from mdao_rel.models.inputs import openmdao_name
 from mdao_rel.models.model import Declarations

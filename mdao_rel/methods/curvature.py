@@ -22,10 +22,6 @@ class Shape:
     bulge: float = 0.0
 
 
-def way_off_saddle(margin: Margin, point: DesignPoint) -> Search[Array | None]:
-    return (yield from shape_at(margin, point)).way_off
-
-
 def shape_at(margin: Margin, point: DesignPoint, *, looks_flat: bool = False) -> Search[Shape]:
     """Test a design point for a saddle. The margin must be positive at the origin.
 

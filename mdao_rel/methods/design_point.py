@@ -9,6 +9,7 @@ from mdao_rel.arrays import Array, unit
 from mdao_rel.methods.curvature import Shape, shape_at, turned
 from mdao_rel.methods.cutting_planes import descend_kink
 from mdao_rel.methods.probes import away_from, has_ties, nudged
+from mdao_rel.methods.quasi_newton import damped_bfgs
 from mdao_rel.methods.searches import REACH, DesignPoint, Margin, Search, Status, snapped
 
 _LONGEST_STEP = 9.0
@@ -157,7 +158,7 @@ class _Descent:
             # The first long step says little about the curvature near the surface.
             if len(history) > 2 or np.linalg.norm(move) < 1:
                 change = move + multiplier * (following.gradient - point.gradient)
-                curvature = _damped_bfgs(curvature, move, change)
+                curvature = _updated(curvature, move, change)
             point = following
         for point in reversed(history):
             if self._within(point, max(_GOOD_ENOUGH, self._tolerance)):
@@ -285,19 +286,9 @@ def _newton_step(point: DesignPoint, curvature: Array | None) -> tuple[Array, fl
     return -(pull + multiplier * push), multiplier
 
 
-def _damped_bfgs(curvature: Array | None, move: Array, change: Array) -> Array | None:
-    """The BFGS update with Powell's damping, which keeps it positive. None is the identity."""
-    matrix = np.eye(len(move)) if curvature is None else curvature
-    expected = matrix @ move
-    predicted, measured = move @ expected, move @ change
-    if measured < 0.2 * predicted:
-        weight = 0.8 * predicted / (predicted - measured)
-        change = weight * change + (1 - weight) * expected
-    updated = (
-        matrix
-        - np.outer(expected, expected) / predicted
-        + np.outer(change, change) / (move @ change)
-    )
+def _updated(curvature: Array | None, move: Array, change: Array) -> Array | None:
+    """The curvature after a step. None is the identity."""
+    updated = damped_bfgs(np.eye(len(move)) if curvature is None else curvature, move, change)
     # Steps across a jump or a plateau can make it singular.
     is_sound = np.trace(updated) < 1e8 and np.linalg.eigvalsh(updated)[0] > 1e-7
     return updated if is_sound else None

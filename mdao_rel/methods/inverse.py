@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from mdao_rel.arrays import Array, unit
-from mdao_rel.methods.curvature import turned, way_off_saddle
+from mdao_rel.methods.curvature import shape_at, turned
 from mdao_rel.methods.design_point import find_design_point
 from mdao_rel.methods.probes import away_from
 from mdao_rel.methods.searches import DesignPoint, Margin, Search, Status, snapped
@@ -42,7 +42,7 @@ def find_performance_point(
         start = scouts[np.argmin(values)]
     point = yield from _descend(lowered, start, tolerance)
     for _ in range(4 * check_saddle):
-        sideways = yield from way_off_saddle(lowered, point)
+        sideways = (yield from shape_at(lowered, point)).way_off
         if sideways is None:
             break
         other = yield from _descend(lowered, turned(point.u, sideways, 0.5), tolerance)

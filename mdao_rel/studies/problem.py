@@ -6,10 +6,11 @@ from dataclasses import replace
 from typing import Any
 
 from mdao_rel.errors import ReliabilityWarning
-from mdao_rel.groups.cycles import Cycles, Outcome
+from mdao_rel.groups.cycles import Cycles
 from mdao_rel.groups.formulations import FORMULATIONS
 from mdao_rel.groups.problem import ReliabilityProblem
 from mdao_rel.groups.requirements import Requirement
+from mdao_rel.groups.steps import Outcome
 from mdao_rel.progress import Progress
 from mdao_rel.reports.page import report_html
 from mdao_rel.studies.compiling import Compiled

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from mdao_rel.groups.cycles import Outcome
 from mdao_rel.groups.requirements import Requirement
+from mdao_rel.groups.steps import Outcome
 from mdao_rel.methods.sampling import Goal
 from mdao_rel.models.bound import BoundModel
 from mdao_rel.studies.analysis import AnalysisProblem
