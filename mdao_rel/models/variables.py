@@ -124,6 +124,9 @@ class Layout:
             for name, variable in self.variables.items()
         }
 
+    def positions(self, name: str, entries: Indices) -> Indices:
+        return self.slices[name].start + entries.ravel()
+
     def label(self, position: int) -> str:
         name = next(name for name, part in self.slices.items() if position < part.stop)
         return self.variables[name].label(position - self.slices[name].start)
