@@ -1,7 +1,10 @@
 """Model runs against the number of random variables, and the package's own time per run."""
 
 import resource
+import signal
 import time
+import timeit
+from collections import Counter
 
 import numpy as np
 from design_problems import PROBLEMS
@@ -34,37 +37,50 @@ def chain(count):
     return study
 
 
+def shares(work):
+    """The shares of the time spent in the model, in OpenMDAO and in this package.
+
+    A sample goes to whichever of them is innermost on the stack, so each is charged for the NumPy
+    and SciPy that it calls.
+    """
+    owners = {"design_problems": "model", "openmdao": "OpenMDAO", "mdao_rel": "package"}
+    samples = Counter()
+
+    def sample(number, frame):
+        while frame is not None:
+            if owner := owners.get(frame.f_globals.get("__name__", "").partition(".")[0]):
+                samples[owner] += 1
+                return
+            frame = frame.f_back
+
+    signal.signal(signal.SIGALRM, sample)
+    signal.setitimer(signal.ITIMER_REAL, 1e-3, 1e-3)
+    while samples.total() < 2000:
+        work()
+    signal.setitimer(signal.ITIMER_REAL, 0)
+    return {owner: samples[owner] / samples.total() for owner in owners.values()}
+
+
 def overhead(problem, has_derivatives):
-    """Milliseconds outside the model for each run or gradient, at best of five."""
-    inside = 0.0
-
-    def timed(function):
-        def call(**inputs):
-            nonlocal inside
-            start = time.process_time()
-            outputs = function(**inputs)
-            inside += time.process_time() - start
-            return outputs
-
-        return call
-
-    model = mr.FunctionModel(
-        timed(problem.function), timed(problem.jacobian) if has_derivatives else None
-    )
-    best = np.inf
-    for _ in range(5):
-        inside, start = 0.0, time.process_time()
-        result = problem.study(model=model).optimize()
-        calls = result.evaluations + result.gradient_evaluations
-        best = min(best, 1e3 * (time.process_time() - start - inside) / calls)
-    return best
+    """An optimisation's counts, and the milliseconds a run of this package and of OpenMDAO."""
+    model = mr.FunctionModel(problem.function, problem.jacobian if has_derivatives else None)
+    optimize = problem.study(model=model).optimize
+    result = optimize()
+    seconds = np.median(timeit.repeat(optimize, "gc.enable()", time.process_time, 15, 1))
+    spent = {
+        owner: 1e3 * seconds * share / result.evaluations
+        for owner, share in shares(optimize).items()
+    }
+    return result.evaluations, result.gradient_evaluations, spent["package"], spent["OpenMDAO"]
 
 
 if __name__ == "__main__":
-    print("| Problem | ms a call, with derivatives | with differences |\n|---|---|---|")
+    print("| Problem | Runs | Gradients | This package, ms a run | OpenMDAO, ms a run |")
+    print("|---|---|---|---|---|")
     for name in ("two variables, normal", "cantilever", "short column"):
-        times = (f"{overhead(PROBLEMS[name], supplied):.2f}" for supplied in (True, False))
-        print(f"| {name} |", " | ".join(times), "|")
+        for supplied, label in ((True, name), (False, f"{name}, by differences")):
+            row = overhead(PROBLEMS[name], supplied)
+            print("| {} | {} | {} | {:.2f} | {:.2f} |".format(label, *row))
     print("\n| Random variables | Runs | Gradients | CPU s | Peak MB |\n|---|---|---|---|---|")
     for count in (10, 100, 1000):
         start = time.process_time()

@@ -8,6 +8,7 @@ from normal_space import mentions, normal_study, paraboloid
 from scipy import optimize, stats
 
 import mdao_rel as mr
+from mdao_rel.methods.searches import Want, run_together
 
 AWKWARD = {
     "zero gradient": (2, lambda u: 3 - u[0] * u[1], 6**0.5),
@@ -149,3 +150,23 @@ def test_a_doubt_that_many_modes_share_is_said_once():
     (doubt,) = (w for w in study.analyze("g", "form").warnings if "strongly curved" in w)
     assert doubt.startswith("'g[0]'")
     assert "7 modes" in doubt
+
+
+def test_searches_that_are_out_of_step_come_to_share_their_batches():
+    batches = []
+
+    class Echo:
+        def values(self, u, gradients_follow=False):
+            batches.append(len(u))
+            return u
+
+        gradients = values
+
+    def search(point, wants):
+        for want in wants:
+            answer = yield want, np.array([[point]])
+        return answer.item()
+
+    steps = [Want.VALUES_THEN_GRADIENTS, Want.GRADIENTS] * 3
+    assert run_together(Echo(), [search(1.0, steps), search(2.0, steps[1:])]) == [1, 2]
+    assert batches == [1, 2, 2, 2, 2, 2]

@@ -54,6 +54,13 @@ def test_far_tails_keep_their_relative_accuracy(law, frozen, z):
     )
 
 
+def test_neighbours_of_one_kind_keep_their_own_laws():
+    laws = [mr.Weibull(3, 0.3), mr.Weibull(8, 2), *map(as_distribution, (stats.t(5), stats.chi(3)))]
+    z = np.array([1.0, -2.0, 0.5, 1.5])
+    expected = [law.to_scipy().ppf(special.ndtr(own)) for law, own in zip(laws, z, strict=True)]
+    assert transform_of(laws).to_x(z) == pytest.approx(expected)
+
+
 @pytest.mark.parametrize("law", LAWS)
 def test_scipy_twin_has_the_same_moments_and_quantiles(law):
     given_law = law(7, cov=0.3)

@@ -14,6 +14,7 @@ from mdao_rel.methods.quasi_newton import damped_bfgs
 # SLSQP has one tolerance for the objective and the constraints, which need not be as exact.
 _CONSTRAINT_WEIGHT = 0.03
 _LEAST_SHARE = 0.45
+_MOST_FRUITLESS_RESTARTS = 4
 
 
 class SlsqpDriver(VectorDriver):
@@ -46,11 +47,19 @@ class SlsqpDriver(VectorDriver):
         is_known = self._curvature is not None and not self.advice.is_first_cycle
         hessian = self._curvature / scaling if is_known else None
         precision, budget = self.options["tol"] or self.advice.precision, self.options["maxiter"]
+        least, nearest, fruitless = np.inf, start, 0
         while True:
             run = _Run(self, start, free, hessian)
             ending = run.solve(precision, budget)
             hessian, budget = run.learnt_hessian(), budget - len(run.iterates)
             if ending.restart is None or budget <= 0:
+                break
+            # Frozen constraints may be impossible to meet, and it would restart for ever.
+            violation, design = run.least_violation()
+            fruitless = fruitless + 1 if violation > 0.9 * least > 1e-3 else 0
+            least, nearest = (violation, design) if violation < least else (least, nearest)
+            if fruitless == _MOST_FRUITLESS_RESTARTS:
+                self._values(nearest)
                 break
             start = ending.restart
         self._curvature = hessian * scaling if ending.has_converged else None
@@ -182,6 +191,11 @@ class _Run:
             return ending
         self._values(result.x)
         return _Ending(result.success)
+
+    def least_violation(self) -> tuple[float, Array]:
+        """The violation at the iterate that comes nearest the constraints, and that design."""
+        violations = [self._driver._violation(values) for _, values, _ in self.iterates]
+        return min(violations), self._x(self.iterates[int(np.argmin(violations))][0])
 
     def learnt_hessian(self) -> Array:
         """The Hessian after this run's steps, with the multipliers of its last linearisation."""
