@@ -1,6 +1,7 @@
 """The bounds against published values, closed forms, and brute force with SciPy's own laws."""
 
 from dataclasses import replace
+from functools import cache
 from itertools import product
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy import optimize, special, stats
 
 import mdao_rel as mr
 from mdao_rel_supplier_bounds import Part, compare_concepts, pf_bounds, shared_load_probability
+from mdao_rel_supplier_bounds.roots import crossing
 
 LOAD, GUMBEL = mr.Normal(2000, 200), mr.Gumbel(2000, 200)
 PF = (9.920e-5, 1.2696e-4, 3.87e-6)
@@ -137,6 +139,11 @@ def test_lognormal_strengths_under_a_gumbel_load(load):
     assert bounds.traditional == close((8.708139e-4, 1.189305e-3))
 
 
+@cache
+def unit_strength(family, cov):
+    return LAWS[family](1, cov).to_scipy()
+
+
 class BruteForce:
     """Simpson's rule over the load itself, and every combination of strengths on a grid."""
 
@@ -150,7 +157,7 @@ class BruteForce:
         """Admissible distribution functions, for the ends of pf and of the safety factor."""
         found = []
         for cov in np.linspace(*part.cov, covs):
-            unit = LAWS[part.strength](1, cov).to_scipy()
+            unit = unit_strength(part.strength, cov)
 
             def excess(factor, pf, unit=unit):
                 return unit.cdf(self.x / self.mean / factor) @ self.weights / pf - 1
@@ -162,8 +169,8 @@ class BruteForce:
         return np.array(found)
 
     def at_least(self, k, a, b, c):
-        def mean(*curves):
-            return np.einsum("ix,jx,kx,x->ijk", *curves, self.weights)
+        def mean(first, second, third):
+            return (first[:, None] * second) @ (third * self.weights).T
 
         u, v, w = (np.ones_like(curve) for curve in (a, b, c))
         pairs, triple = mean(a, b, w) + mean(a, v, c) + mean(u, b, c), mean(a, b, c)
@@ -271,6 +278,17 @@ def test_sharp_strengths_and_far_tails_against_the_lognormal_closed_form(mean, c
     beta = (np.log(mean) + (spreads[1] - spreads[0]) / 2) / np.sqrt(spreads.sum())
     known = shared_load_probability({"a": mr.LogNormal(mean, cov=cov)}, mr.LogNormal(1, 0.15))
     assert (known.beta, known.pf) == close((beta, special.ndtr(-beta)), 1e-9)
+
+
+@pytest.mark.parametrize("shape", [np.log, lambda x: np.clip(1e4 * (x - 1), -8, 37), np.floor])
+def test_roots_on_curves_plateaus_and_jumps(shape):
+    wanted = np.array([0.001, 0.0101, 0.7, 99.0, 500.0])
+
+    def rising(x, rows):
+        return shape(x / wanted[rows]) - 0.5 * (shape is np.floor)
+
+    found = crossing(rising, np.full(5, 0.01), np.full(5, 100.0))
+    assert found == close(np.clip(wanted, 0.01, 100), 1e-12)
 
 
 def test_a_thousand_parts_in_series():

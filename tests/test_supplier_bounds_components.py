@@ -121,6 +121,7 @@ def test_a_driver_buys_the_cheapest_parts_that_meet_the_upper_bound():
         nines=np.full(3, 5.0),
         part_pf=np.ones(3),
         prices=prices,
+        do_coloring=False,
     )
     model.add_subsystem("buy", buy, promotes=["*"])
     model.add_subsystem("system", SupplierBoundsComp(parts=parts(PF), load=LOAD), promotes=["*"])

@@ -117,7 +117,7 @@ def pf_bounds(
         lower=min(lower.pf, upper.pf),
         upper=upper.pf,
         traditional=structure.traditional_bounds(limits.pf),
-        proven=bool(lower.proven and upper.proven and covs[0] == covs[1]),
+        proven=lower.proven and upper.proven and covs[0] == covs[1],
         widening={limits.names[part]: float(by_part[part]) for part in order},
         load_widening=by_load,
         at_lower=scenario(lower),

@@ -1,7 +1,7 @@
 """Both bounds, over every cov of the load that its intervals allow."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
@@ -9,11 +9,12 @@ from scipy.optimize import brentq, minimize_scalar
 from mdao_rel_supplier_bounds.load import Array, Load, Rule, first_rule, settle
 from mdao_rel_supplier_bounds.parts import Interval
 from mdao_rel_supplier_bounds.region import LOWER, TOLERANCE, UPPER, Limits, Region
-from mdao_rel_supplier_bounds.search import Extreme, find_extreme
+from mdao_rel_supplier_bounds.search import Extreme, find_corner, find_extreme, has_proven_corner
 from mdao_rel_supplier_bounds.strength import Strengths
 from mdao_rel_supplier_bounds.structure import Structure
 
 _GRID = 9
+_Finder = Callable[[Structure, Region, int], Extreme]
 
 
 def find_extremes(
@@ -21,18 +22,25 @@ def find_extremes(
 ) -> tuple[Extreme, Extreme]:
     """The strengths and the load at the lower and at the upper bound."""
 
-    def attempt(rule: Rule) -> tuple[tuple[Extreme, Extreme], Array]:
-        @lru_cache(maxsize=2 * _GRID)
-        def region_at(load_cov: float) -> Region:
-            return Region(limits, Strengths(limits.families, load, load_cov, rule))
+    @lru_cache(maxsize=2 * _GRID)
+    def region_on(rule: Rule, load_cov: float) -> Region:
+        return Region(limits, Strengths(limits.families, load, load_cov, rule))
 
+    def attempt(find: _Finder, rule: Rule) -> tuple[tuple[Extreme, Extreme], Array]:
+        region_at = partial(region_on, rule)
         covs = _consistent_covs(region_at, load_covs)
-        lower, upper = (_over_load(structure, region_at, covs, side) for side in (LOWER, UPPER))
+        lower, upper = (
+            _over_load(partial(find, structure), region_at, covs, side) for side in (LOWER, UPPER)
+        )
         rows = [each for end in (lower, upper) for each in (end.system_failure, end.failure)]
         return (lower, upper), np.vstack(rows)
 
+    count = len(limits.names)
     rule = first_rule(load, load_covs, limits.factor, limits.cov[:, 0], limits.pf.min())
-    return settle(rule, len(limits.names), attempt)
+    if not has_proven_corner(structure, limits).all():
+        # The corners show cheaply which rule the system needs, so that it is searched only once.
+        rule = settle(rule, count, partial(attempt, find_corner))[0].region.strengths.rule
+    return settle(rule, count, partial(attempt, find_extreme))
 
 
 def _least(function: Callable[[float], float], low: float, high: float) -> float:
@@ -80,13 +88,16 @@ def _consistent_covs(region_at: Callable[[float], Region], load_covs: Interval) 
 
 
 def _over_load(
-    structure: Structure, region_at: Callable[[float], Region], covs: Interval, side: int
+    find: Callable[[Region, int], Extreme],
+    region_at: Callable[[float], Region],
+    covs: Interval,
+    side: int,
 ) -> Extreme:
     def loss(load_cov: float) -> float:
         region = region_at(load_cov)
         if region.violation.max() > TOLERANCE:
             return 2.0  # worse than any probability
-        return -side * find_extreme(structure, region, side).pf
+        return -side * find(region, side).pf
 
     best = covs[0] if covs[0] == covs[1] else _least(loss, *covs)
-    return find_extreme(structure, region_at(best), side)
+    return find(region_at(best), side)

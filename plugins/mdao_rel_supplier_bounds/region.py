@@ -5,17 +5,17 @@ a curve through it (a band, if it is a range). A stronger part never harms a mon
 each bound lies on one edge of that region, and the cov alone says where.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize.elementwise import find_root
 from scipy.special import ndtr
 
 import mdao_rel as mr
 from mdao_rel_supplier_bounds.load import Array, index_of
 from mdao_rel_supplier_bounds.parts import Part
+from mdao_rel_supplier_bounds.roots import crossing
 from mdao_rel_supplier_bounds.strength import Indices, Strengths
 
 # A side is the sign with which the system's probability is maximised.
@@ -35,22 +35,6 @@ class Limits:
         self.index = index_of(self.pf[:, ::-1])
 
 
-def _crossing(rising: Callable[[Array, Indices], Array], low: Array, high: Array) -> Array:
-    """Where each rising function crosses zero, or the end that comes closest to that."""
-    rows = np.arange(len(low))
-    below = rising(low, rows) < 0
-    root = np.where(below, high, low)
-    inside = rows[below & (rising(high, rows) > 0)]
-    if len(inside):
-        root[inside] = find_root(
-            lambda x, row: rising(x, row.astype(np.intp)),
-            (low[inside], high[inside]),
-            args=(inside,),
-            tolerances={"xrtol": 1e-13, "fatol": 1e-13},
-        ).x
-    return root
-
-
 class Region:
     """The admissible strengths of all parts, under a load of one cov."""
 
@@ -58,16 +42,18 @@ class Region:
         self.limits, self.strengths = limits, strengths
 
     def _factor_for(self, part: Indices, cov: Array, index: Array, within: Array) -> Array:
-        def excess(factor: Array, row: Indices) -> Array:
-            return self.strengths.index(part[row], factor, cov[row]) - index[row]
+        index_at = self.strengths.index_by_factor(part, cov)
 
-        return _crossing(excess, within[:, 0], within[:, 1])
+        def excess(factor: Array, row: Indices) -> Array:
+            return index_at(factor, row) - index[row]
+
+        return crossing(excess, within[:, 0], within[:, 1])
 
     def _cov_for(self, part: Indices, factor: Array, index: Array, within: Array) -> Array:
         def shortfall(cov: Array, row: Indices) -> Array:
             return index[row] - self.strengths.index(part[row], factor[row], cov)
 
-        return _crossing(shortfall, within[:, 0], within[:, 1])
+        return crossing(shortfall, within[:, 0], within[:, 1])
 
     @cached_property
     def _attainable(self) -> Array:

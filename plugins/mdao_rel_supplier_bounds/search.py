@@ -7,19 +7,20 @@ load for a part in series with the rest and rises for one in parallel, which fix
 change for any law of the load and whatever the other parts are.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 
 import numpy as np
+from numpy.typing import NDArray
 
 import mdao_rel as mr
 from mdao_rel_supplier_bounds.load import Array
-from mdao_rel_supplier_bounds.region import UPPER, Region
+from mdao_rel_supplier_bounds.region import UPPER, Limits, Region
 from mdao_rel_supplier_bounds.strength import Indices
 from mdao_rel_supplier_bounds.structure import Structure
 
-MAX_SEARCHED, MAX_DIAGRAM = 200, 3_000
+_MOST_SEARCHED, _MOST_NODES = 200, 3_000
 _LEVELS, _STARTS, _ALL_CORNERS_UP_TO = 9, 16, 6
 _BATCH_VALUES = 2_000_000
 _GAIN = 1e-14  # a smaller relative gain is rounding
@@ -27,14 +28,18 @@ _GAIN = 1e-14  # a smaller relative gain is rounding
 
 @dataclass(frozen=True, eq=False)
 class Extreme:
-    """The strengths at one side's bound."""
+    """The strengths at one side's bound. `free` are the parts without a proven corner."""
 
     structure: Structure
     region: Region
     side: int
     factor: Array
     cov: Array
-    proven: bool
+    free: Indices
+
+    @property
+    def proven(self) -> bool:
+        return not len(self.free)
 
     @cached_property
     def failure(self) -> Array:
@@ -56,27 +61,35 @@ class Extreme:
         return min(float(self.system_failure @ self.region.strengths.weights), 1.0)
 
 
-def find_extreme(structure: Structure, region: Region, side: int) -> Extreme:
-    """The least or the greatest probability of failure that the region allows."""
+def has_proven_corner(structure: Structure, limits: Limits) -> NDArray[np.bool_]:
+    """The parts whose place at either bound is known, whatever the load."""
+    # With a range of pf, a parallel part trades a higher pf against less scatter.
+    return structure.in_series | (structure.in_parallel & (limits.pf[:, 0] == limits.pf[:, 1]))
+
+
+def find_corner(structure: Structure, region: Region, side: int) -> Extreme:
+    """Each part at its proven corner, and any other where it would be in parallel."""
     low, high = region.covs.T
     cov = np.where(structure.in_series == (side == UPPER), high, low)
-    # With a range of pf, a parallel part trades a higher pf against less scatter.
-    exact_pf = region.limits.pf[:, 0] == region.limits.pf[:, 1]
-    proven = structure.in_series | (structure.in_parallel & exact_pf) | (high - low < 1e-12)
-    every = region.strengths.every
-    corner = Extreme(structure, region, side, region.factor(side, every, cov), cov, proven.all())
-    if corner.proven:
-        return corner
-    free = every[~proven]
-    if len(free) > MAX_SEARCHED or structure.diagram.size > MAX_DIAGRAM:
+    free = np.flatnonzero(~has_proven_corner(structure, region.limits) & (high - low >= 1e-12))
+    if len(free) > _MOST_SEARCHED or (len(free) and structure.diagram.size > _MOST_NODES):
         raise mr.InputError(
             f"This event needs a search over {len(free):,} parts and {structure.diagram.size:,} "
-            f"nodes of its decision diagram; the limits are {MAX_SEARCHED} and {MAX_DIAGRAM:,}. "
+            f"nodes of its decision diagram; the limits are {_MOST_SEARCHED} and {_MOST_NODES:,}. "
             "Bound its subsystems one by one."
         )
-    cov = cov.copy()
-    cov[free] = _Search(corner, free).best_covs()
-    return Extreme(structure, region, side, region.factor(side, every, cov), cov, False)
+    factor = region.factor(side, region.strengths.every, cov)
+    return Extreme(structure, region, side, factor, cov, free)
+
+
+def find_extreme(structure: Structure, region: Region, side: int) -> Extreme:
+    """The least or the greatest probability of failure that the region allows."""
+    corner = find_corner(structure, region, side)
+    if corner.proven:
+        return corner
+    cov = corner.cov.copy()
+    cov[corner.free] = _Search(corner).best_covs()
+    return replace(corner, factor=region.factor(side, region.strengths.every, cov), cov=cov)
 
 
 class _Search:
@@ -86,11 +99,11 @@ class _Search:
     the diagram gives the exact gain of every move of any one part.
     """
 
-    def __init__(self, corner: Extreme, free: Indices) -> None:
-        self._corner, self._free = corner, free
+    def __init__(self, corner: Extreme) -> None:
+        self._corner, self._free = corner, corner.free
         self._region, self._side = corner.region, corner.side
-        self._low, self._high = corner.region.covs[free].T
-        self._bend = corner.region.bend(corner.side, free)
+        self._low, self._high = corner.region.covs[corner.free].T
+        self._bend = corner.region.bend(corner.side, corner.free)
 
     def best_covs(self) -> Array:
         grid = np.column_stack([np.geomspace(self._low, self._high, _LEVELS).T, self._bend])
@@ -117,9 +130,11 @@ class _Search:
 
     def _curves(self, grid: Array) -> Array:
         """The chance of failing by part, by cov in its row of the grid, and by node."""
-        part, cov = np.repeat(self._free, grid.shape[1]), grid.ravel()
+        # Covs that were clipped to a corner repeat, and each costs a root.
+        pairs, which = np.unique(self._free[:, None] + 1j * grid, return_inverse=True)
+        part, cov = pairs.real.astype(np.intp), pairs.imag
         factor = self._region.factor(self._side, part, cov)
-        return self._region.strengths.failure(part, factor, cov).reshape(*grid.shape, -1)
+        return self._region.strengths.failure(part, factor, cov)[which.reshape(grid.shape)]
 
     def _assess(self, curves: Array, choices: Indices, stride: int) -> tuple[Array, Array]:
         """For each row of choices: its score, and the gain of each move of each part."""

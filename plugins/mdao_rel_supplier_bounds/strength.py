@@ -3,7 +3,7 @@
 Loads are in units of their mean, so a strength's mean is the part's safety factor.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,31 +29,38 @@ class _Family:
         t = np.array([[0.0], [1.0]])
         return -ndtri(np.exp(-np.exp(t))) if self.extreme else t
 
-    def _standardise(self, ratio: Array, cov: Array) -> tuple[Array, Array, Array]:
-        """t where the load is `ratio` times the mean strength, its scale, and the anchors."""
+    def shape(self, cov: Array) -> Array:
+        """A row for each cov: where t is 0 on a strength of mean 1, and the scale."""
         if not self.logarithmic:
-            return (ratio - 1) / cov[:, None], cov[:, None], np.empty(0)
-        anchors = self.law(1.0, cov).from_normal(self._anchors())[..., None]
-        scale = np.log(anchors[1] / anchors[0])
-        return np.log(np.maximum(ratio / anchors[0], TINY)) / scale, scale, anchors
+            return np.column_stack([np.ones_like(cov), cov])
+        origin, one = self.law(1.0, cov).from_normal(self._anchors())
+        return np.column_stack([origin, np.log(one / origin)])
 
-    def failure(self, ratio: Array, cov: Array, survival: bool) -> Array:
-        t = self._standardise(ratio, cov)[0]
+    def _standardise(self, load: Array, factor: Array, shape: Array) -> Array:
+        """t, with a row for each strength and a column for each load."""
+        origin, scale = factor[:, None] * shape[:, :1], shape[:, 1:]
+        if not self.logarithmic:
+            return (load / origin - 1) / scale
+        return (np.log(np.maximum(load, TINY)) - np.log(origin)) / scale
+
+    def failure(self, load: Array, factor: Array, shape: Array, survival: bool) -> Array:
+        t = self._standardise(load, factor, shape)
         if not self.extreme:
             return ndtr(-t if survival else t)
         hazard = np.exp(np.minimum(t, 700))
         return np.exp(-hazard) if survival else -np.expm1(-hazard)
 
-    def slopes(self, ratio: Array, cov: Array) -> tuple[Array, Array]:
-        """The derivatives of `failure` to the ratio and to the cov."""
-        t, scale, anchors = self._standardise(ratio, cov)
-        t = np.clip(t, -700, 700)
-        density = (np.exp(t - np.exp(t)) if self.extreme else normal_density(t)) / scale
+    def slopes(self, load: Array, factor: Array, cov: Array) -> tuple[Array, Array]:
+        """The derivatives of `failure` to the load and to the cov."""
+        shape = self.shape(cov)
+        t = np.clip(self._standardise(load, factor, shape), -700, 700)
+        density = (np.exp(t - np.exp(t)) if self.extreme else normal_density(t)) / shape[:, 1:]
         if not self.logarithmic:
-            return density, -density * t
-        moves = self.law(1.0, cov).from_normal_slopes(self._anchors())[2][..., None] / anchors
-        to_ratio = np.divide(density, ratio, out=np.zeros_like(t), where=ratio > 0)
-        return to_ratio, -density * (moves[0] + t * (moves[1] - moves[0]))
+            return density / factor[:, None], -density * t
+        law, anchors = self.law(1.0, cov), self._anchors()
+        moves = (law.from_normal_slopes(anchors)[2] / law.from_normal(anchors))[..., None]
+        to_load = np.divide(density, load, out=np.zeros_like(t), where=load > 0)
+        return to_load, -density * (moves[0] + t * (moves[1] - moves[0]))
 
 
 FAMILIES = {
@@ -74,8 +81,7 @@ class Strengths:
         self._load, self._z = load, rule.z
         self._x = load.ratio(self._z, load_cov)
         self._closed_form = (self._families == "normal") & load.is_normal
-        self.load_cov = load_cov
-        self.weights = rule.weights
+        self.load_cov, self.rule, self.weights = load_cov, rule, rule.weights
         self.every = np.arange(len(families))
 
     def _groups(self, part: Indices) -> Iterator[tuple[_Family, NDArray[np.bool_]]]:
@@ -83,27 +89,44 @@ class Strengths:
             if (rows := self._families[part] == name).any():
                 yield family, rows
 
-    def failure(self, part: Indices, factor: Array, cov: Array, *, survival: bool = False) -> Array:
-        """Each part's chance of failing, or of surviving, at each node."""
+    def _shapes(self, part: Indices, cov: Array) -> Array:
+        shapes = np.empty((len(part), 2))
+        for family, rows in self._groups(part):
+            shapes[rows] = family.shape(cov[rows])
+        return shapes
+
+    def _chances(self, part: Indices, factor: Array, shapes: Array, survival: bool) -> Array:
         chances = np.empty((len(part), len(self._x)))
         for family, rows in self._groups(part):
-            chances[rows] = family.failure(self._x / factor[rows, None], cov[rows], survival)
+            chances[rows] = family.failure(self._x, factor[rows], shapes[rows], survival)
         return chances
+
+    def failure(self, part: Indices, factor: Array, cov: Array, *, survival: bool = False) -> Array:
+        """Each part's chance of failing, or of surviving, at each node."""
+        return self._chances(part, factor, self._shapes(part, cov), survival)
 
     def failure_slopes(self, factor: Array, cov: Array) -> Array:
         """For all parts, the derivatives of `failure` to the factor, the cov and the load's cov."""
         slopes = np.empty((3, len(factor), len(self._x)))
         load_slope = self._load.ratio_slope(self._z, self.load_cov)
         for family, rows in self._groups(self.every):
-            ratio = self._x / factor[rows, None]
-            to_ratio, to_cov = family.slopes(ratio, cov[rows])
-            to_load = to_ratio / factor[rows, None]
-            slopes[:, rows] = -to_load * ratio, to_cov, to_load * load_slope
+            to_load, to_cov = family.slopes(self._x, factor[rows], cov[rows])
+            slopes[:, rows] = -to_load * self._x / factor[rows, None], to_cov, to_load * load_slope
         return slopes
 
     def index(self, part: Indices, factor: Array, cov: Array) -> Array:
         """Each part's reliability index, in closed form where load and strength are normal."""
-        index = (factor - 1) / np.hypot(factor * cov, self.load_cov)
-        if (rest := ~self._closed_form[part]).any():
-            index[rest] = index_of(self.failure(part[rest], factor[rest], cov[rest]) @ self.weights)
+        return self.index_by_factor(part, cov)(factor, np.arange(len(part)))
+
+    def index_by_factor(self, part: Indices, cov: Array) -> Callable[[Array, Indices], Array]:
+        """`index` of some rows at any factors, with the costly shapes of their covs found once."""
+        shapes = self._shapes(part, cov)
+
+        def index(factor: Array, rows: Indices) -> Array:
+            found = (factor - 1) / np.hypot(factor * cov[rows], self.load_cov)
+            if (rest := ~self._closed_form[part[rows]]).any():
+                chances = self._chances(part[rows[rest]], factor[rest], shapes[rows[rest]], False)
+                found[rest] = index_of(chances @ self.weights)
+            return found
+
         return index
