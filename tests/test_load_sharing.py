@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import integrate, linalg, sparse, stats
+from scipy import integrate, linalg, optimize, sparse, stats
 
 import mdao_rel as mr
 import mdao_rel_load_sharing as ls
@@ -155,6 +155,18 @@ def test_strengths_far_narrower_than_the_load():
     )[0]
     found = ls.assess(system, ls.Mission(loads=500), {"a": mr.Normal(170, 0.5)})
     assert found.pf == pytest.approx(exact, rel=1e-7)
+
+
+def test_two_coarse_sums_that_agree_by_chance_do_not_end_the_integral():
+    def gap(mean):
+        z = np.arange(-7, 8.1, 0.25)
+        terms = stats.norm.pdf(z) * stats.norm.cdf(100 + 20 * z, mean)
+        return terms[::2].sum() - terms[1::2].sum()
+
+    mean = optimize.brentq(gap, 170, 171)
+    system = ls.LoadSharingSystem({"a": 1}, load=mr.Normal(100, 20), rule="redrawn")
+    exact = stats.norm.sf((mean - 100) / np.hypot(20, 1))
+    assert ls.assess(system, ONCE, {"a": mr.Normal(mean, 1)}).pf == pytest.approx(exact, rel=1e-7)
 
 
 @pytest.mark.parametrize("squares", [True, False])

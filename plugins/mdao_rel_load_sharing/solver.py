@@ -16,7 +16,8 @@ from mdao_rel_load_sharing.transient import Transient
 from mdao_rel_load_sharing.transitions import Cascade, SingleFailures
 
 # The trapezoidal rule on a smooth integrand squares its error, or better, with each halving.
-_AGREEMENT = 1e-4
+# Two sums can agree by chance on a sharp one, so the halving before must have been close too.
+_AGREEMENT, _AGREEMENT_BEFORE = 1e-4, 1e-2
 _FINEST_SPACING = 2.0**-10
 _TINY = 1e-300
 
@@ -42,8 +43,8 @@ def index_of(ends: Array) -> Array:
     return np.where(ends[..., 0] < ends[..., 1], size, -size)
 
 
-def _agree(ends: Array, others: Array) -> bool:
-    return bool(np.all(np.abs(ends - others) <= _AGREEMENT * ends + [1e-130, 1e-9]))
+def _agree(ends: Array, others: Array, share: float = _AGREEMENT) -> bool:
+    return bool(np.all(np.abs(ends - others) <= share * ends + [1e-130, 1e-9]))
 
 
 class MissionSolver:
@@ -136,28 +137,30 @@ class MissionSolver:
         if self.system._is_load_constant:
             total = summed(np.zeros(1))
             return Integral(spans, total, self._ends(total, spans), np.zeros(1), 1.0)
-        spacing, nodes = 0.5, np.arange(-7.0, 8.5, 0.5)
+        spacing, nodes = 1.0, np.arange(-7.0, 9.0)
         total = spacing * summed(nodes)
         ends, counts = self._ends(total, spans), spans * (self._rate or 1)
         # A rare failure may come from a rarer load than the nodes reach.
         while nodes[-1] < 26 and np.any(counts * special.ndtr(-nodes[-1]) > 1e-8 * ends[:, 0]):
-            more = nodes[-1] + np.arange(0.5, 2.5, 0.5)
+            more = nodes[-1] + np.arange(1.0, 3.0)
             nodes, total = np.append(nodes, more), total + spacing * summed(more)
             ends = self._ends(total, spans)
         # Under the paper's rule, overloaded survivors may wait for a load that breaks only one.
         while self.states.rule == "paper" and nodes.min() > -26:
-            more, narrow = nodes.min() - np.arange(0.5, 2.5, 0.5), ends
+            more, narrow = nodes.min() - np.arange(1.0, 3.0), ends
             nodes, total = np.append(nodes, more), total + spacing * summed(more)
             ends = self._ends(total, spans)
             if _agree(ends, narrow):
                 break
+        was_close = False
         while spacing > _FINEST_SPACING:
             spacing, coarse = spacing / 2, ends
             more = np.sort(nodes)[:-1] + spacing
             nodes, total = np.append(nodes, more), total / 2 + spacing * summed(more)
             ends = self._ends(total, spans)
-            if _agree(ends, coarse):
+            if was_close and _agree(ends, coarse):
                 return Integral(spans, total, ends, nodes, spacing)
+            was_close = _agree(ends, coarse, _AGREEMENT_BEFORE)
         raise mr.ConvergenceError(
             "The integral over the load does not settle, as the strengths scatter far less than "
             "the load does. Use simulate."
