@@ -156,6 +156,7 @@ def test_an_openmdao_model_with_units_and_members_that_differ():
         area={"val": np.ones(2), "units": "mm**2"},
         margin={"shape": 2, "units": "N"},
         load={"units": "N"},
+        do_coloring=False,
     )
     problem.model.add_subsystem("bars", bars)
     problem.model.add_design_var("bars.area", lower=0.005, upper=0.05, units="cm**2", indices=[1])
@@ -172,6 +173,31 @@ def test_an_openmdao_model_with_units_and_members_that_differ():
     assert result.success
     assert ls.assess(system, mission, laws).pf == pytest.approx(1e-3, rel=1e-3)
     assert study.assess(mission, design=result.design).pf == pytest.approx(1e-3, rel=1e-3)
+    run = mr.load_run("run")
+    recorded = run.data["definition"]["design_vars"]["bars.area"]
+    assert (recorded["start"], recorded["upper"]) == (pytest.approx(0.03), [0.05])
+    assert run.iterations[-1].design == pytest.approx(result.design, rel=1e-4)
+    problem.model.add_design_var("bars.load")
+    with pytest.raises(mr.InputError, match="Give the total load"):
+        ls.LoadSharingStudy(problem.setup(), system, load="bars.load")
+
+
+@pytest.mark.parametrize(
+    ("indices", "design", "area"),
+    [(None, [0.3, 0.3], 0.9), ([1], 0.2, 1.4), ([1, 0], [0.2, 0.5], 0.9)],
+)
+def test_a_design_replaces_the_value_of_an_input(indices, design, area):
+    def layered(x, strength, load):
+        return {"rod": (x[..., 0] + 2 * x[..., 1]) * strength - load}
+
+    system = ls.LoadSharingSystem({"rod": 1}, load=area * 45, rule="kept")
+    study = ls.LoadSharingStudy(mr.FunctionModel(layered, vectorized=True), system)
+    study.add_input("x", [1.0, 3.0])
+    study.add_design_var("x", indices=indices)
+    study.add_random_var("strength", mr.Normal(50, 5))
+    study.add_limit_state("rod", lower=0)
+    assert study.assess(ONCE, design={"x": design}).beta == pytest.approx(1)
+    assert study.simulate(ONCE, design={"x": design}).pf == pytest.approx(0.1587, abs=0.012)
 
 
 def test_an_ordinary_requirement_beside_the_mission():

@@ -1,7 +1,5 @@
 """Design of load-sharing systems. The names in `__all__` are the public interface."""
 
-from importlib.metadata import version
-
 from mdao_rel_load_sharing.assessment import Assessment, assess
 from mdao_rel_load_sharing.components import (
     ContinuousChainComp,
@@ -13,7 +11,6 @@ from mdao_rel_load_sharing.simulation import simulate
 from mdao_rel_load_sharing.study import LoadSharingStudy
 from mdao_rel_load_sharing.system import LoadSharingSystem, Mission
 
-__version__ = version("mdao-rel")
 __all__ = [
     "STRENGTH_INDICES",
     "Assessment",

@@ -37,11 +37,8 @@ class MissionComp(om.ExplicitComponent):
         self._latest: tuple[Array, Any] | None = None
         system, given = self.options["system"], self.options["given"]
         if given == "strength":
-            typical = system._loads_at(np.zeros(1)) * system._intact_shares.max()
-            table = np.tile(
-                typical * (2 - 0.2 * np.array(STRENGTH_INDICES)), (len(system.kinds), 1)
-            )
-            self.add_input(given, table, units=self.options["units"])
+            row = system._nominal_load * (2 - 0.2 * np.array(STRENGTH_INDICES))
+            self.add_input(given, np.tile(row, (len(system.kinds), 1)), units=self.options["units"])
         else:
             self.add_input(given, np.full(len(self.load_cases), 3.0))
         for name in ("pf", "reliability", "beta"):

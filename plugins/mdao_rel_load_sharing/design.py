@@ -10,9 +10,8 @@ import openmdao.api as om
 import mdao_rel as mr
 from mdao_rel_load_sharing.assessment import Assessment, assess_with
 from mdao_rel_load_sharing.components import component_for, fragility_of
-from mdao_rel_load_sharing.modelling import MemberModel, component_name, given_by
+from mdao_rel_load_sharing.modelling import MemberModel, component_name
 from mdao_rel_load_sharing.solver import MissionSolver
-from mdao_rel_load_sharing.strength import parameters_of
 from mdao_rel_load_sharing.system import Mission
 
 INDEX = "mission.beta"
@@ -41,17 +40,15 @@ class MissionProblem:
         """The problem before `setup()`. Unless frozen, every run searches every design point."""
         problem, system = self._base(), self._members.system
         members = self._members.group(self._model, self._solver, frozen=frozen)
-        options = {"given": given_by(members), "units": self._members.units}
-        problem.model.add_subsystem("members", members)
-        problem.model.add_subsystem("mission", component_for(system, self._mission, **options))
-        problem.model.connect("members.table", f"mission.{options['given']}")
+        mission = component_for(
+            system, self._mission, given=members.given, units=self._members.units
+        )
+        problem.model.add_subsystem(
+            "members", members, promotes_inputs=members.options["parameters"]
+        )
+        problem.model.add_subsystem("mission", mission)
+        problem.model.connect("members.table", f"mission.{members.given}")
         problem.model.add_constraint(INDEX, lower=beta)
-        # The names of the model's parameters are known only once a component is set up.
-        probe = om.Problem(reports=False)
-        site = probe.model.add_subsystem("site", mr.FormComp(model=self._model))
-        probe.setup()
-        shared = parameters_of(site, component_name(self._members.load))
-        problem.model.promotes("members", inputs=shared)
         return problem
 
     def ready(self, problem: om.Problem, *, gradients: bool = True) -> om.Problem:
@@ -63,15 +60,19 @@ class MissionProblem:
             problem.final_setup()
         return problem
 
+    def design_of(self, problem: om.Problem) -> dict[str, Any]:
+        variables = self._members.design_vars
+        return {component_name(name): each.read(problem) for name, each in variables.items()}
+
     def move(self, problem: om.Problem, design: Mapping[str, Any]) -> None:
         for name, variable in self._members.design_vars.items():
             if component_name(name) in design:
-                variable.assign(problem, component_name(name), design[component_name(name)])
+                variable.assign(problem, design[component_name(name)])
 
     def assess(self, nested: om.Problem, design: Mapping[str, Any]) -> Assessment:
         self.move(nested, design)
         nested.run_model()
-        given, table = given_by(nested.model.members), nested.get_val("members.table")
+        given, table = nested.model.members.given, nested.get_val("members.table")
         return assess_with(self._solver, self._mission, fragility_of(self._solver, given, table))
 
     def single_loop(self, nested: om.Problem, beta: float, driving: Mapping[str, Any]) -> int:
@@ -81,7 +82,7 @@ class MissionProblem:
         and what is left falls to the nested problem.
         """
         frozen = self.ready(self.build(beta, frozen=True))
-        design: Mapping[str, Any] = self._design_of(nested)
+        design: Mapping[str, Any] = self.design_of(nested)
         nested.run_model()
         for cycle in range(1, _MOST_CYCLES + 1):
             directions = nested.model.members.directions()
@@ -108,16 +109,10 @@ class MissionProblem:
                 break
         return cycle
 
-    def _design_of(self, problem: om.Problem) -> dict[str, Any]:
-        return {
-            component_name(name): problem.get_val(component_name(name), units=variable.units)
-            for name, variable in self._members.design_vars.items()
-        }
-
     def _allocating(self, frozen: om.Problem, table: Any) -> mr.Study:
         """The paper's single loop: the index of each load case is a design variable."""
         members = frozen.model.members
-        if given_by(members) == "strength":
+        if members.given == "strength":
             return mr.Study(frozen)
         frozen.set_val("members.table", np.minimum(table, _FAR))
         study, free = mr.Study(frozen), np.flatnonzero(table > -_FAR)

@@ -9,7 +9,7 @@ import openmdao.api as om
 import mdao_rel as mr
 from mdao_rel_load_sharing.checks import Array
 from mdao_rel_load_sharing.fragility import STRENGTH_INDICES
-from mdao_rel_load_sharing.strength import StrengthComp, parameters_of
+from mdao_rel_load_sharing.strength import StrengthComp
 
 
 class MembersGroup(om.Group):
@@ -22,17 +22,21 @@ class MembersGroup(om.Group):
     """
 
     def initialize(self) -> None:
-        for name in ("model", "kinds", "cases", "load", "units", "frozen"):
+        for name in ("model", "parameters", "kinds", "cases", "load", "units", "frozen"):
             self.options.declare(name, recordable=False)
+
+    @property
+    def given(self) -> str:
+        """The input of a mission component that `table` is for."""
+        return "strength" if self.options["cases"] is None else "member_beta"
 
     def setup(self) -> None:
         kinds, cases, units = (self.options[name] for name in ("kinds", "cases", "units"))
         self.sites: dict[str, Any] = {}
         if cases is None:
+            shared = {name: self.options[name] for name in ("parameters", "load", "units")}
             for kind, index in product(kinds, STRENGTH_INDICES):
-                self._add_site(
-                    StrengthComp, kind, beta=index, load=self.options["load"], units=units
-                )
+                self._add_site(StrengthComp, kind, beta=index, **shared)
             gather = _Gather(shape=(len(kinds), len(STRENGTH_INDICES)), units=units)
             self.add_subsystem("gather", gather, promotes_outputs=["table"])
             return
@@ -64,7 +68,7 @@ class MembersGroup(om.Group):
                     f"{site.options['limit_states']!r} is {site.mode_names}. Name an entry, or "
                     "let the model return the least of the member's margins."
                 )
-            self.promotes(name, inputs=parameters_of(site, load))
+            self.promotes(name, inputs=self.options["parameters"])
             if self.options["cases"] is None:
                 self.connect(f"{name}.{site.own_name('strength')}", f"gather.{name}")
                 continue

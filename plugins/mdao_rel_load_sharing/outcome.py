@@ -13,6 +13,7 @@ import mdao_rel as mr
 from mdao_rel_load_sharing.assessment import Assessment
 from mdao_rel_load_sharing.checks import positive, whole
 from mdao_rel_load_sharing.design import INDEX
+from mdao_rel_load_sharing.modelling import component_name
 from mdao_rel_load_sharing.simulation import loads_in
 from mdao_rel_load_sharing.system import LoadSharingSystem, Mission
 
@@ -113,11 +114,24 @@ def with_figures(
 
 
 def complete_record(
-    record: str | PathLike[str], result: mr.OptimizationResult, *, verify: bool
+    record: str | PathLike[str],
+    result: mr.OptimizationResult,
+    start: Mapping[str, Any],
+    **settings: Any,
 ) -> None:
-    """Put the whole result into the record of the last optimisation, and report it again."""
+    """Make the record of the last optimisation tell of the whole run, and report it again."""
     run = mr.load_run(record)
     run.data.update(result.to_dict())
-    run.data["definition"]["settings"].update(method=result.method, verify=verify)
-    (run.path / "result.json").write_text(json.dumps(run.data, indent=1) + "\n", encoding="utf-8")
+    definition = run.data["definition"]
+    given = {name: value for name, value in settings.items() if value is not None}
+    definition["settings"].update(given, method=result.method)
+    recorded, definition["design_vars"] = definition["design_vars"], {}
+    for name, value in start.items():
+        described = recorded[component_name(name)]
+        labels = [label.replace(component_name(name), name) for label in described["labels"]]
+        own = {"start": np.asarray(value).tolist(), "labels": labels}
+        definition["design_vars"][name] = described | own
+    (run.path / "result.json").write_text(
+        json.dumps(run.data, indent=1, default=float) + "\n", encoding="utf-8"
+    )
     run.write_report()

@@ -10,7 +10,6 @@ from scipy import optimize
 
 import mdao_rel as mr
 
-_METHOD_INPUTS = ("start", "target", "role", "anchor", "offset", "slope", "search")
 _TOLERANCE = 1e-9
 _MOST_DOUBLINGS = 20
 
@@ -33,13 +32,14 @@ class StrengthComp(mr.PerformanceMeasureComp):
         super().initialize()
         self.options.declare("load", types=str, desc="The name of the input that is the load.")
         self.options.declare("units", default=None, desc="The units of that input.")
+        self.options.declare("parameters", types=list, desc="The model's other inputs.")
 
     def setup(self) -> None:
         super().setup()
         self.add_output(self.own_name("strength"), units=self.options["units"])
 
     def setup_partials(self) -> None:
-        self._parameters = parameters_of(self, self.options["load"])
+        self._parameters = self.options["parameters"]
         if self._parameters:
             self.declare_partials(self.own_name("strength"), self._parameters)
 
@@ -89,9 +89,3 @@ class StrengthComp(mr.PerformanceMeasureComp):
         to_load = slopes[performance, self.options["load"]]
         for name in self._parameters:
             partials[self.own_name("strength"), name] = -slopes[performance, name] / to_load
-
-
-def parameters_of(site: Any, load: str) -> list[str]:
-    """The inputs of one of the core's components that belong to the model, but for the load."""
-    own = {load, *map(site.own_name, _METHOD_INPUTS)}
-    return [name for name in site.get_io_metadata("input", []) if name not in own]

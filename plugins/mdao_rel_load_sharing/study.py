@@ -14,14 +14,9 @@ import mdao_rel as mr
 from mdao_rel_load_sharing.assessment import Assessment, assess_with, warned
 from mdao_rel_load_sharing.checks import not_among, positive
 from mdao_rel_load_sharing.components import fragility_of
+from mdao_rel_load_sharing.counting import RunCounter
 from mdao_rel_load_sharing.design import MissionProblem
-from mdao_rel_load_sharing.modelling import (
-    DesignVariable,
-    MemberModel,
-    component_name,
-    given_by,
-    refuse_integer,
-)
+from mdao_rel_load_sharing.modelling import DesignVariable, MemberModel, component_name
 from mdao_rel_load_sharing.outcome import (
     complete_record,
     falls_short,
@@ -46,7 +41,8 @@ class LoadSharingStudy(mr.Study):
 
     def __init__(self, model: Any, system: LoadSharingSystem, *, load: str = "load") -> None:
         check_pair(system, Mission(time=1, rate=1))
-        self._member = MemberModel(model, system, load)
+        self._counter = RunCounter(model)
+        self._member = MemberModel(self._counter.model, system, load)
         super().__init__(self._member.model)
         super().add_input(load, self._member.nominal)
         self._target: tuple[Mission, float] | None = None
@@ -56,19 +52,12 @@ class LoadSharingStudy(mr.Study):
         getattr(super(), method)(*args, **options)
         self._member.calls.append((method, args, options))
 
-    def _refuse_load(self, name: str) -> None:
-        if name == self._member.load:
-            raise mr.InputError(
-                f"The system sets {name!r} for each member. Give the total load, or its "
-                "distribution, to LoadSharingSystem."
-            )
-
     def add_input(self, name: str, *args: Any, **options: Any) -> None:
-        self._refuse_load(name)
+        self._member.refuse_load(name)
         self._declare("add_input", name, *args, **options)
 
     def add_random_var(self, name: str, *args: Any, **options: Any) -> None:
-        self._refuse_load(name)
+        self._member.refuse_load(name)
         self._declare("add_random_var", name, *args, **options)
 
     def set_correlation(self, *args: Any, **options: Any) -> None:
@@ -78,11 +67,10 @@ class LoadSharingStudy(mr.Study):
         self._declare("add_limit_state", *args, **options)
 
     def add_design_var(self, name: str, val: Any = None, **options: Any) -> None:
-        self._refuse_load(name)
-        refuse_integer(name, options.get("integer", False))
+        self._member.check_design_var(name, options.get("integer", False))
         super().add_design_var(name, val, **options)
         selection = options.get("indices"), options.get("flat_indices", False)
-        self._member.add_design_var(name, DesignVariable(val, *selection, options.get("units")))
+        self._member.add_design_var(DesignVariable(name, val, *selection, options.get("units")))
 
     def add_summary(self, summarize: Callable[[mr.OptimizationResult], Mapping[str, Any]]) -> None:
         self._own_summaries.append(summarize)
@@ -110,7 +98,7 @@ class LoadSharingStudy(mr.Study):
         problem.setup()
         problem.run_model()
         table = problem.get_val("table")
-        return warned(assess_with(solver, mission, fragility_of(solver, given_by(members), table)))
+        return warned(assess_with(solver, mission, fragility_of(solver, members.given, table)))
 
     def simulate(
         self,
@@ -171,6 +159,7 @@ class LoadSharingStudy(mr.Study):
         """
         for name in (name for name, value in others.items() if value is not None):
             raise mr.InputError(f"A load-sharing study has no option {name!r}. Leave it out.")
+        before = self._counter.counts()
         problem, mission, target = self._mission_problem(method)
         model, system = self._member.model, self._member.system
         missions = missions_to_verify(
@@ -183,10 +172,12 @@ class LoadSharingStudy(mr.Study):
             raise not_among("design variable", name, self._member.design_vars)
         driving = {"driver": driver, "seed": seed, "driver_options": driver_options}
         method = method if _is_local(driver) else "ria"
-        before, beta, cycles, sampled = self._member.counts(), target, 0, None
+        beta, cycles, sampled = target, 0, None
         for corrections in range(_MOST_CORRECTIONS + 1):
             nested = problem.ready(problem.build(beta), gradients=not _is_gradient_free(driver))
             problem.move(nested, design)
+            if not corrections:
+                started = self._named(problem.design_of(nested))
             if method == "single-loop":
                 cycles += problem.single_loop(nested, beta, driving)
             found = _quietly(mr.Study(nested), record=record, overwrite=overwrite, **driving)
@@ -205,12 +196,19 @@ class LoadSharingStudy(mr.Study):
             method=method,
             cycles=cycles,
         )
-        runs, gradients = (self._member.counts() - before).tolist()
+        runs, gradients = (self._counter.counts() - before).tolist()
         result = replace(result, evaluations=runs, gradient_evaluations=gradients)
         for summarize in self._own_summaries:
             result = with_figures(result, summarize(result))
         if record is not None:
-            complete_record(record, result, verify=verify)
+            complete_record(
+                record,
+                result,
+                started,
+                verify=verify,
+                verify_cov=verify_cov,
+                verify_runs=verify_runs,
+            )
         if not result.success:
             warnings.warn(result.message, mr.ReliabilityWarning, stacklevel=2)
         return result

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from numbers import Real
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,7 +23,7 @@ from mdao_rel_load_sharing.checks import (
     whole,
 )
 
-RULES = ("paper", "redrawn", "kept")
+_RULES = ("paper", "redrawn", "kept")
 _SHARING = ("equal", "proportional", "nearest-neighbour", "nearest-neighbour-ring")
 _MOST_MEMBERS = 10_000
 
@@ -76,7 +76,7 @@ class LoadSharingSystem:
     members: Mapping[str, int] | Sequence[str]
     _: KW_ONLY
     load: Any
-    rule: Literal["paper", "redrawn", "kept"] | str
+    rule: str
     sharing: str | Callable[[Mask], ArrayLike] = "equal"
     weights: ArrayLike | None = None
     failure: mr.Event | str | None = None
@@ -85,8 +85,8 @@ class LoadSharingSystem:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "members", _listed(self.members))
-        if self.rule not in RULES:
-            raise not_among("rule", self.rule, RULES)
+        if self.rule not in _RULES:
+            raise not_among("rule", self.rule, _RULES)
         if isinstance(self.load, Real):
             positive(self.load, "load")
         else:
@@ -145,6 +145,11 @@ class LoadSharingSystem:
     @cached_property
     def _intact_shares(self) -> Array:
         return self._shares(np.ones((1, len(self.members)), dtype=bool))[0]
+
+    @cached_property
+    def _nominal_load(self) -> float:
+        """The largest share of the median load in the intact system."""
+        return float(self._loads_at(np.zeros(1))[0] * self._intact_shares.max())
 
     @cached_property
     def _is_load_constant(self) -> bool:
