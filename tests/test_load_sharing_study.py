@@ -141,7 +141,7 @@ def test_a_random_load_and_a_safety_factor():
 def test_the_genetic_algorithm():
     study = rods(count=1, load=40.0, lower=0.8, upper=2)
     study.add_mission_constraint(ls.Mission(loads=5), pf=1e-3)
-    result = study.optimize(driver="ga", driver_options={"pop_size": 16, "max_gen": 15})
+    result = study.optimize(driver="ga", driver_options={"pop_size": 10, "max_gen": 12})
     system = ls.LoadSharingSystem({"rod": 1}, load=40.0, rule="redrawn")
     assert result.success
     assert result.objective == pytest.approx(

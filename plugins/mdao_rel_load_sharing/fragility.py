@@ -1,17 +1,17 @@
 """How likely a member is to fail under a load, as the hazard -log(probability of survival).
 
-Each form gives the hazard of every load case at given total loads, as (loads, cases). Those with
-`size` values behind them also carry derivatives to hazards back to derivatives to those values.
+Each form gives the hazard of every load case at given total loads, as (loads, cases). Those made
+from a component's input also carry derivatives to hazards back to derivatives to that input.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 import numpy as np
 from scipy import interpolate, special
 
 import mdao_rel as mr
-from mdao_rel_load_sharing.checks import Array, Indices, Mask
+from mdao_rel_load_sharing.checks import Array, Mask
 from mdao_rel_load_sharing.states import States
 
 STRENGTH_INDICES: tuple[float, ...] = tuple(float(index) for index in range(8, -6, -1))
@@ -21,12 +21,10 @@ _LEAST_SLOPE = 1e-10
 
 
 class Fragility(Protocol):
-    size: int
-
     def hazards(self, loads: Array) -> Array: ...
 
     def pull_back(self, loads: Array, to_hazards: Array) -> Array:
-        """Derivatives (outputs, loads, cases) as derivatives (outputs, size)."""
+        """Derivatives (outputs, loads, cases) as derivatives (outputs, input's entries)."""
 
 
 def _hazard(beta: Array) -> Array:
@@ -40,8 +38,6 @@ def _hazard_slope(beta: Array) -> Array:
 
 class Laws:
     """A distribution of strength for each kind of member."""
-
-    size = 0
 
     def __init__(self, states: States, laws: Sequence[Any]) -> None:
         self._states = states
@@ -67,7 +63,7 @@ class CaseIndices:
     """The reliability index of each load case, under a constant load."""
 
     def __init__(self, beta: Array) -> None:
-        self._beta, self.size = beta, len(beta)
+        self._beta = beta
 
     def hazards(self, loads: Array) -> Array:
         return _hazard(self._beta)[None]
@@ -77,7 +73,34 @@ class CaseIndices:
 
 
 class StrengthTable:
-    """For each kind, the loads that it carries with the indices `STRENGTH_INDICES`.
+    """For each kind, the loads that it carries with the indices `STRENGTH_INDICES`."""
+
+    def __init__(self, states: States, strengths: Array) -> None:
+        self._states = states
+        self._curves = [
+            (np.flatnonzero(states.case_kinds == k), _StrengthCurve(kind, row))
+            for k, (kind, row) in enumerate(zip(states.system.kinds, strengths, strict=True))
+        ]
+
+    def hazards(self, loads: Array) -> Array:
+        carried = np.outer(loads, self._states.case_shares)
+        z = np.zeros(carried.shape)
+        for cases, curve in self._curves:
+            z[:, cases] = curve.invert(carried[:, cases])[0]
+        return _hazard(-z)
+
+    def pull_back(self, loads: Array, to_hazards: Array) -> Array:
+        carried = np.outer(loads, self._states.case_shares)
+        return np.hstack(
+            [
+                curve.pull_back(carried[:, cases], to_hazards[:, :, cases])
+                for cases, curve in self._curves
+            ]
+        )
+
+
+class _StrengthCurve:
+    """One kind's strength as a function of z, which is minus the index.
 
     Strength is a gentle function of the index, whereas the index is a wild function of the load.
     So a quintic spline runs through the strengths, continues straight past its ends, and is
@@ -88,58 +111,46 @@ class StrengthTable:
     _BASIS = interpolate.make_interp_spline(_Z, np.eye(len(_Z)), k=5)
     _FINE = np.linspace(_Z[0], _Z[-1], 1301)
 
-    def __init__(self, states: States, strengths: Array) -> None:
-        self._states, self._strengths, self.size = states, strengths, strengths.size
-        for kind, row in zip(states.system.kinds, strengths, strict=True):
-            spread = row[-1] - row[0]
-            if not (spread > 1e-9 * abs(row[-1]) and np.all(np.diff(row) > -1e-3 * spread)):
-                raise mr.ConvergenceError(
-                    f"The strength of {kind!r} must rise as the index falls from "
-                    f"{STRENGTH_INDICES[0]:g} to {STRENGTH_INDICES[-1]:g}, but it is "
-                    f"{row.round(6).tolist()}. It must be random, and valid over that range."
-                )
-
-    def _inverted(self, loads: Array) -> Iterator[tuple[Indices, Array, Mask, Array, Any]]:
-        """By kind: its cases, minus their indices, which are in the table, end slopes, spline."""
-        basis, fine = self._BASIS, self._FINE
-        for kind, row in enumerate(self._strengths):
-            cases = np.flatnonzero(self._states.case_kinds == kind)
-            carried = np.outer(loads, self._states.case_shares[cases])
-            curve = interpolate.BSpline(basis.t, basis.c @ row, basis.k)
-            # The strength of a bounded law levels off, and there the spline may ripple.
-            least = _LEAST_SLOPE * np.ptp(row)
-            values = np.maximum.accumulate(curve(fine) - least * fine) + least * fine
-            slopes = np.maximum(curve(fine, 1), least)
-            z = np.where(
-                carried > values[0],
-                fine[-1] + (carried - values[-1]) / slopes[-1],
-                fine[0] + (carried - values[0]) / slopes[0],
+    def __init__(self, kind: str, row: Array) -> None:
+        spread = row[-1] - row[0]
+        if not (spread > 1e-9 * abs(row[-1]) and np.all(np.diff(row) > -1e-3 * spread)):
+            raise mr.ConvergenceError(
+                f"The strength of {kind!r} must rise as the index falls from "
+                f"{STRENGTH_INDICES[0]:g} to {STRENGTH_INDICES[-1]:g}, but it is "
+                f"{row.round(6).tolist()}. It must be random, and valid over that range."
             )
-            inside = (carried > values[0]) & (carried < values[-1])
-            z[inside] = _inverse_hermite(carried[inside], values, slopes, fine)
-            yield cases, z, inside, slopes[[0, -1]], curve
+        basis, fine = self._BASIS, self._FINE
+        self._spline = interpolate.BSpline(basis.t, basis.c @ row, basis.k)
+        # The strength of a bounded law levels off, and there the spline may ripple.
+        self._least_slope = least = _LEAST_SLOPE * np.ptp(row)
+        self._values = np.maximum.accumulate(self._spline(fine) - least * fine) + least * fine
+        self._slopes = np.maximum(self._spline(fine, 1), least)
 
-    def hazards(self, loads: Array) -> Array:
-        hazards = np.zeros((len(loads), len(self._states.case_kinds)))
-        for cases, z, *_ in self._inverted(loads):
-            hazards[:, cases] = _hazard(-z)
-        return hazards
+    def invert(self, carried: Array) -> tuple[Array, Mask]:
+        """The z at which each load is just carried, and whether that is within the table."""
+        fine, values, slopes = self._FINE, self._values, self._slopes
+        z = np.where(
+            carried > values[0],
+            fine[-1] + (carried - values[-1]) / slopes[-1],
+            fine[0] + (carried - values[0]) / slopes[0],
+        )
+        inside = (carried > values[0]) & (carried < values[-1])
+        z[inside] = _inverse_hermite(carried[inside], values, slopes, fine)
+        return z, inside
 
-    def pull_back(self, loads: Array, to_hazards: Array) -> Array:
-        basis, blocks = self._BASIS, []
-        for row, inverted in zip(self._strengths, self._inverted(loads), strict=True):
-            cases, z, inside, end_slopes, curve = inverted
-            to_z, block = to_hazards[:, :, cases] * _hazard_slope(-z), 0.0
-            if inside.any():
-                slope = np.maximum(curve(z[inside], 1), _LEAST_SLOPE * np.ptp(row))
-                weights = interpolate.BSpline.design_matrix(z[inside], basis.t, basis.k)
-                block = (to_z[:, inside] / slope) @ weights @ basis.c
-            for end, slope, side in zip(self._Z[[0, -1]], end_slopes, (z < 0, z > 0), strict=True):
-                past = side & ~inside
-                straight = np.column_stack([np.ones(past.sum()), z[past] - end])
-                block += to_z[:, past] @ straight @ [basis(end), basis(end, 1)] / slope
-            blocks.append(block)
-        return np.hstack(blocks)
+    def pull_back(self, carried: Array, to_hazards: Array) -> Array:
+        """Derivatives to the hazards under these loads, as derivatives to the row."""
+        basis, (z, inside) = self._BASIS, self.invert(carried)
+        to_z, to_row = to_hazards * _hazard_slope(-z), np.zeros((len(to_hazards), len(self._Z)))
+        if inside.any():
+            slope = np.maximum(self._spline(z[inside], 1), self._least_slope)
+            weights = interpolate.BSpline.design_matrix(z[inside], basis.t, basis.k)
+            to_row += (to_z[:, inside] / slope) @ weights @ basis.c
+        for k, side in ((0, z < 0), (-1, z > 0)):
+            past, end = side & ~inside, self._Z[k]
+            straight = np.column_stack([np.ones(past.sum()), z[past] - end])
+            to_row += to_z[:, past] @ straight @ [basis(end), basis(end, 1)] / self._slopes[k]
+        return to_row
 
 
 def _inverse_hermite(wanted: Array, values: Array, slopes: Array, grid: Array) -> Array:

@@ -20,7 +20,8 @@ def time_to_failure(moves: sparse.csr_array, is_down: Mask) -> tuple[float, Arra
     inner = np.flatnonzero(~is_down)[1:]
     excursion, falls, first = _Excursion(moves, inner), moves @ (1.0 * is_down), _first_row(moves)
     lasts, fails = np.zeros(len(is_down)), 1.0 * is_down
-    lasts[inner], fails[inner] = excursion.solve(np.column_stack([inner * 0 + 1, falls[inner]])).T
+    ones = np.ones(len(inner))
+    lasts[inner], fails[inner] = excursion.solve(np.column_stack([ones, falls[inner]])).T
     rate = max(float(first @ fails), _LEAST_EXIT)
     mean = float(1 + first @ lasts) / rate
     stays = excursion.stays() / rate if mean < 1e100 else np.zeros(len(is_down))

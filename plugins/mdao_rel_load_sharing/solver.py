@@ -65,6 +65,7 @@ class MissionSolver:
             if rule == "paper"
             else Cascade(self.states, from_intact=rule == "kept")
         )
+        self._per_load = (rate or 1.0) * sparse.eye_array(self.states.count, format="csr")
         self._repairs = sparse.csr_array((self.states.count,) * 2)
         if system.repair and rate:
             self._repairs = self.states.repair_rates()
@@ -169,13 +170,13 @@ class MissionSolver:
     def _moves(self, entries: Array, *, absorbs: bool) -> tuple[sparse.csr_array, sparse.csr_array]:
         """The chain between different states, and the factor before the load's matrix in it."""
         shape, is_down = self._repairs.shape, self.states.is_down
-        failures = sparse.csr_array((entries, (self._load.rows, self._load.cols)), shape)
+        places = self._load.rows, self._load.cols
+        failures = sparse.csr_array((entries * (self._rate or 1.0), places), shape)
         if not self.system.repair:
-            scale = self._rate or 1.0
-            return scale * failures, scale * sparse.eye_array(shape[0], format="csr")
+            return failures, self._per_load
         repairs = sparse.diags_array(1.0 * ~is_down) @ self._repairs if absorbs else self._repairs
         if self._rate:
-            return self._rate * failures + repairs, self._rate * sparse.eye_array(shape[0]).tocsr()
+            return failures + repairs, self._per_load
         step = repairs @ (failures + sparse.diags_array(np.maximum(1 - failures.sum(axis=1), 0)))
         return (step - sparse.diags_array(step.diagonal())).tocsr(), repairs
 
@@ -185,9 +186,8 @@ class MissionSolver:
     def _ends(self, total: Array, spans: Array) -> Array:
         if self._is_chain:
             sets = np.column_stack([self.states.is_down, ~self.states.is_down]).astype(float)
-            ends = self._transient(self._moves(total[0], absorbs=True)[0], spans).probabilities(
-                sets
-            )
+            moves, _ = self._moves(total[0], absorbs=True)
+            ends = self._transient(moves, spans).probabilities(sets)
         else:
             unloaded = np.exp(-self._rate * spans) if self._rate else 0 * spans
             ends = total + np.outer(unloaded, [0, 1])

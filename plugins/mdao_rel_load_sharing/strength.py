@@ -37,6 +37,7 @@ class StrengthComp(mr.PerformanceMeasureComp):
     def setup(self) -> None:
         super().setup()
         self.add_output(self.own_name("strength"), units=self.options["units"])
+        self._latest: tuple[bytes, float] | None = None
 
     def setup_partials(self) -> None:
         self._parameters = self.options["parameters"]
@@ -54,6 +55,13 @@ class StrengthComp(mr.PerformanceMeasureComp):
         return outputs
 
     def _strength(self, inputs: Any) -> float:
+        """Remembered for the last inputs only to spare the partials a second search."""
+        key = inputs.asarray().tobytes()
+        if self._latest is None or self._latest[0] != key:
+            self._latest = key, self._find_strength(inputs)
+        return self._latest[1]
+
+    def _find_strength(self, inputs: Any) -> float:
         @cache
         def margin(load: float) -> float:
             return float(self._measure(inputs, load)[self.own_name("performance")][0])

@@ -4,6 +4,7 @@ A continuous chain is uniformised. Every term is then non-negative, so small pro
 their digits and repeated eigenvalues do no harm. Small chains are squared; large ones stepped.
 """
 
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -16,8 +17,9 @@ from mdao_rel_load_sharing.checks import Array, Indices
 _Dual: TypeAlias = tuple[Array, Array | None]
 
 _BLOCK = 128
+_DENSE = 64  # up to this many states, sparse products cost more than they save
 _TAYLOR_TERMS = 16
-_MOST_WORK = 1e10  # in sparse multiplications
+_MOST_WORK = 5e10  # in sparse multiplications
 
 
 class Transient:
@@ -31,20 +33,30 @@ class Transient:
     ) -> None:
         exits, size = moves.sum(axis=1), moves.shape[0]
         self.pace = 1.0 if is_discrete else max(exits.max(), 1 / spans.max())
-        stays = sparse.diags_array(np.maximum(1 - exits / self.pace, 0))
-        self._step = (moves / self.pace + stays).tocsr()
-        self._back = self._step.T.tocsr()
+        self._moves, self._stays = moves, np.maximum(1 - exits / self.pace, 0)
         self._counts, self._is_discrete, self._depth = spans * self.pace, is_discrete, depth
         most = self._counts.max()
         self._steps = int(most if is_discrete else most + 12 * np.sqrt(most) + depth + 30)
-        stepping = self._steps * (self._step.nnz + 8_000.0)
+        stepping = self._steps * (moves.nnz + size + 8_000.0)
         squaring = len(spans) * (np.log2(most + 1) + 20) * (size**3 / 8 + 15_000.0)
-        if min(stepping, squaring) > _MOST_WORK * 5:
+        if min(stepping, squaring) > _MOST_WORK:
             raise mr.InputError(
                 f"A chain of {size:,} states cannot be followed through {most:,.0f} steps. "
                 "Shorten the mission, declare identical members as one kind, or use simulate."
             )
         self._squares = squaring < stepping
+
+    @cached_property
+    def _step(self) -> sparse.csr_array:
+        return (self._moves / self.pace + sparse.diags_array(self._stays)).tocsr()
+
+    @cached_property
+    def _back(self) -> sparse.csr_array | Array:
+        return self._dense_step.T if len(self._stays) <= _DENSE else self._step.T.tocsr()
+
+    @cached_property
+    def _dense_step(self) -> Array:
+        return self._moves.toarray() / self.pace + np.diag(self._stays)
 
     def probabilities(self, sets: Array) -> Array:
         """(spans, sets), for sets given as columns of ones and zeros."""
@@ -85,7 +97,7 @@ class Transient:
         return result
 
     def _start(self) -> Array:
-        return np.eye(1, self._step.shape[0])[0]
+        return np.eye(1, len(self._stays))[0]
 
     def _advance(self, state: Array) -> tuple[Array, Array]:
         visited = np.empty((_BLOCK, len(state)))
@@ -99,7 +111,7 @@ class Transient:
         return 1.0 * (steps == counts) if self._is_discrete else stats.poisson.pmf(steps, counts)
 
     def _power(self, count: float, direction: Array | None) -> _Dual:
-        base: _Dual = self._step.toarray(), direction
+        base: _Dual = self._dense_step, direction
         one = np.eye(len(base[0]))
         power = int(count)
         if not self._is_discrete:
