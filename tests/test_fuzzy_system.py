@@ -182,6 +182,12 @@ def test_lifetimes_from_a_spreadsheet_export():
     assert part.mean() == pytest.approx((19, 21))
 
 
+def test_a_column_that_may_mark_survivors_is_named():
+    Path("a.csv").write_text("centre,width,status\n10,1,failed\n20,1,running\n30,1,failed\n")
+    with pytest.warns(mr.ReliabilityWarning, match="not read: 'status'.*one failure"):
+        fz.FittedLifetime.from_file("a.csv")
+
+
 @pytest.mark.parametrize(
     ("text", "part", "words"),
     [
@@ -191,6 +197,7 @@ def test_lifetimes_from_a_spreadsheet_export():
         ("centre,width\n-10,1\n", None, "row 2, column 'centre'"),
         ("centre (h),width (min)\n10,1\n", None, "differ in their units"),
         ("centre,width (%)\n10,1\n", None, "not in percent"),
+        ("centre,width\n100,5%\n200,5%\n300,5%\n", None, "not in percent"),
         ("centre,width,censored\n10,1,1\n", None, "every lifetime as a failure"),
         ("centre,width\n10,1\n", "a", "names no parts"),
         ("part,centre,width\na,10,1\nb,20,1\n", None, "holds the parts 'a', 'b'"),

@@ -2,7 +2,10 @@
 
 import re
 import unicodedata
+import warnings
+from functools import partial
 from os import PathLike
+from typing import Any
 
 import numpy as np
 
@@ -28,16 +31,9 @@ def read_lifetimes(
     decimal: str | None,
 ) -> tuple[Array, Array]:
     """The centres and the widths of one part's lifetimes."""
-    table = read_table(
-        path,
-        text=["part"],
-        numbers=["centre", "width"],
-        optional=["part"],
-        aliases=_ALIASES,
-        sheet=sheet,
-        encoding=encoding,
-        decimal=decimal,
-    )
+    options: dict[str, Any] = {"sheet": sheet, "encoding": encoding, "decimal": decimal}
+    read = partial(read_table, path, optional=["part"], aliases=_ALIASES, **options)
+    table = read(text=["part"], numbers=["centre", "width"])
     for label in filter(_CENSORING.search, table.ignored):
         raise mr.InputError(
             f"{table.source} has a column {label!r}, but the fit takes every lifetime as a "
@@ -48,7 +44,10 @@ def read_lifetimes(
             f"{table.source}: {table.labels['centre']!r} and {table.labels['width']!r} differ in "
             "their units. Give both in the unit of your times."
         )
-    if "%" in table.labels["width"]:
+    # As a number, a width of 5% would pass for 0.05 units of time.
+    with warnings.catch_warnings(action="ignore", category=mr.ReliabilityWarning):
+        written = read(text=["part", "width"], numbers=["centre"]).text["width"]
+    if any("%" in cell for cell in (table.labels["width"], *written)):
         raise mr.InputError(f"{table.source}: give the widths in units of time, not in percent.")
     rows, centres, widths = _rows_of(table, part), table.numbers["centre"], table.numbers["width"]
     for row in rows:
@@ -57,6 +56,9 @@ def read_lifetimes(
         if not 0 <= widths[row] < centres[row]:
             cause = f"the width must be at least 0 and below the centre, not {widths[row]:g}"
             raise table.error(row, "width", cause)
+    if table.ignored:
+        unread = ", ".join(map(repr, table.ignored))
+        announce([f"{table.source}: columns not read: {unread}. Each row counts as one failure."])
     return centres[rows], widths[rows]
 
 
