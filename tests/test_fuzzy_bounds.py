@@ -181,6 +181,11 @@ def test_fuzzy_entries_correlation_and_limit():
     assert found == pytest.approx(special.ndtr([2 / np.sqrt(3), 4 / np.sqrt(2)]), abs=1e-4)
 
 
+def test_a_sample_that_misfits_somewhere_in_the_box_warns():
+    with pytest.warns(mr.ReliabilityWarning, match="do not follow"):
+        single(fz.FuzzyLaw(mr.Uniform, fz.Interval(0.4, 0.5), 1)).reliability(0, 0)
+
+
 def test_a_doubt_names_its_times():
     with pytest.warns(mr.ReliabilityWarning, match="At times from 0 to 1: .* far tail"):
         single(mr.Normal(5, 1), lambda t: t).reliability([0, 1, 3], 1)

@@ -27,11 +27,10 @@ def checked(component, rtol=1e-4, **values):
     return problem
 
 
-@pytest.mark.parametrize(("bound", "exact"), [("lower", 0.915299), ("upper", 0.940469)])
-def test_partials_of_the_gear(bound, exact):
+def test_partials_of_the_gear():
     part = fz.GradualFailure(gear.model(), "margin", gear.DEGRADATION["growing-scale"], samples=128)
-    problem = checked(fz.FuzzyReliabilityComp(part=part, time=200, bound=bound))
-    assert problem["reliability"] == pytest.approx(exact, abs=0.003)
+    problem = checked(fz.FuzzyReliabilityComp(part=part, time=200))
+    assert problem["reliability"] == pytest.approx(0.915299, abs=0.003)
     assert problem["beta"] == pytest.approx(-special.ndtri(problem["pf"]))
 
 
@@ -46,6 +45,19 @@ def test_partials_with_the_extreme_inside_the_box_and_an_array_input():
     model.add_limit_state("g", lower=0)
     problem = checked(fz.FuzzyReliabilityComp(part=fz.GradualFailure(model, "g", samples=32)))
     assert problem["beta_"] == pytest.approx(2 + 0.3 - 0.25)
+
+
+def test_an_upper_bound_over_so_many_variables_that_its_partials_come_in_batches():
+    model = fz.FuzzyModel(mr.FunctionModel(lambda x, a: {"g": a * x.sum(-1) + 20}, vectorized=True))
+    model.add_random_var("x", mr.Normal(np.zeros(40), 1))
+    model.add_input("a", 1.5)
+    model.add_limit_state("g", lower=fz.Interval(-2, 3))
+    part = fz.GradualFailure(model, "g", lambda t: t, samples=200)
+    problem = problem_of(fz.FuzzyReliabilityComp(part=part, time=2, bound="upper")).setup()
+    problem.run_model()
+    assert problem["beta"] == pytest.approx(20 / np.sqrt(40) / 1.5)
+    slope = problem.compute_totals("beta", "a")["beta", "a"]
+    assert slope == pytest.approx(-20 / np.sqrt(40) / 1.5**2, rel=1e-5)
 
 
 def test_an_openmdao_model_with_units():

@@ -13,7 +13,7 @@ from mdao_rel_fuzzy.degradation import Loss
 from mdao_rel_fuzzy.doubts import announce, doubts
 from mdao_rel_fuzzy.gradual import GradualFailure
 from mdao_rel_fuzzy.method import SaddlepointEstimate
-from mdao_rel_fuzzy.probe import Probe, variable_name
+from mdao_rel_fuzzy.probe import inputs_of, variable_name, weighted_slopes
 from mdao_rel_fuzzy.system import monotone_diagram
 from mdao_rel_fuzzy.tail import index_of
 
@@ -50,7 +50,6 @@ class _Extreme(NamedTuple):
 
     study: mr.Study
     estimate: SaddlepointEstimate
-    moments: Array
     loss: Loss
 
 
@@ -59,7 +58,7 @@ class FuzzyReliabilityComp(_BoundComp):
 
     The inputs are the crisp values declared with `FuzzyModel.add_input`. The bound is an extreme
     over the fuzzy parameters, so its partials are those at the extreme point, held fixed. They
-    cost one gradient of the model for each sample.
+    cost one run and one gradient of the model for each sample.
     """
 
     def initialize(self) -> None:
@@ -78,11 +77,13 @@ class FuzzyReliabilityComp(_BoundComp):
             )
         self._time = as_times(as_number(self.options["time"], "The time")).item()
         self._level = as_level(self.options["level"])
-        probe = Probe(part._model.study(), part._limit_state)
+        crisp = [name for name, is_crisp in part._model._inputs.items() if is_crisp]
         self._units: dict[str, str | None] = {}
-        for name in (name for name, is_crisp in part._model._inputs.items() if is_crisp):
-            value, self._units[name] = probe.input(name)
-            self.add_input(variable_name(name), value, units=self._units[name])
+        for name, (value, units) in inputs_of(
+            part._model.study(), part._limit_state, crisp
+        ).items():
+            self.add_input(variable_name(name), value, units=units)
+            self._units[name] = units
         self._add_outputs([variable_name(name) for name in self._units])
         self._latest: tuple[bytes, _Extreme] | None = None
 
@@ -103,22 +104,24 @@ class FuzzyReliabilityComp(_BoundComp):
         # The model itself is run there, so that the value is the one that the partials belong to.
         study = part._model._study_at(point, design)
         estimate = surface.sample(point)
-        moments = estimator(part._settings, estimate.size).moments(estimate.margins)
+        moments = estimate.moments
         found = doubts(loss.chance(moments), moments, loss, part._settings.samples)
         announce([*surface.warnings, *found])
-        return _Extreme(study, estimate, moments[:1], loss)
+        return _Extreme(study, estimate, loss)
 
     def compute(self, inputs: Any, outputs: Any) -> None:
         extreme = self._extreme(inputs)
-        chance = extreme.loss.chance(extreme.moments)
+        chance = extreme.loss.chance(extreme.estimate.moments[:1])
         self._set_outputs(outputs, chance.failure, chance.survival)
 
     def compute_partials(self, inputs: Any, partials: Any) -> None:
+        if not self._units:
+            return
         part: GradualFailure = self.options["part"]
-        study, estimate, moments, loss = self._extreme(inputs)
-        fit = estimator(part._settings, estimate.size)
+        study, estimate, loss = self._extreme(inputs)
+        fit, moments = estimator(part._settings, estimate.size), estimate.moments[:1]
         to_margins = loss.failure_slopes(moments[0]) @ fit.moment_slopes(estimate.margins)
-        slopes = Probe(study, part._limit_state).weighted_slopes(fit.u, to_margins, self._units)
+        slopes = weighted_slopes(study, part._limit_state, fit.u, to_margins, list(self._units))
         for name, to_failure in slopes.items():
             self._set_partials(partials, variable_name(name), to_failure, loss.chance(moments).beta)
 

@@ -86,7 +86,7 @@ class Estimator:
             basis = self._basis[kept]
             terms = inverse @ (basis.T @ y[kept])
             rows.append(k_statistics(y[kept]) - k_statistics(basis @ terms) + self._exact(terms))
-        return standardized(np.array(rows)) * [scale, scale, 1, 1] + [centre, 0, 0, 0]
+        return rescaled(standardized(np.array(rows)), centre, scale)
 
     def moment_slopes(self, margins: Array) -> Array:
         """The derivatives of the whole sample's moments to each margin."""
@@ -165,6 +165,11 @@ def standardized(cumulants: Array) -> Array:
     k1, k2, k3, k4 = np.moveaxis(cumulants, -1, 0)
     k2 = np.maximum(k2, 1e-100)
     return np.stack([k1, np.sqrt(k2), k3 / k2**1.5, k4 / k2**2], axis=-1)
+
+
+def rescaled(moments: Array, centre: float, scale: float) -> Array:
+    """The moments of `centre + scale * y`, from those of y."""
+    return moments * [scale, scale, 1, 1] + [centre, 0, 0, 0]
 
 
 def jackknife_error(values: Array) -> float:

@@ -22,6 +22,7 @@ FALLBACK = (
     "The four cumulants have no usable saddlepoint at the threshold, so a shifted gamma law "
     "(Pearson III) of three cumulants stands in, wholly or in part."
 )
+MISFIT = "The sampled margins do not follow the law that their four cumulants give."
 SYSTEM = (
     "The event has several modes. Its margin has kinks that four cumulants describe poorly, and "
     "a mode that seldom governs is missed."
@@ -57,16 +58,14 @@ def doubts(chance: Chance, moments: Array, loss: Loss, samples: int) -> list[str
     return found
 
 
-def misfit(margins: Array, moments: Array) -> list[str]:
-    """A doubt if the sample could hardly have come from the law fitted to it."""
+def misfits(margins: Array, moments: Array) -> bool:
+    """Whether the sample could hardly have come from the law fitted to it."""
     mean, std, skewness, kurtosis = moments
     fitted = tail((np.sort(margins) - mean) / std, skewness, kurtosis).below
     rank = np.arange(1, len(margins) + 1)
     # Under the true law, the probability below the k-th smallest value follows a beta law.
     chance = special.betainc(rank, rank[::-1], fitted)
-    if np.minimum(chance, 1 - chance).min() > _MISFIT_CHANCE:
-        return []
-    return ["The sampled margins do not follow the law that their four cumulants give."]
+    return not np.minimum(chance, 1 - chance).min() > _MISFIT_CHANCE
 
 
 def announce(messages: Iterable[str]) -> None:

@@ -16,10 +16,10 @@ from mdao_rel_fuzzy.doubts import doubts
 from mdao_rel_fuzzy.fuzzy_numbers import box
 from mdao_rel_fuzzy.interval_cumulants import CumulantBox
 from mdao_rel_fuzzy.laws import crisp, numbers_in
-from mdao_rel_fuzzy.model import FuzzyModel
+from mdao_rel_fuzzy.model import Design, FuzzyModel
 from mdao_rel_fuzzy.part import Part, inside_out
 from mdao_rel_fuzzy.search import extremes
-from mdao_rel_fuzzy.surface import MOST_PARAMETERS, Design, MarginSurface
+from mdao_rel_fuzzy.surface import MOST_PARAMETERS, MarginSurface
 
 
 class GradualFailure(Part):

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import optimize
 
 from mdao_rel_fuzzy.checks import Array
-from mdao_rel_fuzzy.cumulants import k_slopes, k_statistics, standardized
+from mdao_rel_fuzzy.cumulants import k_slopes, k_statistics, rescaled, standardized
 from mdao_rel_fuzzy.degradation import Loss
 from mdao_rel_fuzzy.fuzzy_numbers import box
 from mdao_rel_fuzzy.search import candidates
@@ -26,12 +26,7 @@ class CumulantBox:
         least, most = margins.min(axis=0), margins.max(axis=0)
         ends = [[_extreme(order, sign, least, most) for sign in (1, -1)] for order in range(4)]
         corners = correction + np.array(list(product(*ends)))
-        self._corners = standardized(corners[corners[:, 1] > 0]) * [std, std, 1, 1] + [
-            mean,
-            0,
-            0,
-            0,
-        ]
+        self._corners = rescaled(standardized(corners[corners[:, 1] > 0]), mean, std)
 
     def widened(self, moments: Array, loss: Loss, side: int) -> Array:
         """The moments of the corner that takes the lower (0) or upper (1) bound farthest out.

@@ -10,7 +10,7 @@ import mdao_rel as mr
 from mdao_rel_fuzzy.checks import Array, as_list, as_number, check_choice
 from mdao_rel_fuzzy.cumulants import BLOCKS, Sampling, estimator, jackknife_error, standardized
 from mdao_rel_fuzzy.degradation import Loss
-from mdao_rel_fuzzy.doubts import SYSTEM, announce, doubts, misfit
+from mdao_rel_fuzzy.doubts import MISFIT, SYSTEM, announce, doubts, misfits
 from mdao_rel_fuzzy.tail import saddlepoint_root
 
 _ADVICE = "Check this figure with a sampling method."
@@ -18,9 +18,13 @@ _ADVICE = "Check this figure with a sampling method."
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SaddlepointEstimate(mr.Estimate):
-    """An estimate with the sample behind it: the event's `margins` over `size` variables."""
+    """An estimate with the sample behind it: the event's `margins` over `size` variables.
+
+    `moments` has the rows of `Estimator.moments`.
+    """
 
     margins: Array = field(repr=False)
+    moments: Array = field(repr=False)
     modes: tuple[str, ...] = field(repr=False)
     size: int = field(repr=False)
 
@@ -78,11 +82,11 @@ def saddlepoint(
         scales = columns.std(axis=0)
         columns = columns / np.where(scales > 1e-13 * np.abs(columns[0]), scales, 1e-100)
     margins = problem.event.margin(dict(zip(modes, columns.T, strict=True)))
-    margins.flags.writeable = False
     moments, loss = fit.moments(margins), Loss()
+    margins.flags.writeable = moments.flags.writeable = False
     chance = loss.chance(moments)
     found = [SYSTEM] * (len(modes) > 1) + doubts(chance, moments, loss, samples)
-    found += misfit(margins, moments[0])
+    found += [MISFIT] * misfits(margins, moments[0])
     messages = (*found, _ADVICE) if found else ()
     if warn:
         announce(messages)
@@ -101,4 +105,6 @@ def saddlepoint(
         warnings=messages,
         details=dict(zip(names, map(float, [*moments[0], chance.fallback[0]]), strict=True)),
     )
-    return SaddlepointEstimate(**vars(estimate), margins=margins, modes=modes, size=problem.size)
+    return SaddlepointEstimate(
+        **vars(estimate), margins=margins, moments=moments, modes=modes, size=problem.size
+    )

@@ -13,6 +13,9 @@ from mdao_rel_fuzzy.checks import Array
 from mdao_rel_fuzzy.fuzzy_numbers import FuzzyNumber, most_plausible
 from mdao_rel_fuzzy.laws import crisp, numbers_in
 
+# The value and the units of crisp inputs, by name.
+Design = Mapping[str, tuple[Any, str | None]]
+
 
 class FuzzyModel:
     """As `mr.UncertainModel`, with `FuzzyLaw`s as distributions and fuzzy numbers as inputs.
@@ -30,7 +33,7 @@ class FuzzyModel:
             callable(model) and not inspect.signature(model).parameters
         ):
             model = mr.OpenMDAOModel(model)  # built once, for all the studies made from it
-        mr.Study(model)
+        mr.Study(model)  # which refuses what is no model
         self._model = model
         self._declarations: tuple[tuple[str, tuple[Any, ...], dict[str, Any]], ...] = ()
 
@@ -93,7 +96,7 @@ class FuzzyModel:
             if method == "add_input"
         }
 
-    def _study_at(self, point: Array, design: Mapping[str, tuple[Any, str | None]]) -> mr.Study:
+    def _study_at(self, point: Array, design: Design) -> mr.Study:
         """The study at these values of the fuzzy numbers, and these values and units of inputs."""
         study, values = mr.Study(self._model), iter(point)
         for method, args, options in self._declarations:

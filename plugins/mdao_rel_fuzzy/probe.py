@@ -1,4 +1,4 @@
-"""A margin's derivatives at given points, from the model's own, through the core's component."""
+"""A study's inputs, and a margin's derivatives to them, through the core's component."""
 
 import re
 from collections.abc import Iterable
@@ -9,7 +9,8 @@ import openmdao.api as om
 import mdao_rel as mr
 from mdao_rel_fuzzy.checks import Array
 
-_AT_ANCHOR = 1
+# The component's partials hold about the square of the number of variables for each row.
+_MOST_PARTIALS = 2**17
 
 
 def variable_name(name: str) -> str:
@@ -17,34 +18,44 @@ def variable_name(name: str) -> str:
     return re.sub(r"[^\w:]+", "_", name.replace(".", ":")).strip("_")
 
 
-class Probe:
-    """One mode of a study, as a function of standard normal space and of the study's inputs."""
+def inputs_of(
+    study: mr.Study, limit_state: str, names: Iterable[str]
+) -> dict[str, tuple[Array, str | None]]:
+    """The value and the units of some of the study's inputs."""
+    problem, measure = _measuring(study, [limit_state])
+    known = measure.get_io_metadata("input", ["units"])
+    return {
+        name: (problem.get_val(variable_name(name)).copy(), known[variable_name(name)]["units"])
+        for name in names
+    }
 
-    def __init__(self, study: mr.Study, limit_state: str) -> None:
-        self._measure = mr.PerformanceMeasureComp(model=study, limit_states=limit_state)
-        self._problem = om.Problem(reports=False)
-        self._problem.model.add_subsystem("measure", self._measure, promotes=["*"])
-        self._problem.setup()
-        self._problem.final_setup()
-        self._problem.set_val(self._measure.own_name("role"), _AT_ANCHOR)
-        self._problem.set_val(self._measure.own_name("slope"), 0.0)
 
-    def input(self, name: str) -> tuple[Array, str | None]:
-        """The value and the units of one of the study's inputs."""
-        name = variable_name(name)
-        units = self._measure.get_io_metadata("input", ["units"])[name]["units"]
-        return self._problem.get_val(name).copy(), units
+def weighted_slopes(
+    study: mr.Study, limit_state: str, u: Array, weights: Array, names: list[str]
+) -> dict[str, Array]:
+    """The derivatives to some inputs of the weighted sum of the margins at the rows of u."""
+    count = int(np.clip(_MOST_PARTIALS // u.shape[1] ** 2, 1, min(len(u), 512)))
+    problem, measure = _measuring(study, [limit_state] * count)
+    target, start, margin = map(measure.own_name, ("target", "start", "performance"))
+    sums = {name: np.zeros(problem.get_val(variable_name(name)).size) for name in names}
+    for first in range(0, len(u), count):
+        rows = slice(first, first + count)
+        # A row runs at target * start, unless a short start asks for a search.
+        points = np.resize(u[rows], (count, u.shape[1]))
+        radii = np.minimum(np.linalg.norm(points, axis=1), 1.0)
+        problem.set_val(target, radii)
+        problem.set_val(start, points / radii[:, None])
+        problem.run_model()
+        totals = problem.compute_totals([margin], [variable_name(name) for name in names])
+        for name, total in sums.items():
+            total += weights[rows] @ totals[margin, variable_name(name)][: len(weights[rows])]
+    return sums
 
-    def weighted_slopes(self, u: Array, weights: Array, names: Iterable[str]) -> dict[str, Array]:
-        """The derivatives to some inputs of the weighted sum of the margins at the rows of u."""
-        anchor, margin = map(self._measure.own_name, ("anchor", "performance"))
-        inputs = {
-            name: self._problem.get_val(name) for name in self._measure.get_io_metadata("input")
-        }
-        sums = {name: np.zeros(inputs[variable_name(name)].size) for name in names}
-        for point, weight in zip(u, weights, strict=True):
-            partials: dict[tuple[str, str], Array] = {}
-            self._measure.compute_partials(inputs | {anchor: point[None]}, partials)
-            for name, total in sums.items():
-                total += weight * partials[margin, variable_name(name)].ravel()
-        return sums
+
+def _measuring(study: mr.Study, modes: list[str]) -> tuple[om.Problem, mr.PerformanceMeasureComp]:
+    problem = om.Problem(reports=False)
+    measure = mr.PerformanceMeasureComp(model=study, limit_states=modes)
+    problem.model.add_subsystem("measure", measure, promotes=["*"])
+    problem.setup(mode="fwd")
+    problem.final_setup()
+    return problem, measure

@@ -1,21 +1,17 @@
 """A margin's sample and moments as functions of the fuzzy parameters: all the model runs."""
 
-from collections.abc import Mapping
 from dataclasses import asdict
-from typing import Any
 
 import numpy as np
 
 import mdao_rel as mr
 from mdao_rel_fuzzy.checks import Array
-from mdao_rel_fuzzy.cumulants import BLOCKS, Sampling, estimator
-from mdao_rel_fuzzy.doubts import misfit
+from mdao_rel_fuzzy.cumulants import BLOCKS, Sampling
+from mdao_rel_fuzzy.doubts import MISFIT
 from mdao_rel_fuzzy.fuzzy_numbers import box
 from mdao_rel_fuzzy.interpolation import Interpolant
 from mdao_rel_fuzzy.method import SaddlepointEstimate
-from mdao_rel_fuzzy.model import FuzzyModel
-
-Design = Mapping[str, tuple[Any, str | None]]
+from mdao_rel_fuzzy.model import Design, FuzzyModel
 
 MOST_PARAMETERS = 20
 _MOST_POINTS = 400
@@ -42,16 +38,13 @@ class MarginSurface:
         self._model, self._limit_state, self.numbers = model, limit_state, model._numbers
         self._settings, self._design = settings, design
         self._samples: dict[tuple[float, ...], SaddlepointEstimate] = {}
-        found: dict[str, None] = {}
 
         def run(point: Array) -> Array:
             estimate = self.sample(point)
-            moments = estimator(settings, estimate.size).moments(estimate.margins)
-            found.update(dict.fromkeys(misfit(estimate.margins, moments[0])))
-            return np.concatenate([moments.ravel(), estimate.margins])
+            return np.concatenate([estimate.moments.ravel(), estimate.margins])
 
         self._interpolant = Interpolant(run, *box(self.numbers, level), _miss, _MOST_POINTS)
-        self.warnings = list(found)
+        self.warnings = [MISFIT] * any(MISFIT in each.warnings for each in self._samples.values())
         if self._interpolant.error * _INDEX_TOLERANCE > _NOTABLE_INDEX_ERROR:
             self.warnings.append(
                 "The margin's moments vary too much or too roughly over the fuzzy parameters to be "
