@@ -35,5 +35,6 @@ def crossing(rising: Callable[[Array, Indices], Array], low: Array, high: Array)
         at_old = np.where(crossed, at_new, at_old * np.where(shrink > 0, shrink, 0.5))
         old = np.where(crossed, new, old)
         goes_on = (np.abs(at_x) > _TOLERANCE) & (np.abs(x - old) > _TOLERANCE * x)
-        rows, old, at_old, new, at_new = (each[goes_on] for each in (rows, old, at_old, x, at_x))
+        rows = rows[goes_on]
+        old, at_old, new, at_new = (each[goes_on] for each in (old, at_old, x, at_x))
     return root
