@@ -1,6 +1,5 @@
 """From a model's limit states to the input of a mission component, by the core's components."""
 
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from mdao_rel_load_sharing.strength import StrengthComp
 
 
 class MembersGroup(om.Group):
-    """One search for each site: a kind under a load, or a kind at an index.
+    """One site for each load case, or for each kind.
 
     With `cases`, the output `table` holds each case's index by FORM. If `frozen`, those indices
     are free instead, and each site gives its margin at that index. Without `cases`, `table` holds
@@ -31,32 +30,34 @@ class MembersGroup(om.Group):
         return "strength" if self.options["cases"] is None else "member_beta"
 
     def setup(self) -> None:
-        kinds, cases, units = (self.options[name] for name in ("kinds", "cases", "units"))
+        cases, units, is_frozen = (self.options[name] for name in ("cases", "units", "frozen"))
         self.sites: dict[str, Any] = {}
         if cases is None:
             shared = {name: self.options[name] for name in ("parameters", "load", "units")}
-            for kind, index in product(kinds, STRENGTH_INDICES):
-                self._add_site(StrengthComp, kind, beta=index, **shared)
-            gather = _Gather(shape=(len(kinds), len(STRENGTH_INDICES)), units=units)
+            for kind in self.options["kinds"]:
+                measure = self._method(mr.PerformanceMeasureComp, kind)
+                self._add_site(StrengthComp(measure=measure, **shared))
+            gather = _Gather(shape=(len(self.sites), len(STRENGTH_INDICES)), units=units)
             self.add_subsystem("gather", gather, promotes_outputs=["table"])
             return
         self.add_subsystem(
             "cases", om.IndepVarComp("load", [load for _, load in cases], units=units)
         )
-        if self.options["frozen"]:
+        if is_frozen:
             allocated = om.IndepVarComp("table", np.zeros(len(cases)))
             self.add_subsystem("allocated", allocated, promotes=["table"])
+        method = mr.PerformanceMeasureComp if is_frozen else mr.FormComp
         for kind, _ in cases:
-            self._add_site(
-                mr.PerformanceMeasureComp if self.options["frozen"] else mr.FormComp, kind
-            )
-        if not self.options["frozen"]:
+            self._add_site(self._method(method, kind))
+        if not is_frozen:
             gather = _Gather(shape=(len(cases),), units=None)
             self.add_subsystem("gather", gather, promotes_outputs=["table"])
 
-    def _add_site(self, method: Any, kind: str, **options: Any) -> None:
-        name, model = f"site_{len(self.sites)}", self.options["model"]
-        site = method(model=model, limit_states=kind, turning=False, tolerance=1e-5, **options)
+    def _method(self, method: Any, kind: str) -> Any:
+        return method(model=self.options["model"], limit_states=kind, turning=False, tolerance=1e-5)
+
+    def _add_site(self, site: om.ExplicitComponent) -> None:
+        name = f"site_{len(self.sites)}"
         self.sites[name] = self.add_subsystem(name, site)
 
     def configure(self) -> None:
@@ -64,9 +65,9 @@ class MembersGroup(om.Group):
         for k, (name, site) in enumerate(self.sites.items()):
             if len(site.mode_names) > 1:
                 raise mr.InputError(
-                    f"A kind of member is one limit state with one bound, but "
-                    f"{site.options['limit_states']!r} is {site.mode_names}. Name an entry, or "
-                    "let the model return the least of the member's margins."
+                    "A kind of member is one limit state with one bound, but one stands for "
+                    f"{site.mode_names}. Name an entry, or let the model return the least of the "
+                    "member's margins."
                 )
             self.promotes(name, inputs=self.options["parameters"])
             if self.options["cases"] is None:
@@ -87,7 +88,7 @@ class MembersGroup(om.Group):
 
 
 class _Gather(om.ExplicitComponent):
-    """The sites' scalars as one array."""
+    """The sites' outputs, as the rows of one array."""
 
     def initialize(self) -> None:
         self.options.declare("shape")
@@ -96,9 +97,9 @@ class _Gather(om.ExplicitComponent):
     def setup(self) -> None:
         table = np.zeros(self.options["shape"])
         self.add_output("table", table, units=self.options["units"])
-        for k in range(table.size):
-            self.add_input(f"site_{k}", units=self.options["units"])
-            self.declare_partials("table", f"site_{k}", rows=[k], cols=[0], val=1.0)
+        for k, rows in enumerate(np.arange(table.size).reshape(len(table), -1)):
+            self.add_input(f"site_{k}", shape=len(rows), units=self.options["units"])
+            self.declare_partials("table", f"site_{k}", rows=rows, cols=rows - rows[0], val=1.0)
 
     def compute(self, inputs: Any, outputs: Any) -> None:
         outputs["table"] = inputs.asarray().reshape(self.options["shape"])
