@@ -62,8 +62,8 @@ class SystemReliabilityComp(om.ExplicitComponent):
 
     def compute_partials(self, inputs: Any, partials: Any) -> None:
         result = self._analyse(inputs)
-        dpf_dbeta = -np.exp(log_normal_density(result.beta))
         slopes = {"component_beta": result.dbeta_dbeta, self._dependence: result.dbeta_ddirection}
+        dpf_dbeta = -np.exp(log_normal_density(result.beta))
         for name, slope in slopes.items():
             partials["beta", name] = slope.ravel()
             partials["pf", name] = dpf_dbeta * slope.ravel()

@@ -77,7 +77,7 @@ class Cover:
     def gradient(self, weights: np.ndarray, sums: list[np.ndarray]) -> np.ndarray:
         """The derivative of the last of `sums` to each weight."""
         if self.longest == 1:
-            return np.ones_like(weights)
+            return np.broadcast_to(1.0, weights.shape)
         gradient = np.zeros_like(weights)
         reach = {self._root: sums[ALWAYS]}
         for node in range(self._root, ALWAYS, -1):

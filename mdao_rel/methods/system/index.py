@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mdao_rel.events.algebra import Event, as_event
-from mdao_rel.methods.system.conditional import Conditioned
 from mdao_rel.methods.system.inputs import (
     checked_correlation,
     checked_indices,
@@ -30,16 +29,30 @@ _MATRIX_SLACK = 2e-5
 
 
 class SystemIndex:
-    """`beta`, `pf`, its absolute `error` and `warnings`; the arrays are computed on first use."""
+    """Everything is computed on first use. Ask for a derivative first: the value comes with it."""
 
     def __init__(
         self, margins: Margins, method: str, carry_back: Callable[[np.ndarray], np.ndarray]
     ) -> None:
         check_method(method)
         self._margins, self._method, self._carry_back = margins, method, carry_back
-        solution = self._solve(full=False)
-        self.beta, self.pf, self.error = solution.index, solution.pf, solution.pf_error
-        self.warnings = solution.warnings
+
+    @property
+    def beta(self) -> float:
+        return self._value.index
+
+    @property
+    def pf(self) -> float:
+        return self._value.pf
+
+    @property
+    def error(self) -> float:
+        """Absolute, in `pf`."""
+        return self._value.pf_error
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self._value.warnings
 
     @property
     def dbeta_dbeta(self) -> np.ndarray:
@@ -57,9 +70,8 @@ class SystemIndex:
         return np.clip(solution.importance, 0, 1)
 
     @cached_property
-    def birnbaum(self) -> np.ndarray:
-        """The derivative of pf to each mode's own probability of failure."""
-        return Conditioned(self._margins, self._method).birnbaum
+    def _value(self) -> Solution:
+        return self._full if "_full" in vars(self) else self._solve(full=False)
 
     @cached_property
     def _full(self) -> Solution:

@@ -92,28 +92,13 @@ class _Tally:
             return
 
         points = draws.points.swapaxes(0, 1).reshape(normal.shape[1], -1)
-        excess = (self._directions @ points - self._beta[:, None]).reshape(-1, *values.shape)
-        failed, d_excess = excess > 0, None
+        inside, d_excess = None, None
         if cover.disjoint:
             parts = self._count(batch, values)
         else:
-            excess = excess[cover.modes]
-            excess[cover.signs < 0] *= -1
-            shares = Shares(self.sampled, rows, excess + RAMP if self._by_literal else excess)
-            values *= shares.values
-            inside = Membership(cover, excess) if self._by_literal else None
-            parts = self._count(batch, values if inside is None else values * inside.values)
-            d_excess = shares.adjoint(parts) if self._full else None
-            if inside is not None:
-                values *= batch.point_weights
-                self._bias += (values * (inside.values - inside.sharper)).sum()
-                if d_excess is not None:
-                    d_excess += inside.adjoint(values)
-                    # A point on the ramp outside the event stands for one on its boundary.
-                    holds = excess >= np.minimum(inside.depth, 0.0)
-                    failed[cover.modes] = holds ^ (cover.signs < 0)[:, None, None]
+            parts, inside, d_excess = self._count_overlapping(batch, points, values)
         if self._full:
-            self._failed += failed.reshape(len(failed), -1) @ parts.ravel()
+            self._count_failed(points, parts, inside)
             self._differentiate(draws, rows, points, parts, d_excess)
 
     def result(self) -> Union:
@@ -155,6 +140,34 @@ class _Tally:
         self._blocks += np.take_along_axis(by_block, batch.block_order, axis=1).sum(axis=0)
         self._thinning_variance -= parts.sum(axis=1) ** 2 @ np.expm1(-batch.log_factor)
         return parts
+
+    def _count_overlapping(
+        self, batch: Batch, points: np.ndarray, values: np.ndarray
+    ) -> tuple[np.ndarray, Membership | None, np.ndarray | None]:
+        """As `_count`, with the derivative of the total to each literal's excess at each point."""
+        excess = self.a[:-1] @ points
+        excess -= self.b[:-1, None]
+        excess = excess.reshape(-1, *values.shape)
+        inside = Membership(self._cover, excess - RAMP) if self._by_literal else None
+        shares = Shares(self.sampled, batch.plan.rows, excess)
+        values *= shares.values
+        parts = self._count(batch, values if inside is None else values * inside.values)
+        d_excess = shares.adjoint(parts) if self._full else None
+        if inside is not None:
+            values *= batch.point_weights
+            self._bias += (values * (inside.values - inside.sharper)).sum()
+            if d_excess is not None:
+                d_excess += inside.adjoint(values)
+        return parts, inside, d_excess
+
+    def _count_failed(
+        self, points: np.ndarray, parts: np.ndarray, inside: Membership | None
+    ) -> None:
+        failed = self._directions @ points > self._beta[:, None]
+        if inside is not None:
+            holds = inside.holding().reshape(-1, parts.size)
+            failed[self._cover.modes] = holds ^ (self._cover.signs < 0)[:, None]
+        self._failed += failed @ parts.ravel()
 
     def _differentiate(
         self,

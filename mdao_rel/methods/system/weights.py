@@ -17,28 +17,34 @@ class Shares:
     """The part of each point that its own term keeps, where other terms hold it too.
 
     The parts add up to 1, and a term's part fades to zero at its boundary. `rows` holds each
-    term's literals, and may hold one past the last for padding.
+    term's literals, and may hold one past the last for padding. `excess` is overwritten.
     """
 
     def __init__(self, cover: Cover, rows: np.ndarray, excess: np.ndarray) -> None:
-        self._cover, self._excess = cover, np.maximum(excess, 0.0)
-        square = self._excess**2
-        self._weights = np.ones((len(excess) + 1, *excess.shape[1:]))
-        np.divide(square, square + _FADE**2, out=self._weights[:-1])
+        self._cover, self._excess = cover, np.maximum(excess, 0.0, out=excess)
+        self._weights = np.empty((len(excess) + 1, *excess.shape[1:]))
+        self._weights[-1] = 1.0
+        square = np.square(excess, out=self._weights[:-1])
+        self._denominators = square + _FADE**2
+        square /= self._denominators
         self._sums = cover.sums(self._weights[:-1])
         self._own = rows.T, np.arange(len(rows))
         self.values = (self._weights[self._own].prod(axis=0) + _TINY) / (self._sums[-1] + _TINY)
 
     def adjoint(self, d_log_values: np.ndarray) -> np.ndarray:
-        d_log_values = np.where(self._sums[-1] > _TINY, d_log_values, 0.0)
-        d_weights = np.zeros_like(self._weights)
-        d_excess = d_weights[:-1]
-        d_excess += self._cover.gradient(self._weights[:-1], self._sums)
-        d_excess *= -d_log_values / (self._sums[-1] + _TINY)
+        # A weight's slope is 2 _FADE**2 excess / denominator**2.
+        d_log_values = np.where(self._sums[-1] > _TINY, 2 * _FADE**2 * d_log_values, 0.0)
+        d_weights = np.empty_like(self._weights)
+        d_weights[-1] = 0.0
+        d_excess = np.multiply(
+            self._cover.gradient(self._weights[:-1], self._sums),
+            -d_log_values / (self._sums[-1] + _TINY),
+            out=d_weights[:-1],
+        )
         d_weights[self._own] += d_log_values / (self._weights[self._own] + _TINY)
         d_excess *= self._excess
-        d_excess *= (1 - self._weights[:-1]) ** 2
-        d_excess *= 2 / _FADE**2
+        d_excess /= self._denominators
+        d_excess /= self._denominators
         return d_excess
 
 
@@ -53,6 +59,10 @@ class Membership:
         self._excess = excess
         self.depth = cover.depth(excess)
         self.values, self.sharper = _ramp(self.depth / RAMP), _ramp(2 * self.depth / RAMP)
+
+    def holding(self) -> np.ndarray:
+        """Which literals hold. A point on the ramp outside stands for one on the boundary."""
+        return self._excess >= np.minimum(self.depth, 0.0)
 
     def adjoint(self, d_values: np.ndarray) -> np.ndarray:
         square = np.minimum((self.depth / RAMP) ** 2, 1.0)
