@@ -114,6 +114,13 @@ def test_optional_columns_aliases_and_units():
         read("part,centre,widths\nA,1,2", **options)
 
 
+@pytest.mark.parametrize("unit", ["%/1000 h", "% per year", "ppm/h"])
+def test_a_rate_in_percent_keeps_its_unit_and_its_figures(unit):
+    table = read(f"part,centre (in %),width ({unit})\nA,5,2")
+    assert table.units == {"width": unit}
+    assert (table.numbers["centre"], table.numbers["width"]) == (0.05, 2)
+
+
 @pytest.mark.parametrize(
     "cell", ["0.08-0.2", "0,08 \u2013 0,2", "8 to 20%", "[0.08, 0.2]", "8e-2-2e-1", "0.08..0.2"]
 )

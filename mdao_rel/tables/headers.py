@@ -9,6 +9,7 @@ from mdao_rel.tables.grids import Cell, Grid
 from mdao_rel.tables.numbers import is_number, range_ends
 
 SEARCHED_ROWS = 100
+_PER = re.compile(r"/|\bper\b", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,9 @@ def _match(
         label = unicodedata.normalize("NFKC", written)
         name, unit = label, "".join(re.findall("[%\u2030]", label)[:1])
         if key(label) not in names and (split := re.fullmatch(r"(.+)[(\[](.*)[)\]]", label)):
-            name, unit = split[1], unit or split[2].strip()
+            name, inside = split[1], split[2].strip()
+            # "%/year" is a rate, and must not pass for a pure number.
+            unit = unit if unit and not _PER.search(inside) else inside
         if column := names.get(key(name)):
             places.setdefault(column, []).append(place)
             is_symbol = key(unit) and names.get(key(unit)) == column
