@@ -69,8 +69,16 @@ def test_json_is_all_that_is_printed(command):
 
 
 def test_a_missed_target_exits_with_1(command):
-    status, out, _ = command("run bar.py --set upper=5")
-    assert (status, "FAILED" in out) == (1, True)
+    status, out, err = command("run bar.py --set upper=5")
+    assert (status, "FAILED" in out, err) == (1, True, "")
+
+
+def test_a_warning_from_building_the_case_is_shown(command):
+    Path("loads.csv").write_text("part,load\nA,1\nSum,2\n")
+    reads = "from mdao_rel.tables import read_table\nread_table('loads.csv', numbers=['load'])\n"
+    Path("bar.py").write_text(CASE + reads)
+    status, _, err = command("run bar.py")
+    assert (status, "warning: loads.csv, row 3: 'Sum' is taken for a total" in err) == (0, True)
 
 
 def test_replay_runs_a_file_only_when_the_user_names_it(command):

@@ -20,9 +20,20 @@ _PASSED = ("method", "driver", "verify", "verify_cov", "verify_runs", "on_failur
 
 @contextmanager
 def quiet(args: argparse.Namespace) -> Iterator[None]:
-    """Keep what the model prints out of the JSON, and leave warnings to the summary."""
+    """Keep what the model prints out of the JSON, and give each warning as one line."""
+    usual = warnings.showwarning
+
+    def show_warning(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
+        if issubclass(category, ReliabilityWarning):
+            print(f"mdao-rel: warning: {message}", file=sys.stderr)
+        else:
+            usual(message, category, *where, **more)
+
     with redirect_stdout(sys.stderr if args.json else sys.stdout), warnings.catch_warnings():
-        warnings.simplefilter("ignore", ReliabilityWarning)
+        warnings.showwarning = show_warning
+        warnings.simplefilter("default", ReliabilityWarning)
+        # These callers of `optimize` are told of a missed target, which the summary repeats.
+        warnings.filterwarnings("ignore", "", ReliabilityWarning, r"mdao_rel\.(cli|studies)\.")
         yield
 
 
