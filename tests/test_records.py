@@ -98,6 +98,20 @@ def test_replay_shows_a_changed_distribution_and_refuses_another_study():
         mr.load_run("run").replay(bar_study())
 
 
+def test_replay_shows_a_changed_constant_beside_a_design_variable():
+    def study(fixed):
+        own = mr.Study(lambda x: {"f": (x[0] - x[1]) ** 2})
+        own.add_design_var("x", [0.0, fixed], lower=-5, upper=5, indices=[0])
+        own.add_objective("f")
+        return own
+
+    study(1.0).optimize(record="run")
+    run = mr.load_run("run")
+    assert run.replay(study(1.0)) == ()
+    changed = {difference.name: difference.today for difference in run.replay(study(3.0), -1)}
+    assert changed == pytest.approx({"x[1]": 3, "f": 4}, abs=1e-3)
+
+
 def test_restart_from_an_iteration_with_another_driver():
     bar_study().optimize(record="first")
     first = mr.load_run("first")

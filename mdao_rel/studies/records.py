@@ -88,8 +88,10 @@ class RecordedRun:
         (chosen,) = self._chosen(iteration)
         recorded = (self.data.get("definition") or {}).get("settings", {})
         names = ["method", "seed", "verify"]
-        names += ["verify_cov", "verify_runs", "on_failure"] * options.get("verify", True)
-        names += ["driver", "driver_options"] * ("driver" not in options)
+        if options.get("verify", True):
+            names += ["verify_cov", "verify_runs", "on_failure"]
+        if "driver" not in options:
+            names += ["driver", "driver_options"]
         settings = {name: recorded[name] for name in names if recorded.get(name)}
         result: OptimizationResult = study.optimize(**{**settings, **options}, start=chosen.design)
         return result

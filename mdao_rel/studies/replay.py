@@ -40,39 +40,45 @@ def replay(
         problem.driver = make_driver("cobyla", 0)  # which lays the problem out as it was
     problem.setup()
     problem.final_setup()
-    independent = {name for name, _ in problem.list_indep_vars(out_stream=None)}
-    bound = getattr(problem, "_bound", None)
-    declared = set() if bound is None else set(map(openmdao_name, bound.parameters.slices))
-    independent -= declared - set(problem.model.get_design_vars())
-    independent -= getattr(problem, "_given", set())  # a hierarchy's moments and constants
     first = next(iter(cases.values()))
     _require_same_shapes(problem, first)
+    driven = _driven_entries(problem, definition)
     sizes = {name: _size([case[name] for case in cases.values()]) for name in first}
     differences = []
     for number, case in cases.items():
-        for name in independent & case.keys():
-            problem.set_val(name, case[name])
+        for name in driven.keys() & case.keys():
+            value = np.array(problem.get_val(name))
+            value.flat[driven[name]] = case[name].flat[driven[name]]
+            problem.set_val(name, value)
         try:
             problem.run_model()
         except om.AnalysisError as error:
             differences.append(Difference(number, f"the model failed: {error}", 0.0, np.nan))
             continue
-        for name, recorded in case.items():
-            today = np.ravel(problem.get_val(name))
-            recorded = recorded.ravel()
+        for name, values in case.items():
+            recorded, today = values.ravel(), np.ravel(problem.get_val(name))
             # An output that only ever held zero has no size of its own.
             same = np.isclose(today, recorded, 0, tolerance * sizes[name] + 1e-11, equal_nan=True)
             if not same.all():
-                worst = int(
-                    np.argmax(
-                        np.where(same, 0, np.nan_to_num(np.abs(today - recorded), nan=np.inf))
-                    )
-                )
+                gaps = np.nan_to_num(np.abs(today[~same] - recorded[~same]), nan=np.inf)
+                worst = np.flatnonzero(~same)[np.argmax(gaps)]
                 label = name if len(today) == 1 else f"{name}[{worst}]"
                 differences.append(
                     Difference(number, label, float(recorded[worst]), float(today[worst]))
                 )
     return tuple(differences)
+
+
+def _driven_entries(problem: om.Problem, definition: Mapping[str, Any]) -> dict[str, Any]:
+    """The flat entries that a run sets, of each independent variable. The rest are the study's."""
+    names = {name for name, _ in problem.list_indep_vars(out_stream=None)}
+    if (bound := getattr(problem, "_bound", None)) is not None:
+        parameters = set(map(openmdao_name, bound.parameters.slices))
+        names -= parameters - set(problem.model.get_design_vars())
+    names -= getattr(problem, "_given", set())  # a hierarchy's moments and constants
+    designed = [variable["recorded"] for variable in definition.get("design_vars", {}).values()]
+    entries = {where["variable"]: np.ravel(where["entries"]) for where in designed}
+    return {name: entries.get(name, slice(None)) for name in names}
 
 
 def _size(values: list[Array]) -> Array:
