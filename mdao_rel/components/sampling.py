@@ -67,7 +67,7 @@ class SamplingComp(ModelComp):
     def _sample(self, margins: Margins) -> Sampled:
         if self._latest is None or self._latest[0] != margins.p.tobytes():
             evaluator, method = self._bound.evaluator, self.options["method"]
-            found = sample(margins, self._event, method, self._goal, lambda: evaluator.evaluations)
+            found = sample(margins, self._event, method, self._goal, lambda: evaluator.spent)
             self._latest = margins.p.tobytes(), found
         return self._latest[1]
 

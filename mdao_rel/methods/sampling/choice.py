@@ -124,7 +124,8 @@ def _pilot_ladder(runs: Runs, pilot: Batch | None) -> tuple[Ladder, Batch]:
 def _by_subsets(runs: Runs, ladder: Ladder, first: Batch) -> _Outcome:
     is_flat = ladder.tally.pf == 1
     if not ladder.levels and (ladder.has_arrived or is_flat or runs.left < len(first)):
-        return _Outcome("monte-carlo", monte_carlo(runs, first))
+        # The pilot has rescaled the modes, and depths must compare across batches.
+        return _Outcome("monte-carlo", monte_carlo(runs, runs.batch(first.u, first.by_mode)))
     tally = subset_simulation(runs, ladder) if ladder.has_arrived else ladder.tally
     return _Outcome("subset", tally, not ladder.has_arrived, _missed_regions(runs, tally))
 
