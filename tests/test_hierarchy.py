@@ -200,16 +200,19 @@ def test_deterministic_bowls_share_a_budget_as_lagrange_says(bowls, cut):
 
 
 def test_a_parent_can_share_a_design_variable_and_bound_a_target():
-    top = mr.Study(mr.FunctionModel(lambda x, y: {"f": x**2 / 2}, "cs"))
+    top = mr.Study(mr.FunctionModel(lambda x, y: {"f": x**2 / 2, "sag": x}, "cs"))
     top.add_design_var("x", 1.0)
     top.add_design_var("y", lower=5)
     top.add_objective("f")
+    top.add_limit_state("sag", upper=0)
     hierarchy = Hierarchy()
     hierarchy.add_element("top", top)
     hierarchy.add_element("bowl", bowl(3.0), parent="top", responses="y")
     hierarchy.add_linking_var("x", ["top", "bowl"])
     for method in ("cascade", "all-in-one"):  # x would be 2, but y = 2 x is at least 5
-        assert hierarchy.optimize(method).design == pytest.approx({"top.x": 2.5}, abs=1e-3)
+        result = hierarchy.optimize(method)
+        assert result.design == pytest.approx({"top.x": 2.5}, abs=1e-3)
+        assert "No requirement names 'top.sag'" in result.message
 
 
 @pytest.mark.parametrize(
@@ -258,6 +261,9 @@ def test_every_cycle_is_recorded_and_replays(tmp_path):
     assert run.iterations[-1].beta["chain.total"] == pytest.approx(3, abs=5e-3)
     assert run.replay(chain()) == ()
     assert run.replay(chain(lengths=(1.1, 4.0)), -1)
+    assert run.data["definition"]["correlations"] == [
+        {"a": "rod0.load", "b": "rod1.load", "rho": 1}
+    ]
     assert "rod1.area" in (tmp_path / "run" / "report.html").read_text(encoding="utf-8")
 
 

@@ -1,111 +1,22 @@
-"""A hierarchy's models chained into one, and its declarations as one study of that."""
+"""A hierarchy's declarations as one study of its chained models."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
-from mdao_rel.arrays import Array
-from mdao_rel.errors import ConvergenceError, InputError, unknown_name
+from mdao_rel.errors import InputError
 from mdao_rel.events.algebra import prefixed
-from mdao_rel.groups.cascade.elements import Element, naming
-from mdao_rel.models.model import Declaration, Derivatives, Model, Values
-from mdao_rel.models.runner import Runner, Runs
+from mdao_rel.groups.cascade.elements import Element
+from mdao_rel.models.model import Declaration
+from mdao_rel.models.runner import Runner
 from mdao_rel.models.variables import Layout, Variable, split_entry
 from mdao_rel.studies.compiling import _merged
+from mdao_rel.studies.hierarchy_chain import ChainedModel, Stage
 from mdao_rel.studies.hierarchy_tree import Compilation
 from mdao_rel.studies.study import Study
 
 _TOTAL = "objective"
-
-
-@dataclass(frozen=True)
-class _Stage:
-    """An element's model, whose inputs are `signals[sources] * factor + shift`."""
-
-    name: str
-    runner: Runner
-    sources: Any
-    factor: Array
-    shift: Array
-
-
-class ChainedModel(Model):
-    """Stages from the bottom up. The signals are the inputs, each stage's outputs, and a total.
-
-    An output's key starts with an equals sign, as it may have the name of an input.
-    """
-
-    linearizes_by_running = True
-
-    def __init__(
-        self,
-        inputs: Layout,
-        signals: Layout,
-        stages: Sequence[_Stage],
-        total: tuple[Array, float],
-    ) -> None:
-        self._inputs, self._signals, self._stages, self._total = inputs, signals, stages, total
-        models = [stage.runner.model for stage in stages]
-        self.derivatives = "supplied" if all(m.derivatives == "supplied" for m in models) else "fd"
-        self.vectorized = all(model.vectorized for model in models)
-        self.exchanges_files = any(model.exchanges_files for model in models)
-        self.step = max(model.step or 0.0 for model in models) or None
-
-    def find_input(self, name: str) -> tuple[str, Variable | None, str | None]:
-        if name not in self._inputs.variables:
-            raise unknown_name("input", name, self._inputs.variables)
-        return name, self._inputs.variables[name], None
-
-    def find_output(self, name: str) -> tuple[str, Variable | None]:
-        if (key := f"={name}") not in self._signals.variables:
-            known = [own[1:] for own in self._signals.variables if own.startswith("=")]
-            raise unknown_name("output", name, known)
-        return key, self._signals.variables[key]
-
-    def check_can_travel(self) -> None:
-        for stage in self._stages:
-            stage.runner.model.check_can_travel()
-
-    def _sweep(self, inputs: Values, count: int, slopes: Array | None) -> Array:
-        """All signals at `count` points. Fills in `slopes`, their derivatives at a single one."""
-        signals, start = np.tile(self._signals.values, (count, 1)), self._inputs.size
-        for name, value in inputs.items():
-            signals[:, self._inputs.slices[name]] = np.reshape(value, (count, -1))
-        for stage in self._stages:
-            points = signals[:, stage.sources] * stage.factor + stage.shift
-            own = slice(start, start := start + stage.runner.outputs.size)
-            runs = Runs()
-            with naming(stage.name):
-                if slopes is not None:
-                    runs = stage.runner.linearize(points)
-                    assert runs.jacobians is not None
-                    slopes[own] = runs.jacobians[0] * stage.factor @ slopes[stage.sources]
-                if runs.values is None and not runs.failure:
-                    runs = stage.runner.run(points)
-                if runs.failure:
-                    raise ConvergenceError(runs.failure)
-            signals[:, own] = runs.values
-        weights, constant = self._total
-        signals[:, -1] = signals @ weights + constant
-        if slopes is not None:
-            slopes[-1] = weights @ slopes
-        return signals
-
-    def run(self, inputs: Values, outputs: Sequence[str]) -> Values:
-        count = len(next(iter(inputs.values()))) if self.vectorized else 1
-        signals = self._sweep(inputs, count, None)
-        return self._signals.split(signals if self.vectorized else signals[0])
-
-    def linearize(self, inputs: Values, outputs: Sequence[str]) -> tuple[Values, Derivatives]:
-        slopes, rows = np.eye(self._signals.size, self._inputs.size), self._signals.slices
-        signals = self._sweep(inputs, 1, slopes)
-        derivatives = {
-            of: {wrt: slopes[rows[of], self._inputs.slices[wrt]] for wrt in inputs}
-            for of in outputs
-        }
-        return self._signals.split(signals if self.vectorized else signals[0]), derivatives
 
 
 class _Names:
@@ -136,9 +47,12 @@ class _Names:
         return self._linked.get((element.name, variable.name), own)
 
     def output(self, element: Element, name: str) -> str:
-        if name in element.space.declarations.statistics:
+        """A statistic keeps its name, as does the output of a limit state that is never run."""
+        bound = element.bound
+        is_statistic = name in element.space.declarations.statistics
+        if is_statistic or bound._model.find_output(name)[0] not in bound._output_by_key:
             return f"{element.name}.{name}"
-        return f"{element.name}.{element.bound.output(name).name}"
+        return f"{element.name}.{bound.output(name).name}"
 
     def is_repeat(self, element: Element, name: str) -> bool:
         return (element.name, element.bound.inputs.variable(name).name) in self.repeats
@@ -166,7 +80,7 @@ def _chain(compiled: Compilation, names: _Names) -> ChainedModel:
         runner = Runner(
             bound._model, bound.inputs.by_key, list(bound._output_by_key), bound.outputs
         )
-        stages.append(_Stage(element.name, runner, places, factors, shifts))
+        stages.append(Stage(element.name, runner, places, factors, shifts))
     weights, constant = np.zeros(signals.size), 0.0
     for name, (factor, offset) in compiled.tree.objective_weights().items():
         objective = compiled.tree.elements[name].space.objective
@@ -218,12 +132,9 @@ def _add_requirements(study: Study, own: Study, element: Element, names: _Names)
     statistics = element.space.declarations.statistics
 
     def carried(declared: Mapping[str, Declaration]) -> dict[str, Declaration]:
-        """Those on outputs that the element runs; a limit state that no event names is not."""
-        bound = element.bound
         return {
             prefix + label: replace(d, name=names.output(element, d.name), alias=prefix + label)
             for label, d in declared.items()
-            if d.name in statistics or bound._model.find_output(d.name)[0] in bound._output_by_key
         }
 
     study._limit_states |= carried(own._limit_states)
@@ -231,8 +142,8 @@ def _add_requirements(study: Study, own: Study, element: Element, names: _Names)
     for name in statistics.keys() & own._declared.statistics.keys():
         s = statistics[name]
         order = s.order if s.method == "quadrature" else None
-        options = {"mean": s.mean, "std": s.std, "method": s.method, "order": order}
-        study.add_statistic(prefix + name, names.output(element, s.of), **options)  # type: ignore[arg-type]
+        of = names.output(element, s.of)
+        study.add_statistic(prefix + name, of, mean=s.mean, std=s.std, method=s.method, order=order)
     for r in own._requirements.values():
         study.add_reliability_constraint(
             prefixed(r.event, prefix), beta=r.beta, name=prefix + r.name

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from typing import Any
 
@@ -16,6 +17,7 @@ from mdao_rel.groups.cascade.problem import OWN_NAMES
 from mdao_rel.groups.formulations import FORMULATIONS
 from mdao_rel.models import moments as moment_methods
 from mdao_rel.studies.all_in_one import all_in_one
+from mdao_rel.studies.hierarchy_definition import define_hierarchy
 from mdao_rel.studies.hierarchy_elements import DeclaredElement
 from mdao_rel.studies.hierarchy_problem import HierarchyProblem
 from mdao_rel.studies.hierarchy_tree import Compilation, compile_hierarchy
@@ -157,7 +159,8 @@ class Hierarchy:
                 resources=resources,
             )
             problem = HierarchyProblem(compiled, reports=False, work_dir=work_dir)
-            with recording(folder, problem, lambda: problem._definition(settings)) as finish:
+            define = partial(define_hierarchy, compiled, problem.model, settings)
+            with recording(folder, problem, define) as finish:
                 result = problem._solve()
                 finish(result)
         if not result.success:

@@ -1,4 +1,4 @@
-"""A hierarchy's OpenMDAO problem: its coordination, its result, and its definition for a record."""
+"""A hierarchy's OpenMDAO problem: which coordinates its elements and gathers their result."""
 
 import warnings
 from collections.abc import Mapping
@@ -17,12 +17,11 @@ from mdao_rel.models.inputs import openmdao_name
 from mdao_rel.models.openmdao import require_serial_openmdao
 from mdao_rel.models.variables import plain
 from mdao_rel.plots.plot import Plot, Series
-from mdao_rel.studies.definition import _described
 from mdao_rel.studies.first_order import estimate_from, joint_estimate
 from mdao_rel.studies.hierarchy_skew import with_skew_warning
 from mdao_rel.studies.hierarchy_tree import Compilation
 from mdao_rel.studies.problem import _is_off
-from mdao_rel.studies.results import Estimate, OptimizationResult, Value, as_json, split_figures
+from mdao_rel.studies.results import Estimate, OptimizationResult, Value, split_figures
 from mdao_rel.studies.summary import table, words_for
 
 
@@ -140,7 +139,7 @@ class HierarchyProblem(om.Problem):
         design = gathered("design")
         return HierarchyResult(
             success=success,
-            message=message,
+            message=message + self._note_on_unused(),
             objective=coordinator.objective(),
             design={label: design[label] for label in self._compiled.design_vars()},
             reliability=gathered("reliability"),
@@ -158,6 +157,15 @@ class HierarchyProblem(om.Problem):
             element_objectives={n: r.objective for n, r in own.items() if np.isfinite(r.objective)},
             element_evaluations={name: result.evaluations for name, result in own.items()},
         )
+
+    def _note_on_unused(self) -> str:
+        unused = [
+            repr(f"{element.name}.{label}")
+            for element in self._compiled.top_down()
+            for label in self._compiled.declared[element.name].study._limit_states
+            if label not in element.bound.modes.labels
+        ]
+        return f" No requirement names {', '.join(unused)}, which may fail freely." * bool(unused)
 
     def _own_result(self, solver: ElementSolver, success: bool, message: str) -> OptimizationResult:
         """An element's part, as its own summaries expect it."""
@@ -180,53 +188,6 @@ class HierarchyProblem(om.Problem):
             gradient_evaluations=evaluator.gradient_evaluations,
             failed_runs=evaluator.failed_runs,
         )
-
-    def _definition(self, settings: Mapping[str, Any]) -> dict[str, Any]:
-        """The declarations as data, in the form that a study's record has."""
-        compiled, first = self._compiled, self._compiled.tree.paying[0].space
-        constraints, requirements, random_vars = {}, {}, []
-        for element in compiled.top_down():
-            name, space, study = element.name, element.space, compiled.declared[element.name].study
-            for c in space.constraints:
-                described = _described(c, f"{name}.{space.output_name(c)}")
-                constraints[f"{name}.{c.declared.label}"] = described
-            for r in study._requirements.values():
-                group = getattr(self.model, name).reliability
-                variable, entry = group.index_output(r.name)
-                recorded = {"variable": f"{name}.reliability.{variable}", "entries": entry}
-                about = {"event": str(r.event), "beta": r.beta, "recorded": recorded}
-                requirements[f"{name}.{r.name}"] = about
-            random_vars += [
-                {
-                    "name": f"{name}.{chance.name}",
-                    "distribution": repr(chance.law),
-                    "units": element.bound.inputs.units_of(chance.name, chance.units),
-                    "indices": None if chance.indices is None else str(chance.indices),
-                }
-                for chance in study._random
-            ]
-        design_vars = {}
-        for label, (element, v) in compiled.design_vars().items():
-            described = _described(v, f"{element.name}.{openmdao_name(v.variable.name)}")
-            described["labels"] = [f"{element.name}.{entry}" for entry in described["labels"]]
-            design_vars[label] = {"start": v.read(element.bound.parameters.values), **described}
-        definition: dict[str, Any] = as_json(
-            {
-                "settings": settings,
-                "objective": {
-                    "name": "objective",
-                    "sense": "maximise" if first.sense < 0 else "minimise",
-                    "units": first.objective_units,
-                    "recorded": {"variable": "total.objective", "entries": 0},
-                },
-                "design_vars": design_vars,
-                "constraints": constraints,
-                "random_vars": random_vars,
-                "requirements": requirements,
-                "parents": {element.name: element.parent for element in compiled.top_down()},
-            }
-        )
-        return definition
 
 
 def _plots(coordinator: Coordinator) -> dict[str, Any]:

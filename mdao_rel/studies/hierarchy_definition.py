@@ -1,0 +1,82 @@
+"""A hierarchy's declarations as JSON data, in the form that a study's record has."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import openmdao.api as om
+
+from mdao_rel.groups.cascade.elements import Element
+from mdao_rel.models.inputs import openmdao_name
+from mdao_rel.studies.definition import _described
+from mdao_rel.studies.hierarchy_tree import Compilation
+from mdao_rel.studies.results import as_json
+from mdao_rel.studies.study import Study
+
+
+def define_hierarchy(
+    compiled: Compilation, model: om.Group, settings: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The definition of a hierarchy whose `model` has been set up."""
+    first, elements = compiled.tree.paying[0].space, compiled.top_down()
+    constraints, requirements, random_vars = {}, {}, []
+    correlations: list[dict[str, Any]] = []
+    for element in elements:
+        name, space, study = element.name, element.space, compiled.declared[element.name].study
+        for c in space.constraints:
+            described = _described(c, f"{name}.{space.output_name(c)}")
+            constraints[f"{name}.{c.declared.label}"] = _labelled_in(element, described)
+        for r in study._requirements.values():
+            variable, entry = getattr(model, name).reliability.index_output(r.name)
+            recorded = {"variable": f"{name}.reliability.{variable}", "entries": entry}
+            about = {"event": str(r.event), "beta": r.beta, "recorded": recorded}
+            requirements[f"{name}.{r.name}"] = about
+        random_vars += _random_vars(element, study)
+        correlations += [
+            {"a": f"{name}.{a}", "b": f"{name}.{b}", "rho": rho}
+            for a, b, rho in study._correlations
+        ]
+    correlations += [
+        {"a": link.members[0].label, "b": other.label, "rho": 1.0}
+        for link in compiled.links
+        if link.is_random
+        for other in link.members[1:]
+    ]
+    design_vars = {}
+    for label, (element, v) in compiled.design_vars().items():
+        described = _described(v, f"{element.name}.{openmdao_name(v.variable.name)}")
+        start = v.read(element.bound.parameters.values)
+        design_vars[label] = {"start": start, **_labelled_in(element, described)}
+    definition: dict[str, Any] = as_json(
+        {
+            "settings": settings,
+            "objective": {
+                "name": "objective",
+                "sense": "maximise" if first.sense < 0 else "minimise",
+                "units": first.objective_units,
+                "recorded": {"variable": "total.objective", "entries": 0},
+            },
+            "design_vars": design_vars,
+            "constraints": constraints,
+            "random_vars": random_vars,
+            "correlations": correlations,
+            "requirements": requirements,
+            "parents": {element.name: element.parent for element in elements},
+        }
+    )
+    return definition
+
+
+def _labelled_in(element: Element, described: dict[str, Any]) -> dict[str, Any]:
+    return described | {"labels": [f"{element.name}.{entry}" for entry in described["labels"]]}
+
+
+def _random_vars(element: Element, study: Study) -> list[dict[str, Any]]:
+    return [
+        {
+            "name": f"{element.name}.{chance.name}",
+            "distribution": repr(chance.law),
+            "units": element.bound.inputs.units_of(chance.name, chance.units),
+            "indices": None if chance.indices is None else str(chance.indices),
+        }
+        for chance in study._random
+    ]
