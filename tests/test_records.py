@@ -202,6 +202,22 @@ def test_users_text_stays_text():
     assert 'alert("x")</script>' not in Path("run/n2.html").read_text(encoding="utf-8")
 
 
+def test_a_report_calls_nothing_met_or_at_its_bound_that_is_not():
+    study = mr.Study(bar)
+    study.add_design_var("area", val=8, lower=1, upper=1e5)
+    study.add_random_var("strength", mr.Normal(30, 3))
+    study.add_random_var("load", mr.Normal(100, 20))
+    study.add_objective("mass")
+    study.add_limit_state("margin", lower=0)
+    study.add_reliability_constraint("margin", beta=3)
+    with pytest.warns(mr.ReliabilityWarning, match="ran out of runs"):
+        study.optimize(record="run", verify=True, verify_runs=150)
+    words = Text(Path("run/report.html").read_text(encoding="utf-8")).words
+    assert "not confirmed" in words
+    assert "met, active" not in words
+    assert "at lower bound" not in words
+
+
 def test_report_among_openmdaos_own(monkeypatch):
     monkeypatch.delenv("OPENMDAO_REPORTS")
     problem = bar_study().build_problem(reports="reliability")

@@ -1,7 +1,7 @@
 """`mdao-rel replay`, `report` and `compare`."""
 
 import argparse
-from dataclasses import asdict
+from collections.abc import Sequence
 from typing import Any
 
 from mdao_rel import plugins
@@ -10,6 +10,7 @@ from mdao_rel.errors import InputError
 from mdao_rel.studies import comparison
 from mdao_rel.studies.cases import Case, load_case
 from mdao_rel.studies.records import RecordedRun, load_run
+from mdao_rel.studies.replay import Difference
 from mdao_rel.studies.results import as_json
 from mdao_rel.studies.summary import table, words_for
 
@@ -36,13 +37,23 @@ def _listing(run: RecordedRun) -> tuple[dict[str, Any], str]:
         | {f"beta of {name}": beta for name, beta in i.beta.items()}
         for i in run.iterations
     ]
-    lines = (
-        table([list(rows[0]), *([*map(words_for, row.values())] for row in rows)]) if rows else []
-    )
+    cells = [[*map(words_for, row.values())] for row in rows]
+    lines = table([list(rows[0]), *cells]) if rows else []
     data = [{k: v for k, v in vars(i).items() if k != "variables"} for i in run.iterations]
-    return as_json({"success": True, "iterations": data}), "\n".join(
-        [*lines, run.data.get("message", "")]
-    )
+    text = "\n".join([*lines, run.data.get("message", "")])
+    return as_json({"success": True, "iterations": data}), text
+
+
+def _findings(differences: Sequence[Difference], count: int) -> tuple[dict[str, Any], str]:
+    matching = count - len({d.iteration for d in differences})
+    lines = [f"{matching} of {count} iterations match today's model."]
+    rows = [[str(d.iteration), d.name, f"{d.recorded:.9g}", f"{d.today:.9g}"] for d in differences]
+    if rows:
+        lines += table([["iteration", "output", "recorded", "today"], *rows[:_MOST_SHOWN]])
+    if len(rows) > _MOST_SHOWN:
+        lines.append(f"and {len(rows) - _MOST_SHOWN} more; --json has all.")
+    data = {"success": not differences, "replayed": count, "differences": differences}
+    return as_json(data), "\n".join(lines)
 
 
 def replay(args: argparse.Namespace) -> int:
@@ -55,33 +66,17 @@ def replay(args: argparse.Namespace) -> int:
         texts |= dict(args.set)
         options = options_of(args, case, texts)
         if args.restart is not None:
-            result = run.restart(
-                study_of(case, texts, {**options, "start": None}), args.restart, **options
-            )
+            study = study_of(case, texts, {**options, "start": None})
+            result = run.restart(study, args.restart, **options)
+            data, text = result.to_dict(), str(result)
         elif options:
             raise InputError(f"The option {next(iter(options))!r} goes with --restart.")
         else:
-            differences = run.replay(
-                study_of(case, texts, {}), args.iteration, tolerance=args.tolerance
-            )
-    if args.restart is not None:
-        return show(args, result.to_dict(), str(result))
-    count, differing = len(args.iteration or run.iterations), {d.iteration for d in differences}
-    lines = [f"{count - len(differing)} of {count} iterations match today's model."]
-    if differences:
-        rows = [
-            [str(d.iteration), d.name, f"{d.recorded:.9g}", f"{d.today:.9g}"] for d in differences
-        ]
-        lines += table([["iteration", "output", "recorded", "today"], *rows[:_MOST_SHOWN]])
-        lines += [f"and {len(rows) - _MOST_SHOWN} more; --json has all."] * (
-            len(rows) > _MOST_SHOWN
-        )
-    data = {
-        "success": not differences,
-        "replayed": count,
-        "differences": [*map(asdict, differences)],
-    }
-    return show(args, as_json(data), "\n".join(lines))
+            found = run.replay(study_of(case, texts, {}), args.iteration, tolerance=args.tolerance)
+            # An iteration may be named twice, as by its number and as -1.
+            count = len({iteration.number for iteration in run._chosen(args.iteration)})
+            data, text = _findings(found, count)
+    return show(args, data, text)
 
 
 def report(args: argparse.Namespace) -> int:

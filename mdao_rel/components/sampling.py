@@ -4,7 +4,7 @@ import warnings
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from mdao_rel.arrays import Array
 from mdao_rel.components.base import ModelComp
@@ -15,6 +15,7 @@ from mdao_rel.methods.sampling.runs import default_max_runs
 from mdao_rel.methods.sampling.surface import near_surface, relative_density
 from mdao_rel.methods.searches import REACH
 from mdao_rel.models.bound import Margins
+from mdao_rel.probability.distribution import log_normal_density
 
 
 class SamplingComp(ModelComp):
@@ -84,7 +85,8 @@ class SamplingComp(ModelComp):
         sampled = self._sample(margins)
         to_pf = self._slopes(margins, sampled)[None]
         self._set_parameter_partials(partials, "pf", to_pf)
-        self._set_parameter_partials(partials, "beta", -to_pf / stats.norm.pdf(_index(sampled.pf)))
+        density = np.exp(log_normal_density(_index(sampled.pf)))
+        self._set_parameter_partials(partials, "beta", -to_pf / density)
 
     def _slopes(self, margins: Margins, sampled: Sampled) -> Array:
         if sampled.tally is None or sampled.pf == 1:

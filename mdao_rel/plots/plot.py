@@ -64,7 +64,14 @@ class Plot:
         """Write the plot to an SVG file."""
         if Path(path).suffix.lower() != ".svg":
             raise InputError(f"Plots are saved as SVG, so the name must end in .svg: {path}")
-        Path(path).write_text(self.to_svg(), encoding="utf-8")
+        save_text(path, self.to_svg())
+
+
+def save_text(path: str | PathLike[str], text: str) -> None:
+    try:
+        Path(path).write_text(text, encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}.") from None
 
 
 def plot_from(data: Mapping[str, Any]) -> Plot:

@@ -83,9 +83,8 @@ def _marks(style: str, colour: str, x: Array, y: Array, upper: Array) -> Iterato
             pen = f'fill="{colour}" fill-opacity=".25" stroke="{colour}"'
             yield f'<polygon points="{outline}" {pen}/>'
         else:
-            pen = f'stroke="{colour}" stroke-width="2"' + ' stroke-dasharray="6 4"' * (
-                style == "dashed"
-            )
+            dashes = ' stroke-dasharray="6 4"' if style == "dashed" else ""
+            pen = f'stroke="{colour}" stroke-width="2"{dashes}'
             yield f'<polyline points="{_points(x[run], y[run])}" fill="none" {pen}/>'
 
 

@@ -36,7 +36,8 @@ class Html(str):
 
 def tag(name: str, *contents: Any, css: str = "") -> Html:
     inside = "".join(part if isinstance(part, Html) else escape(str(part)) for part in contents)
-    return Html(f"<{name}{f' class={chr(34)}{css}{chr(34)}' * bool(css)}>{inside}</{name}>")
+    attribute = f' class="{css}"' if css else ""
+    return Html(f"<{name}{attribute}>{inside}</{name}>")
 
 
 def number(value: Any, form: str = ".6g") -> str:

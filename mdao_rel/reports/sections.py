@@ -11,8 +11,6 @@ from mdao_rel.reports.markup import Html, figures, gauge, number, table, tag
 
 Data = Mapping[str, Any]
 
-_MOST_RANKED = 10
-
 
 def verdict(data: Data) -> Html:
     estimates = list(data.get("reliability", {}).values())
@@ -34,8 +32,8 @@ def verdict(data: Data) -> Html:
     warned = sum(
         len(e["warnings"]) + len((e.get("sampled") or {}).get("warnings", ())) for e in estimates
     )
-    caution = (
-        f" Read the {warned} warnings below." if warned > 1 else " Read the warning below." * warned
+    caution = {0: "", 1: " Read the warning below."}.get(
+        warned, f" Read the {warned} warnings below."
     )
     return tag(
         "div",
@@ -44,6 +42,20 @@ def verdict(data: Data) -> Html:
         tag("div", data.get("message", ""), caution, css="note"),
         css="verdict" if data["success"] else "verdict failed",
     )
+
+
+def _bound_state(x: float, lower: float, upper: float) -> str:
+    """NaN stands for no bound."""
+    size = upper - lower if upper > lower else np.nanmax([*np.abs([x, lower, upper]), 1e-2])
+    if lower - x > 1e-4 * size or x - upper > 1e-4 * size:
+        return tag("strong", "violated")
+    if lower == upper:
+        return "equality"
+    for side, end, room in (("lower", lower, x - lower), ("upper", upper, upper - x)):
+        # A very wide range says little of what is near its small end.
+        if room < 1e-4 * np.clip(abs(end), 1e-2 * size if upper > lower else size, size):
+            return f"at {side} bound"
+    return ""
 
 
 def _against_bounds(values: Data, described: Data) -> Iterator[list[Any]]:
@@ -57,28 +69,13 @@ def _against_bounds(values: Data, described: Data) -> Iterator[list[Any]]:
             for key in ("start", "lower", "upper")
         )
         for label, x, start, lower, upper in zip(labels, flat, starts, lowers, uppers, strict=True):
-            has_range = upper > lower
-            near = 1e-4 * (
-                upper - lower if has_range else np.nanmax([*np.abs([x, lower, upper]), 1e-2])
-            )
-            state = (
-                "at lower bound"
-                if x - lower < near
-                else "at upper bound"
-                if upper - x < near
-                else ""
-            )
-            if lower - x > near or x - upper > near:
-                state = tag("strong", "violated")
-            elif lower == upper:
-                state = "equality"
             yield [
                 label,
                 number(float(x)),
                 about.get("units") or "",
                 *(number(None if np.isnan(end) else float(end)) for end in (lower, upper)),
-                gauge((x - lower) / (upper - lower), filled=False) if has_range else "",
-                state,
+                gauge((x - lower) / (upper - lower), filled=False) if upper > lower else "",
+                _bound_state(x, lower, upper),
                 "" if np.isnan(start) else number(float(start)),
             ]
 
@@ -117,6 +114,17 @@ def _index(estimate: Data) -> str:
     return beyond if estimate["beta"] is None else number(estimate["beta"], ".3f")
 
 
+def _target_state(estimate: Data, target: float, success: bool) -> str:
+    sampled, pf = estimate.get("sampled"), estimate["pf"]
+    low, high = sampled["interval"] if sampled else (pf / 1.01, pf * 1.05)
+    if low > target:
+        return tag("strong", "missed")
+    if high < target:
+        return "met, with room"
+    # Limits that merely hold the target may be too wide to tell.
+    return "not confirmed" if sampled and not success else "met, active"
+
+
 def requirements(data: Data) -> Html:
     estimates = data.get("reliability", {})
     if not estimates:
@@ -124,25 +132,15 @@ def requirements(data: Data) -> Html:
     rows = []
     for name, estimate in estimates.items():
         target, sampled = float(special.ndtr(-estimate["target_beta"])), estimate.get("sampled")
-        ratio = (sampled or estimate)["pf"] / target
-        lowest = sampled["interval"][0] / target if sampled else ratio / 1.01
-        is_slack = (sampled["interval"][1] / target if sampled else ratio * 1.05) < 1
-        state = (
-            tag("strong", "missed")
-            if lowest > 1
-            else "met, with room"
-            if is_slack
-            else "met, active"
-        )
-        figures_of_target = f"{target:.3e}", f"{estimate['target_beta']:.3f}"
         rows.append(
             [
                 name,
-                *figures_of_target,
+                f"{target:.3e}",
+                f"{estimate['target_beta']:.3f}",
                 _probability(estimate),
                 _index(estimate),
                 _probability(sampled),
-                state,
+                _target_state(estimate, target, data["success"]),
             ]
         )
     head = ["failure event", "target pf", "target β", "first-order pf", "β", "sampled pf", ""]
@@ -154,9 +152,10 @@ def requirements(data: Data) -> Html:
     return tag("section", tag("h2", "Requirements"), table(head, rows), *notes)
 
 
-def _ranked(shares: Data) -> list[str]:
+def largest(shares: Data, least: float = 0.001, most: int = 10) -> list[str]:
+    """The names of the largest shares. Those that print alike keep their order."""
     ranked = sorted(shares, key=lambda name: -round(shares[name] or 0, 3))
-    return [name for name in ranked if (shares[name] or 0) >= 0.001][:_MOST_RANKED]
+    return [name for name in ranked if (shares[name] or 0) >= least][:most]
 
 
 def _likeliest_failure(estimate: Data) -> dict[str, float]:
@@ -186,7 +185,7 @@ def drivers_of_risk(estimate: Data) -> Html:
                 f"{modes[name]:.1%}",
                 gauge(modes[name], filled=True),
             ]
-            for name in _ranked(modes)
+            for name in largest(modes)
         ]
         rest = f"{len(modes) - len(rows)} more modes matter less." * (len(modes) > len(rows))
         head = ["mode", "β", "has failed in", "of the failures"]
@@ -200,7 +199,7 @@ def drivers_of_risk(estimate: Data) -> Html:
                 gauge(variables[n], filled=True),
                 number(likeliest.get(n), ".5g"),
             ]
-            for n in _ranked(variables)
+            for n in largest(variables)
         ]
         head = ["random variable", "share", "of the variance", "at the likeliest failure"]
         width = 4 if likeliest else 3
@@ -220,11 +219,9 @@ def risk(data: Data) -> Html:
     blocks = [
         tag("div", tag("h3", name), drivers_of_risk(estimate)) for name, estimate in near.items()
     ]
-    return (
-        tag("section", tag("h2", "What drives the risk"), tag("div", *blocks, css="beside"))
-        if near
-        else Html("")
-    )
+    if not blocks:
+        return Html("")
+    return tag("section", tag("h2", "What drives the risk"), tag("div", *blocks, css="beside"))
 
 
 def further_figures(data: Data) -> Html:

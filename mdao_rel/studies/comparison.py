@@ -3,11 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 from mdao_rel.errors import InputError
-from mdao_rel.plots.plot import Plot
+from mdao_rel.plots.plot import Plot, save_text
 from mdao_rel.reports.comparison import comparison_html, comparison_rows
 from mdao_rel.reports.markup import page
 from mdao_rel.studies.records import RecordedRun, load_run
@@ -39,10 +38,7 @@ class Comparison:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the table and the plot as one HTML page."""
-        try:
-            Path(path).write_text(page("Comparison of runs", self._repr_html_()), encoding="utf-8")
-        except OSError as error:
-            raise InputError(f"Cannot write {path}: {error.strerror}.") from None
+        save_text(path, page("Comparison of runs", self._repr_html_()))
 
 
 def compare(

@@ -16,6 +16,7 @@ import numpy as np
 from mdao_rel.arrays import Array
 from mdao_rel.errors import InputError
 from mdao_rel.models.variables import plain
+from mdao_rel.plots.plot import save_text
 from mdao_rel.reports.page import report_html
 from mdao_rel.studies.replay import Difference, replay
 from mdao_rel.studies.results import OptimizationResult, Value
@@ -103,10 +104,7 @@ class RecordedRun:
         links = [name for name in ("n2.html", "model_n2.html") if (target.parent / name).exists()]
         with _reading(self.path):
             page = report_html(self.data, history, self.path.name, links)
-        try:
-            target.write_text(page, encoding="utf-8")
-        except OSError as error:
-            raise InputError(f"Cannot write {target}: {error.strerror}.") from None
+        save_text(target, page)
         return target
 
 

@@ -1,14 +1,18 @@
 """Results as text."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+from mdao_rel.reports.sections import largest
 
 if TYPE_CHECKING:
     from mdao_rel.studies.results import Estimate, OptimizationResult
 
 _MOST_SHOWN = 8
+_largest = partial(largest, least=0.005, most=_MOST_SHOWN)
 
 
 def words_for(value: Any) -> str:
@@ -21,11 +25,6 @@ def words_for(value: Any) -> str:
 def table(rows: Sequence[Sequence[str]], indent: str = "") -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return [(indent + "  ".join(map(str.ljust, row, widths))).rstrip() for row in rows]
-
-
-def _largest(shares: Mapping[str, float]) -> list[str]:
-    ranked = sorted(shares, key=lambda name: -round(shares[name], 3))
-    return [name for name in ranked if shares[name] >= 0.005][:_MOST_SHOWN]
 
 
 def _drivers_of_risk(estimate: "Estimate") -> list[str]:
@@ -50,9 +49,8 @@ def _drivers_of_risk(estimate: "Estimate") -> list[str]:
 def _runs(result: "Estimate | OptimizationResult") -> str:
     gradients = result.gradient_evaluations
     failed = f" ({result.failed_runs} failed)" * bool(result.failed_runs)
-    return f"Model runs: {result.evaluations}{failed}" + f", and {gradients} gradients" * bool(
-        gradients
-    )
+    supplied = f", and {gradients} gradients" * bool(gradients)
+    return f"Model runs: {result.evaluations}{failed}{supplied}"
 
 
 def _figures(estimate: "Estimate") -> list[str]:

@@ -66,7 +66,8 @@ def importance_sampling(
     """None if the clusters lead to no failures, or if the spread stays above `hopeless`.
 
     A batch is scored against the mixture that it was drawn from, which was fixed beforehand, so
-    that adapting brings no bias.
+    that adapting brings no bias. Stopping and restarting do bring a little, since large weights
+    delay the one and prompt the other: up to about a fifth of the c.o.v., downwards.
     """
     history, tally = _History(runs.size), Tally(max(rough_pf, 1e-300))
     mixture = _mixture(clusters, tally.unit)
