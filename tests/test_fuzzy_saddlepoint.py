@@ -173,10 +173,11 @@ MARGINS = [
 
 def test_a_figure_without_a_warning_is_near_the_truth():
     generator, trusted, doubted = np.random.default_rng(0), [], []
+    chances = 0.1, 0.03, 0.01, 0.003, 0.0015
     for margin, laws in MARGINS:
         sample = margin(*(law.from_normal(generator.normal(size=200_000)) for law in laws))
-        for pf in (0.1, 0.03, 0.01, 0.003, 0.0015):
-            study = study_of(margin, laws, np.quantile(sample, pf))
+        for pf, limit in zip(chances, np.quantile(sample, chances), strict=True):
+            study = study_of(margin, laws, limit)
             estimate = study.analyze("g", "saddlepoint", warn=False)
             (doubted if estimate.warnings else trusted).append(estimate.pf / pf)
     for name, ratios in (("no warning", trusted), ("warning", doubted)):

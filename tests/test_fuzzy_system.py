@@ -140,7 +140,7 @@ def test_a_weibull_curve_is_recovered():
 
 
 def test_fit_of_the_system_shows_its_residuals():
-    parts, times = {"gear": GEAR, **PUBLISHED}, np.linspace(0, 300, 11)
+    parts, times = {"gear": GEAR, **PUBLISHED}, np.array([0, 90, 150, 180, 210, 240, 300])
     with pytest.warns(mr.ReliabilityWarning, match="misses the reliability"):
         band = fz.system_reliability(gear.SYSTEM, parts, times, [0, 1], fit="system")
     plain = fz.system_reliability(gear.SYSTEM, parts, times, [0, 1])

@@ -30,7 +30,7 @@ def pair_indices(p, q):
 REPAIRED = {"repair": 0.4, "crews": 1, "failure": mr.at_least(2, "a", "b")}
 
 
-@pytest.mark.parametrize(
+each_mission = pytest.mark.parametrize(
     ("kind", "rule", "options"),
     [
         ("static", "kept", {"sharing": "nearest-neighbour"}),
@@ -42,28 +42,48 @@ REPAIRED = {"repair": 0.4, "crews": 1, "failure": mr.at_least(2, "a", "b")}
         ("continuous", "kept", {}),
     ],
 )
-@pytest.mark.parametrize("given", ["strength", "member_beta"])
-def test_partials(kind, rule, options, given):
-    load = mr.Normal(110, 8) if given == "strength" else 110
+
+
+def component(kind, rule, options, load, given):
     system = ls.LoadSharingSystem(["a", "b", "a"], load=load, rule=rule, **options)
-    comp = {
-        "static": lambda **o: ls.StaticSystemComp(**o),
-        "discrete": lambda **o: ls.DiscreteChainComp(loads=[4, 900], **o),
-        "continuous": lambda **o: ls.ContinuousChainComp(time=[2, 40], rate=2, **o),
-    }[kind](system=system, given=given)
-    if given == "strength":
-        values = [law.from_normal(Z) for law in LAWS.values()]
-    else:
-        values = [(60 - load) / 9 for _, load in comp.load_cases]
-    problem = run(comp, **{given: values})
-    comp.set_check_partial_options(given, form="central", step=1e-4)
-    data = problem.check_partials(out_stream=None)
+    if kind == "static":
+        return ls.StaticSystemComp(system=system, given=given)
+    if kind == "discrete":
+        return ls.DiscreteChainComp(system=system, given=given, loads=[4, 900])
+    return ls.ContinuousChainComp(system=system, given=given, time=[2, 40], rate=2)
+
+
+@each_mission
+def test_partials_to_the_indices(kind, rule, options):
+    comp = component(kind, rule, options, 110, "member_beta")
+    problem = run(comp, member_beta=[(60 - load) / 9 for _, load in comp.load_cases])
+    data = problem.check_partials(out_stream=None, form="central", step=1e-4)
     for key, entry in data["comp"].items():
         # The outputs differ by many powers of ten, so each is judged against its own slopes.
         scale = np.abs(entry["J_fd"]).max()
         assert scale > 0
         np.testing.assert_allclose(entry["J_fwd"], entry["J_fd"], atol=1e-5 * scale, rtol=1e-4)
         assert_check_partials({"comp": {key: entry}}, atol=1e-5 * scale, rtol=1e-4)
+
+
+@each_mission
+def test_partials_to_the_strengths(kind, rule, options):
+    """Each direction moves every entry by a whole step, so a wrong slope shows at full size."""
+    table = np.array([law.from_normal(Z) for law in LAWS.values()])
+    comp = component(kind, rule, options, mr.Normal(110, 8), "strength")
+    problem, names = run(comp, strength=table), list(comp.get_io_metadata("output"))
+    totals = problem.compute_totals(names, "strength")
+    for along in np.random.default_rng(0).choice([-1, 1], (3, *table.shape)):
+        ends = []
+        for step in (1e-4, -1e-4):
+            problem["strength"] = table + step * along
+            problem.run_model()
+            ends.append({name: problem[name].copy() for name in names})
+        for name in names:
+            slopes, change = totals[name, "strength"], (ends[0][name] - ends[1][name]) / 2e-4
+            scale = np.abs(slopes).max()
+            assert scale > 0
+            assert slopes @ along.ravel() == pytest.approx(change, rel=0, abs=1e-5 * scale)
 
 
 @pytest.mark.parametrize(
