@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from openpyxl import Workbook
 from scipy import stats
 
 import mdao_rel as mr
@@ -209,6 +210,17 @@ def test_faults_in_a_file_are_named(text, part, words):
     Path("a.csv").write_text(text)
     with pytest.raises(mr.InputError, match=words):
         fz.FittedLifetime.from_file("a.csv", part=part)
+
+
+def test_widths_that_a_workbook_shows_in_percent_are_refused():
+    book = Workbook()
+    book.active.append(["centre", "width"])
+    for row, centre in enumerate((100, 200, 300), start=2):
+        book.active.append([centre, 0.05])
+        book.active.cell(row, 2).number_format = "0%"
+    book.save("a.xlsx")
+    with pytest.raises(mr.InputError, match="not in percent"):
+        fz.FittedLifetime.from_file("a.xlsx")
 
 
 PAIR = mr.parallel("second", "third")

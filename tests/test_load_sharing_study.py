@@ -177,6 +177,8 @@ def test_an_openmdao_model_with_units_and_members_that_differ():
     recorded = run.data["definition"]["design_vars"]["bars.area"]
     assert (recorded["start"], recorded["upper"]) == (pytest.approx(0.03), [0.05])
     assert run.iterations[-1].design == pytest.approx(result.design, rel=1e-4)
+    with pytest.raises(mr.InputError, match="already holds a run"):
+        study.optimize(record="run")
     problem.model.add_design_var("bars.load")
     with pytest.raises(mr.InputError, match="Give the total load"):
         ls.LoadSharingStudy(problem.setup(), system, load="bars.load")

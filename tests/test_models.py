@@ -172,3 +172,15 @@ def test_the_users_driver_and_recorder_stay_the_users():
     assert om.CaseReader("own.sql").list_cases(out_stream=None) == []
     problem.run_driver()
     assert problem["stiffness"] == pytest.approx(22, rel=1e-4)
+
+
+def test_a_design_is_given_back_in_the_order_of_its_indices():
+    study = mr.Study(lambda x, load: {"cost": x @ x, "g": x[0] + 2 * x[1] - load})
+    study.add_design_var("x", val=[9.0, 9.0], indices=[1, 0], lower=0, upper=10)
+    study.add_random_var("load", mr.Normal(2, 1))
+    study.add_objective("cost")
+    study.add_limit_state("g", lower=0)
+    study.add_reliability_constraint("g", beta=3)
+    result = study.optimize()
+    assert result.design["x"] == pytest.approx([2, 1], abs=1e-3)
+    assert study.analyze("g", design=result.design).beta == pytest.approx(3, abs=1e-3)

@@ -30,6 +30,8 @@ class InputDeclaration:
     is_integer: bool = False
     # The width of its range, if it may pass through zero, where its size is no guide to a step.
     width: float | None = None
+    # True for a value in the order of `indices`, as a result has it, even if they pick every entry.
+    follows_indices: bool = False
 
 
 @dataclass(frozen=True)
@@ -130,8 +132,10 @@ class RandomInputs:
         variable = self.by_key[key]
         factor, offset = variable.conversion_from(self.units_of(name, declared.units))
         if value is not None:
-            is_whole = value.shape == variable.value.shape
-            entries = variable.select(None if is_whole else declared.indices, declared.flat_indices)
+            entries = variable.select(declared.indices, declared.flat_indices)
+            is_selection = declared.follows_indices and value.shape == entries.shape
+            if value.shape == variable.value.shape and not is_selection:
+                entries = variable.select()
             values = variable.value.copy()
             values.flat[entries.ravel()] = (
                 spread(value, entries, f"The value of {name!r}") + offset

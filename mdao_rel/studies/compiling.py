@@ -48,7 +48,9 @@ def compile_study(
         selection["width"] = _width_across_zero(variable)
         uncertain._add_input(name, starts.get(name), variable.units, **selection)
         if name in design:
-            uncertain._add_input(name, design[name], variable.units, **selection)
+            uncertain._add_input(
+                name, design[name], variable.units, follows_indices=True, **selection
+            )
     uncertain._limit_states = _named_limit_states(
         events,
         study._limit_states,

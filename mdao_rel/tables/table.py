@@ -226,8 +226,9 @@ def _check_filled(table: Table, column: str, cells: list[Cell], optional: bool) 
 
 
 def _as_text(cell: Cell) -> str:
-    value = cell.value if isinstance(cell, Percentage) else cell
-    return f"{value:.15g}" if isinstance(value, float) else unicodedata.normalize("NFC", str(value))
+    if isinstance(cell, Percentage):
+        return f"{100 * cell.value:.15g}%"
+    return f"{cell:.15g}" if isinstance(cell, float) else unicodedata.normalize("NFC", str(cell))
 
 
 def _as_numbers(cell: Cell, pair: bool, mark: str | None, power: int, insist: bool) -> list[float]:

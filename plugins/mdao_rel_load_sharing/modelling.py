@@ -103,6 +103,9 @@ class MemberModel:
         study = mr.Study(self.model)
         for method, args, options in self.calls:
             getattr(study, method)(*args, **options)
+            for name in self.design_vars if method == "add_input" else ():
+                if name != args[0] and self._is_same(name, args[0]):
+                    raise mr.InputError(f"{args[0]!r} and {name!r} are one input. Use one name.")
         if load is None:
             study.add_input(self.load, self.nominal)
         else:

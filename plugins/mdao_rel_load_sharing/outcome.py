@@ -4,6 +4,7 @@ import json
 from collections.abc import Mapping
 from dataclasses import replace
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -111,6 +112,14 @@ def with_figures(
     plots = {name: figure for name, figure in figures.items() if isinstance(figure, mr.Plot)}
     values = {name: figure for name, figure in figures.items() if name not in plots}
     return replace(result, values={**result.values, **values}, plots={**result.plots, **plots})
+
+
+def refuse_taken(record: str | Path) -> None:
+    """The core would refuse the folder only for the last loop, when most runs have been made."""
+    if (Path(record).expanduser() / "result.json").exists():
+        raise mr.InputError(
+            f"{record} already holds a run. Name a new folder, or ask with overwrite=True."
+        )
 
 
 def complete_record(

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from os import PathLike
+from pathlib import Path
 from typing import Any, NoReturn
 
 import numpy as np
@@ -22,6 +23,7 @@ from mdao_rel_load_sharing.outcome import (
     falls_short,
     mission_result,
     missions_to_verify,
+    refuse_taken,
     with_figures,
 )
 from mdao_rel_load_sharing.solver import MissionSolver
@@ -159,6 +161,8 @@ class LoadSharingStudy(mr.Study):
         """
         for name in (name for name, value in others.items() if value is not None):
             raise mr.InputError(f"A load-sharing study has no option {name!r}. Leave it out.")
+        if isinstance(record, str | Path) and not overwrite:
+            refuse_taken(record)
         before = self._counter.counts()
         problem, mission, target = self._mission_problem(method)
         model, system = self._member.model, self._member.system
