@@ -125,13 +125,14 @@ def test_a_dead_worker_leaves_record_and_cache_and_no_process():
 
 
 SLOW_CASE = """
-import os, subprocess, sys
+import os, sys
+from openmdao.utils.shell_proc import ShellProc
 sys.path.insert(0, {tests!r})
 from problems import bar, bar_study
 
 def slow(area, strength, load):
     if area < {below} and os.path.exists({hold!r}):
-        subprocess.run(["sleep", "600"])
+        ShellProc(["sleep", "600"]).wait()  # in a session of its own, as ExternalCodeComp has it
     return bar(area, strength, load)
 
 def build():
@@ -154,13 +155,31 @@ def test_a_stopped_command_leaves_no_process_and_resumes(stop, below):
         if any(process.name() == "sleep" for process in family):
             break
         time.sleep(0.1)
+    folder = Path(next(process for process in family if process.name() == "sleep").cwd())
     study.send_signal(stop)
     assert b"Traceback" not in study.communicate(timeout=60)[1]
     assert not [
         p for p in psutil.wait_procs(family, timeout=5)[1] if p.status() != psutil.STATUS_ZOMBIE
     ]
+    assert not folder.exists()
     assert mr.load_run("run").iterations[0].design == {"area": 8}
     assert bar_study().optimize(cache="runs.db").design == bar_study().optimize().design
+
+
+def test_ctrl_c_without_workers_ends_a_wrapped_solver():
+    # The solver plays the user, once it is under way.
+    Path("solver.sh").write_text(f"echo $$ > pid; sleep 0.2; kill -INT {os.getpid()}; sleep 600")
+    study = mr.Study(wrapped_solver)
+    study.add_random_var("load", mr.Normal(std=10))
+    study.add_limit_state("stress", upper=100)
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt) as held:
+            study.analyze("stress")
+    finally:
+        signal.signal(signal.SIGINT, earlier)
+    # Holding the traceback keeps the ended solver from being reaped, so its status can be read.
+    assert os.waitpid(int(Path("pid").read_text()), 0)[1] == signal.SIGTERM, held
 
 
 def test_an_exception_in_a_worker_reaches_the_user_with_its_inputs():

@@ -136,7 +136,7 @@ def test_indices_units_and_aliases_of_a_problem_carry_over():
     problem.model.add_constraint("part.gap", indices=[1, 2], lower=0.7)
     problem.model.add_objective("part.cost")
     study = mr.Study(problem)
-    study.add_random_var("part.size", mr.Normal(std=0.1))
+    study.add_random_var("part.size", mr.Normal(std=0.1), units="m")
     study.add_reliability_constraint("part.gap[2]", beta=2)
     result = study.optimize()
     assert result.design["part.size"] == pytest.approx([40, 90], rel=1e-4)

@@ -19,6 +19,7 @@ from problems import (
 from scipy import optimize, special
 
 import mdao_rel as mr
+from mdao_rel.methods.searches import DesignPoint, Status
 
 METHODS = ["single-loop", "sora", "pma", "ria"]
 WIDE = {"x1": (0, 5, 10), "x2": (0, 5, 10)}
@@ -61,6 +62,23 @@ def test_bounded_laws_whose_index_leaps_to_infinity(method, beta, start):
     assert result.success
     assert result.objective == pytest.approx(4 * (1 + share) / (2 + share) + 2 * (2 + share), 1e-5)
     assert result.evaluations < 1500
+
+
+def test_a_mode_that_can_no_longer_fail_keeps_its_old_direction_at_the_target():
+    """Its index is infinite then, and a point so far out would be no number."""
+    study = study_of(
+        lambda d, a, b: {"f": d, "g1": d - a, "g2": d - b},
+        {"d": (0, 9, 10)},
+        dict.fromkeys("ab", mr.Uniform.from_bounds(1, 2)),
+    )
+    problem = study.build_problem()
+    problem.setup()
+    tracker = problem._cycles()._tracker
+    track = tracker.tracks[0]
+    track.planned = track.point
+    track.point = DesignPoint(np.zeros(2), 1.0, np.array([0.0, -1.0]), Status.UNREACHABLE)
+    tracker._update_rivals()
+    assert tracker.tracks[-1].point.u == pytest.approx([3, 0])
 
 
 @pytest.mark.parametrize("method", METHODS)

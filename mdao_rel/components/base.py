@@ -82,7 +82,8 @@ class ModesComp(ModelComp):
         self.options.declare(
             "horizon",
             default=np.inf,
-            desc="A mode without a start, whose linearised index exceeds this, is not searched.",
+            desc="A mode without a start, whose linearised index exceeds this, is not searched. "
+            "Its partials then leave out the change of its slope.",
         )
         self.options.declare(
             "turning",

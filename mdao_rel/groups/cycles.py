@@ -129,7 +129,8 @@ class Cycles(Steps):
             remedy = (
                 "Widen the bounds, lower the target or the scatter, or start from a safer design."
             )
-            if self._began_safe and len(self._rows):
+            is_met_at_means = not self._space.violations(self._tracker.margins, 1e-3)
+            if self._began_safe and len(self._rows) and is_met_at_means:
                 remedy = (
                     "The start looked safe, so the driver may have leapt a peak of a limit state: "
                     "try method='ria', or bounds that keep to this side of it."

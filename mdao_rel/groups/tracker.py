@@ -281,7 +281,8 @@ class Tracker:
                 continue
             if track.row not in rivals and _angle(left, track.point) > _JUMP_ANGLE:
                 # Its margin there is not known at this design, only that it is no worse.
-                beta = max(track.point.beta, self.target(track))
+                least = track.point.beta if np.isfinite(track.point.beta) else 0.0
+                beta = max(least, self.target(track))
                 kept = DesignPoint(
                     snapped(beta * left.direction), 0.0, left.gradient, Status.ESTIMATED
                 )

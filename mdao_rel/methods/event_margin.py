@@ -31,6 +31,10 @@ class EventMargin:
     def difference_step(self) -> float:
         return self._margins.difference_step
 
+    @property
+    def last_failure(self) -> str:
+        return self._margins.last_failure
+
     def failure(self, doing: str = "") -> ConvergenceError:
         return self._margins.failure(doing)
 

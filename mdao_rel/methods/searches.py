@@ -33,6 +33,10 @@ class Margins(Protocol):
     def difference_step(self) -> float:
         """The step of the finite differences behind `gradients`, or 0 if they are exact."""
 
+    @property
+    def last_failure(self) -> str:
+        """Why the latest failed run failed, or nothing if none has."""
+
     def values(self, u: Array, *, gradients_follow: bool = False) -> Array:
         """(points, modes)"""
 

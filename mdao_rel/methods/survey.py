@@ -52,10 +52,18 @@ def at_origin(margins: Margins) -> list[DesignPoint]:
 
 def require_found(margins: Margins, mode: int, point: DesignPoint) -> None:
     if point.status is Status.STALLED:
+        cause = (
+            "The output may jump or be noisy there. Smooth it, or analyse it with "
+            "search='global' or by sampling."
+        )
+        if margins.last_failure:
+            cause = (
+                f"Model runs failed, the latest with: {margins.last_failure}. Make the model valid "
+                "as far as its limit, or have it return a failing value where it is not."
+            )
         raise ConvergenceError(
             f"The search for the design point of {margins.names[mode]!r} stalled "
-            f"{np.linalg.norm(point.u):.3g} standard deviations out. The output may jump or be "
-            "noisy there. Smooth it, or analyse it with search='global' or by sampling."
+            f"{np.linalg.norm(point.u):.3g} standard deviations out. {cause}"
         )
 
 

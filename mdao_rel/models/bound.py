@@ -138,6 +138,10 @@ class Margins:
         differentiator = self._bound.differentiator
         return 0.0 if differentiator.method != "fd" else differentiator.coarse_step or 1e-6
 
+    @property
+    def last_failure(self) -> str:
+        return self._bound.evaluator.last_failure
+
     def failure(self, doing: str = "") -> ConvergenceError:
         return self._bound.evaluator.failure(doing)
 

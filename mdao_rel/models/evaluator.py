@@ -65,7 +65,7 @@ class Evaluator:
         self.uses_own_derivatives = model.derivatives == "supplied"
         self.watch: Callable[[], None] = lambda: None
         self._values, self._jacobians, self._lock = _Memory(), _Memory(), threading.Lock()
-        self._last_failure = ""
+        self.last_failure = ""
         self._shelf: Shelf | None = None
         self._send = self.resources.workers.sender(Runner(model, inputs, list(outputs)))
         first = Runs()
@@ -115,7 +115,7 @@ class Evaluator:
     def failure(self, doing: str = "") -> ConvergenceError:
         """The error for a failed run that cannot be stepped around."""
         return ConvergenceError(
-            f"The model failed{doing}: {self._last_failure}. Make it valid there, or bound the "
+            f"The model failed{doing}: {self.last_failure}. Make it valid there, or bound the "
             "design variables and choose distributions that keep away from such inputs."
         )
 
@@ -184,7 +184,7 @@ class Evaluator:
             self._keep(points[rows], runs)
         # By position, so that the message does not depend on which worker finished last.
         if failed := [row for row, failure in failures.items() if failure]:
-            self._last_failure = failures[min(failed)]
+            self.last_failure = failures[min(failed)]
         return results
 
     def _task_size(self, kind: str, count: int) -> int:
@@ -198,7 +198,7 @@ class Evaluator:
             self.evaluations += runs.count
             self.gradient_evaluations += 0 if runs.jacobians is None else len(runs.jacobians)
             if runs.failure:
-                self._last_failure = runs.failure
+                self.last_failure = runs.failure
                 if runs.values is not None:
                     self.failed_runs += int(np.isnan(runs.values).any(axis=1).sum())
         self.watch()

@@ -1,9 +1,10 @@
 """An unmodified OpenMDAO problem as a model."""
 
 import threading
+import traceback
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import openmdao.api as om
 from openmdao.core.constants import _SetupStatus
 from openmdao.core.total_jac import _TotalJacInfo
 from openmdao.utils.mpi import MPI
+from openmdao.utils.shell_proc import ShellProc
 
 from mdao_rel.errors import InputError, unknown_name
 from mdao_rel.models.model import Declaration, Declarations, Derivatives, Model, Values
@@ -94,9 +96,7 @@ class OpenMDAOModel(Model):
             source = model.get_source(name)
             meta = self._outputs[source]
         except (KeyError, RuntimeError):
-            names = [meta["prom_name"] for meta in (self._inputs | self._outputs).values()]
-            known = [name for name in dict.fromkeys(names) if not name.startswith("_auto_ivc")]
-            raise unknown_name(kind, name, known) from None
+            raise unknown_name(kind, name, self._names(kind)) from None
         value = np.asarray(self.problem.get_val(source))
         if meta["discrete"] and (kind != "input" or value.dtype.kind not in "iu"):
             raise InputError(
@@ -108,6 +108,15 @@ class OpenMDAOModel(Model):
             meta.get("units") if not meta["discrete"] else None,
             meta["discrete"],
         )
+
+    def _names(self, kind: str) -> list[str]:
+        """The promoted names of what can be set, or of what the model computes."""
+        source_of, names = self.problem.model.get_source, []
+        for name, meta in (self._inputs | self._outputs).items():
+            is_free = "openmdao:indep_var" in self._outputs[source_of(name)]["tags"]
+            if is_free == (kind == "input") and not name.startswith("_auto_ivc"):
+                names.append(meta["prom_name"])
+        return list(dict.fromkeys(names))
 
     def find_input(self, name: str) -> tuple[str, Variable | None, str | None]:
         source = self._source(name, "input")
@@ -154,6 +163,9 @@ class OpenMDAOModel(Model):
             for system in _iteratively_solved(model):
                 _check_converged(system)
             yield {name: np.array(vectors[1][name]) for name in outputs}
+        except KeyboardInterrupt as interrupt:
+            _end_external_codes(interrupt)
+            raise
         finally:
             model._recording_iter.pop()
             for vector, values in zip(vectors, saved, strict=True):
@@ -176,6 +188,14 @@ class OpenMDAOModel(Model):
                 self.problem, list(outputs), wrt, "dict", driver=False
             ).compute_totals()
             return values, totals
+
+
+def _end_external_codes(interrupt: KeyboardInterrupt) -> None:
+    """OpenMDAO starts them in a session that Ctrl-C does not reach, and then lets go of them."""
+    for frame, _ in traceback.walk_tb(interrupt.__traceback__):
+        if isinstance(process := frame.f_locals.get("self"), ShellProc):
+            with suppress(OSError, AttributeError):
+                process.terminate()
 
 
 def require_serial_openmdao() -> None:
@@ -217,8 +237,8 @@ def _in_worker(token: str, build: Callable[[], om.Problem], exchanges_files: boo
 
 def _declaration(name: str, meta: dict[str, Any]) -> Declaration:
     indices = meta["indices"]
-    scaling = {key: meta[key] for key in ("scaler", "adder", "ref", "ref0")}
-    is_identity = meta["total_scaler"] is None or np.all(meta["total_scaler"] == 1)
+    # Only the total can be trusted: converting units leaves a scaler of 1 beside a user's ref.
+    scaler = meta["total_scaler"]
     return Declaration(
         name,
         alias=meta.get("alias"),
@@ -229,7 +249,7 @@ def _declaration(name: str, meta: dict[str, Any]) -> Declaration:
         flat_indices=indices is not None,
         is_integer=bool(meta.get("discrete")),
         units=meta["units"],
-        scaling={} if is_identity else {k: v for k, v in scaling.items() if v is not None},
+        scaling={} if scaler is None or np.all(scaler == 1) else {"scaler": scaler},
     )
 
 

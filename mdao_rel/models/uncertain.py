@@ -71,7 +71,8 @@ class UncertainModel:
     ) -> None:
         """Make an input random, with independent entries if it is an array.
 
-        `distribution` is one of the package's or a frozen `scipy.stats` one, in `units`.
+        `distribution` is one of the package's or a frozen `scipy.stats` one, in `units`: by
+        default the input's own, unless it is a design variable in others, which is refused.
         `indices` picks entries as in NumPy, so that parts of an array can have different laws.
         """
         self._model.find_input(name)
@@ -106,7 +107,8 @@ class UncertainModel:
     ) -> None:
         """Declare the safe range of an output; reaching either end of it is failure.
 
-        Events refer to the limit state by `alias`, or by `name` if there is none.
+        Events refer to the limit state by `alias`, or by `name` if there is none. `units` are by
+        default the output's own, unless it is constrained in others, which is refused.
         """
         self._model.find_output(name)
         check_units(units, name)

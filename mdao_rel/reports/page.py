@@ -72,10 +72,17 @@ def _rounded(text: str) -> str:
 def _assumptions(definition: Data) -> Html:
     if not definition.get("random_vars"):
         return Html("")
-    laws = (
-        [r["name"] + (r["indices"] or ""), _rounded(r["distribution"])[:300], r["units"] or ""]
+    laws = [
+        [
+            r["name"] + (r["indices"] or ""),
+            _rounded(r["distribution"])[:300],
+            "" if r.get("centre") is None else number(r["centre"]),
+            r["units"] or "",
+        ]
         for r in definition["random_vars"]
-    )
+    ]
+    head = ["random variable", "law", "centred on", "units"]
+    head = [word * any(law[k] for law in laws) for k, word in enumerate(head)]
     pairs = (
         [c["a"], c["b"], number(c["rho"])]
         for c in definition.get("correlations", ())
@@ -93,14 +100,7 @@ def _assumptions(definition: Data) -> Html:
     return tag(
         "section",
         tag("h2", "Assumptions"),
-        table(
-            [
-                "random variable",
-                "law (without a mean, it scatters around the input's value)",
-                "units" * any(r["units"] for r in definition["random_vars"]),
-            ],
-            laws,
-        ),
+        table(head, laws),
         table(["correlation of", "with", ""], pairs),
         table(["requirement", "fails when"], events),
         tag(

@@ -174,7 +174,8 @@ def _likeliest_failure(estimate: Data) -> dict[str, float]:
     }
 
 
-def drivers_of_risk(estimate: Data) -> Html:
+def drivers_of_risk(estimate: Data, units: Data) -> Html:
+    """`units` are those of the model's random inputs, where they are known."""
     parts = []
     modes, variables = estimate.get("importance", {}), estimate.get("variable_importance", {})
     if len(modes) > 1:
@@ -197,7 +198,7 @@ def drivers_of_risk(estimate: Data) -> Html:
                 n,
                 f"{variables[n]:.1%}",
                 gauge(variables[n], filled=True),
-                number(likeliest.get(n), ".5g"),
+                f"{number(likeliest.get(n), '.5g')} {units.get(n.partition('[')[0]) or ''}".strip(),
             ]
             for n in largest(variables)
         ]
@@ -216,8 +217,10 @@ def risk(data: Data) -> Html:
         and estimate["beta"] < estimate["target_beta"] + 1.5
         and (len(estimate["importance"]) > 1 or estimate["variable_importance"])
     }
+    units = (data.get("definition") or {}).get("model_units", {})
     blocks = [
-        tag("div", tag("h3", name), drivers_of_risk(estimate)) for name, estimate in near.items()
+        tag("div", tag("h3", name), drivers_of_risk(estimate, units))
+        for name, estimate in near.items()
     ]
     if not blocks:
         return Html("")
@@ -252,4 +255,4 @@ def estimate_html(estimate: Data) -> Html:
     rows += [["β", _index(estimate)], *([n, number(v)] for n, v in estimate["details"].items())]
     rows += [["model runs", estimate["evaluations"]], ["failed runs", estimate["failed_runs"]]]
     warnings = (tag("div", warning, css="warning") for warning in estimate["warnings"])
-    return tag("div", table([], rows), *warnings, drivers_of_risk(estimate))
+    return tag("div", table([], rows), *warnings, drivers_of_risk(estimate, {}))

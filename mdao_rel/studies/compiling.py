@@ -15,6 +15,7 @@ from mdao_rel.models.limit_states import bounds_of
 from mdao_rel.models.model import Declaration, Declarations, Model
 from mdao_rel.models.uncertain import UncertainModel
 from mdao_rel.models.variables import split_entry
+from mdao_rel.studies.units import require_plain_units
 
 
 class Compiled(NamedTuple):
@@ -33,6 +34,7 @@ def compile_study(
     design: Mapping[str, Any] | None = None,
     resources: Resources | None = None,
 ) -> Compiled:
+    require_plain_units(study, declared)
     uncertain, merged = study._copy(), _merged(study._model, declared)
     if to_optimize:
         _check_complete(merged)

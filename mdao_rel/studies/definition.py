@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from mdao_rel.groups.design_space import Quantity
-from mdao_rel.models.inputs import openmdao_name
+from mdao_rel.models.inputs import RandomDeclaration, RandomInputs, openmdao_name
 from mdao_rel.models.uncertain import UncertainModel
+from mdao_rel.models.variables import plain
 from mdao_rel.studies.problem import StudyProblem
 from mdao_rel.studies.results import as_json
 
@@ -28,6 +29,18 @@ def _described(quantity: Quantity, variable: str) -> dict[str, Any]:
         "units": quantity.units or quantity.variable.units,
         "recorded": _recorded(quantity, variable),
     }
+
+
+def _centre(inputs: RandomInputs, chance: RandomDeclaration) -> object:
+    """The value that a law without a mean scatters around, in the law's units."""
+    places = inputs.positions(chance.name, chance.indices)
+    if chance.law.mean is not None:
+        return None
+    if np.isin(places, inputs.varied).any():
+        return "the design"
+    variable = inputs.variable(chance.name)
+    factor, offset = variable.conversion_from(inputs.units_of(chance.name, chance.units))
+    return plain(inputs.layout.values[places] / factor - offset)
 
 
 def define(
@@ -69,6 +82,7 @@ def define(
                     "name": chance.name,
                     "distribution": repr(chance.law),
                     "units": bound.inputs.units_of(chance.name, chance.units),
+                    "centre": _centre(bound.inputs, chance),
                     "indices": None if chance.indices is None else str(chance.indices),
                 }
                 for chance in study._random
@@ -83,6 +97,7 @@ def define(
             "requirements": requirements,
             "rows": problem._rows.names,
             "variables": bound.inputs.labels,
+            "model_units": {n: bound.inputs.variable(n).units for n in bound.inputs.random_names},
         }
     )
     return definition

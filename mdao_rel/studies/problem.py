@@ -136,6 +136,7 @@ class StudyProblem(ReliabilityProblem):
             message=outcome.message + ignored * bool(self._unused),
             objective=float(space.objective.read(responses)),
             design={v.declared.name: v.read(outcome.margins.p) for v in space.variables},
+            design_units={v.declared.name: v.units for v in space.variables if v.units},
             reliability=estimates,
             constraints={c.declared.label: c.read(responses) for c in space.constraints},
             method=self._method,

@@ -140,6 +140,7 @@ class OptimizationResult(_Result):
     evaluations: int
     gradient_evaluations: int
     failed_runs: int = 0
+    design_units: Mapping[str, str] = field(default_factory=dict, repr=False)
     values: Mapping[str, Any] = field(default_factory=dict)
     plots: Mapping[str, Plot] = field(default_factory=dict, repr=False)
 

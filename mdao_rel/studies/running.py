@@ -1,13 +1,9 @@
 """Opens and closes what a study's model runs need: workers and a cache."""
 
-import multiprocessing
-import os
-import signal
 import tempfile
-import threading
 from collections.abc import Iterator
-from concurrent.futures import Executor, ProcessPoolExecutor
-from contextlib import ExitStack, closing, contextmanager, suppress
+from concurrent.futures import Executor
+from contextlib import ExitStack, closing, contextmanager
 from copy import copy
 from dataclasses import replace
 from os import PathLike
@@ -16,6 +12,7 @@ from pathlib import Path
 from mdao_rel.errors import InputError
 from mdao_rel.models.cache import Cache
 from mdao_rel.models.evaluator import Resources
+from mdao_rel.models.processes import local_processes
 from mdao_rel.models.workers import Workers
 
 _MOST_WORKERS = 1024
@@ -39,7 +36,7 @@ def running(
             scratch = tempfile.TemporaryDirectory(prefix="mdao-rel-", ignore_cleanup_errors=True)
             folder = Path(stack.enter_context(scratch))
             if isinstance(executor, int):
-                executor = stack.enter_context(_local_processes(executor))
+                executor = stack.enter_context(local_processes(executor, folder))
             workers = Workers(executor, folder)
         yield Resources(workers, opened)
 
@@ -51,40 +48,3 @@ def for_model(resources: Resources, name: str) -> Resources:
     cache = copy(resources.cache)
     cache.model = name
     return replace(resources, cache=cache)
-
-
-@contextmanager
-def _local_processes(count: int) -> Iterator[Executor]:
-    # Spawned, not forked: a fork would copy open databases and the locks of other threads.
-    pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _start_worker)
-    try:
-        yield pool
-    except BaseException:
-        for process in list((pool._processes or {}).values()):
-            _kill_with_children(process.pid)
-            process.kill()
-        raise
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def _kill_with_children(pid: int | None) -> None:
-    if pid is not None and hasattr(os, "killpg"):
-        with suppress(OSError):
-            os.killpg(pid, signal.SIGKILL)
-
-
-def _start_worker() -> None:
-    """Lead a process group, so that solvers end with their worker, and it with the study."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    if hasattr(os, "setpgrp"):
-        os.setpgrp()
-
-    def follow_parent() -> None:
-        parent = multiprocessing.parent_process()
-        assert parent is not None
-        parent.join()
-        _kill_with_children(os.getpid())
-        os._exit(1)
-
-    threading.Thread(target=follow_parent, daemon=True).start()

@@ -284,11 +284,24 @@ class Study(UncertainModel):
             with recording(folder, problem, lambda: define(self, problem, settings)) as finish:
                 result = problem._solve()
                 finish(result)
-        if folder is not None and isinstance(self._model, OpenMDAOModel):
-            folder.draw_n2(self._model.problem, "model_n2.html")
+                if folder is not None and isinstance(self._model, OpenMDAOModel):
+                    folder.draw_n2(self._model.problem, "model_n2.html")
         if not result.success:
             warnings.warn(result.message, ReliabilityWarning, stacklevel=2)
         return result
+
+    def adopt(self, design: Mapping[str, Any]) -> None:
+        """Set a design, such as `result.design`, in the study's OpenMDAO problem.
+
+        Each value is taken in the units, and for the indices, with which it was declared.
+        """
+        if not isinstance(self._model, OpenMDAOModel):
+            raise InputError("A function holds no design. Call it with the values instead.")
+        inputs = self._compile([], to_optimize=False, design=design).bound.inputs
+        for name in design:
+            variable = inputs.variable(name)
+            value = variable.value.astype(int)[()] if variable.is_integer else variable.value
+            self._model.problem.set_val(self._model.find_input(name)[0], value)
 
     def sweep(
         self,

@@ -74,7 +74,8 @@ def estimate_text(estimate: "Estimate") -> str:
 def result_text(result: "OptimizationResult") -> str:
     lines = [f"{'Success' if result.success else 'FAILED'}. {result.message}", ""]
     lines += [f"Objective: {result.objective:.7g}", "Design"]
-    lines += table([[name, words_for(value)] for name, value in result.design.items()], "  ")
+    units = result.design_units
+    lines += table([[n, words_for(v), units.get(n, "")] for n, v in result.design.items()], "  ")
     if result.constraints:
         lines.append("Constraints, at the means")
         lines += table([[name, words_for(v)] for name, v in result.constraints.items()], "  ")

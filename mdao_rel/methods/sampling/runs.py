@@ -161,6 +161,10 @@ class _Rationed:
         self.size, self.names = margins.size, margins.names
         self._broken: set[bytes] = set()
 
+    @property
+    def last_failure(self) -> str:
+        return self._margins.last_failure
+
     def failure(self, doing: str = "") -> ConvergenceError:
         return self._margins.failure(doing)
 

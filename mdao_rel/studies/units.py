@@ -1,0 +1,63 @@
+"""Refuses numbers that were given without units where a model's declarations offer two."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from mdao_rel.errors import InputError
+from mdao_rel.models.model import Declaration, Declarations
+from mdao_rel.models.uncertain import UncertainModel
+from mdao_rel.models.variables import Variable
+
+
+def require_plain_units(study: UncertainModel, declared: Declarations) -> None:
+    """A variable in cm that is optimised in m leaves a bare deviation or limit in doubt."""
+    model, own = study._model, study._model.declarations()
+
+    inputs = [*own.design_vars.values(), *declared.design_vars.values()]
+    bare = [
+        (chance.name, chance.law.mean is not None or chance.law.cov is None)
+        for chance in study._random
+        if chance.units is None
+    ]
+    bare += [(v.name, _is_bounded(v)) for v in declared.design_vars.values() if v.units is None]
+    for name, scale_matters in bare:
+        key, state, units = model.find_input(name)
+        others = (v for v in inputs if v.units and model.find_input(v.name)[0] == key)
+        _require_same(name, state, units, others, scale_matters=scale_matters)
+
+    given = [*declared.constraints.values(), *study._limit_states.values()]
+    given = [output for output in given if output.name not in declared.statistics]
+    outputs = [*own.constraints.values(), *given]
+    for output in given:
+        key, state = model.find_output(output.name)
+        if output.units is None:
+            others = (o for o in outputs if o.units and model.find_output(o.name)[0] == key)
+            _require_same(output.name, state, None, others, scale_matters=_is_bounded(output))
+
+
+def _is_bounded(declared: Declaration) -> bool:
+    """Whether a bound other than zero was given."""
+    ends = declared.lower, declared.upper, declared.equals
+    return any(end is not None and bool(np.any(end)) for end in ends)
+
+
+def _require_same(
+    name: str,
+    state: Variable | None,
+    units: str | None,
+    others: Iterable[Declaration],
+    *,
+    scale_matters: bool,
+) -> None:
+    if state is None:  # a function's variable has the units that were first declared for it
+        return
+    factor, offset = state.conversion_from(units)
+    for other in others:
+        other_factor, other_offset = state.conversion_from(other.units)
+        if other_offset != offset or (scale_matters and other_factor != factor):
+            raise InputError(
+                f"{name!r} is in {units or state.units!r} in the model, but was declared in "
+                f"{other.units!r} elsewhere, so numbers without units could mean either. "
+                f"Give units={other.units!r} or units={units or state.units!r} with them."
+            )
