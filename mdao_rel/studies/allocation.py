@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from math import isfinite
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,8 @@ class _Component:
     def cost_at(self, reliability: float) -> float:
         """Costs count at the means only, so beyond the bounds any finite value will do."""
         value = self.cost(float(min(max(reliability, self.lower), self.upper)))
+        if isinstance(value, float) and isfinite(value):  # sampling comes here very often
+            return value
         return as_number(value, f"The cost of {self.name!r} at a reliability of {reliability:g}")
 
     def cost_slope(self, reliability: float) -> float:
@@ -64,7 +67,7 @@ class _Block:
         stacked = np.array([parts[name] for name in self._diagram.names])
         cost = np.zeros(stacked.shape[1:])
         for name, component in self._components.items():
-            cost += [component.cost_at(value) for value in parts[name]]
+            cost += [component.cost_at(value) for value in parts[name].tolist()]
         return {"reliability": self._reliability(stacked), "cost": cost}
 
     def slopes(self, **parts: Array) -> dict[str, dict[str, float]]:

@@ -4,9 +4,11 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import erfcx, log_ndtr, ndtri, ndtri_exp
+from scipy.special import erfcx, log_ndtr, ndtr, ndtri, ndtri_exp
 
 from mdao_rel.probability.distribution import log_normal_density
+
+_NO_UNDERFLOW = 30.0
 
 
 def hazard(x: np.ndarray | float) -> np.ndarray:
@@ -37,6 +39,9 @@ class Truncated(NamedTuple):
 
 def truncated(low: np.ndarray, high: np.ndarray | None, uniform: np.ndarray) -> Truncated:
     """The values above which lies the share `uniform` of each interval's mass."""
+    if high is None and low.max() < _NO_UNDERFLOW:  # much quicker than in logarithms
+        mass = ndtr(-low)
+        return Truncated(-ndtri(uniform * mass), np.log(mass), low, None, uniform)
     if high is None:
         log_mass = log_ndtr(-low)
         return Truncated(-ndtri_exp(np.log(uniform) + log_mass), log_mass, low, None, uniform)
