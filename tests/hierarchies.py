@@ -53,7 +53,8 @@ def bowl(centre, curvature=1.0):
 
 def _problem(formulas, **variables):
     problem = om.Problem(reports=False)
-    problem.model.add_subsystem("model", om.ExecComp(formulas, **variables), promotes=["*"])
+    model = om.ExecComp(formulas, do_coloring=False, **variables)
+    problem.model.add_subsystem("model", model, promotes=["*"])
     return problem
 
 

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from mdao_rel import InputError, at_least, cut_sets, fails, link_sets, parallel, series
+from mdao_rel.events import boolean
 from mdao_rel.events.algebra import as_event
 from mdao_rel.events.diagram import Diagram
 from mdao_rel.events.vectors import event_vector, probability_vector, states
@@ -125,10 +126,13 @@ def test_large_events_keep_their_relative_accuracy_in_both_tails():
     )
 
 
-def test_a_diagram_past_the_size_limit_is_refused():
+def test_a_diagram_past_the_size_limit_is_refused(monkeypatch):
+    monkeypatch.setattr(boolean, "STEP_LIMIT", 10_000)
     left, right = ([f"{side}{i}" for i in range(40)] for side in "lr")
     with pytest.raises(InputError, match="size limit"):
         Diagram(series(left) & cut_sets(list(zip(left, right, strict=True))))
+    # The remedy that the error names: modes that act together come first.
+    assert Diagram(cut_sets(list(zip(left, right, strict=True))) & series(left)).size == 80
 
 
 def test_names_are_spliced_but_fails_means_any_entry():

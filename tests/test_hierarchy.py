@@ -18,6 +18,13 @@ from mdao_rel.methods.consensus import Consensus
 from mdao_rel.models.variables import Layout, Variable
 
 
+@pytest.fixture(scope="module")
+def solved(tmp_path_factory):
+    """The default chain's result, and the folder that holds its record and its cache."""
+    folder = tmp_path_factory.mktemp("chain")
+    return chain().optimize(record=folder / "run", cache=folder / "runs.db"), folder
+
+
 def test_the_geometric_case_reaches_its_fixed_point_within_the_budget():
     result = geometric.build().optimize(record="run")
     assert result.success
@@ -45,7 +52,6 @@ def test_the_geometric_case_all_in_one_is_the_first_order_optimum():
     assert result.design["system.x5"] == pytest.approx(0.862003, abs=2e-4)
 
 
-@pytest.mark.filterwarnings("ignore:.*Coloring was deactivated")
 def test_three_levels_of_openmdao_models_agree_with_the_all_in_one_problem():
     hierarchy = crane()
     cascade, whole = hierarchy.optimize(), hierarchy.optimize("all-in-one")
@@ -73,8 +79,8 @@ def test_a_partial_correlation_is_carried_across_two_levels():
     assert check.beta == pytest.approx(beta, abs=1e-4)
 
 
-def test_a_shared_load_is_carried_as_correlation_and_separate_loads_are_not():
-    assert chain().optimize().objective == pytest.approx(cheapest_chain(), rel=1e-4)
+def test_a_shared_load_is_carried_as_correlation_and_separate_loads_are_not(solved):
+    assert solved[0].objective == pytest.approx(cheapest_chain(), rel=1e-4)
 
     def reserve(areas):
         stretches = np.array([1.0, 4.0]) / areas
@@ -247,16 +253,16 @@ def test_targets_out_of_reach_name_the_gap_and_report_the_true_reliability():
     )
 
 
-def test_every_cycle_is_recorded_and_replays(tmp_path):
-    result = chain().optimize(record="run")
-    cases = om.CaseReader("run/cases.sql").get_cases("driver")
+def test_every_cycle_is_recorded_and_replays(solved):
+    result, folder = solved
+    cases = om.CaseReader(folder / "run" / "cases.sql").get_cases("driver")
     assert len(cases) == result.cycles + 1
     last = cases[-2]
     gap = last["chain.rod0"] - last["rod0.moments_1.stretch:mean"]
     assert last["gaps.rod0:stretch:mean"] == pytest.approx(gap)
     assert gap == pytest.approx(result.gaps["rod0.stretch:mean"], abs=1e-7)
     assert last["multipliers.rod0:stretch:mean"] == result.multipliers["rod0.stretch:mean"]
-    run = mr.load_run("run")
+    run = mr.load_run(folder / "run")
     assert run.iterations[-1].design == pytest.approx(dict(result.design))
     assert run.iterations[-1].beta["chain.total"] == pytest.approx(3, abs=5e-3)
     assert run.replay(chain()) == ()
@@ -264,14 +270,14 @@ def test_every_cycle_is_recorded_and_replays(tmp_path):
     assert run.data["definition"]["correlations"] == [
         {"a": "rod0.load", "b": "rod1.load", "rho": 1}
     ]
-    assert "rod1.area" in (tmp_path / "run" / "report.html").read_text(encoding="utf-8")
+    assert "rod1.area" in (folder / "run" / "report.html").read_text(encoding="utf-8")
 
 
-def test_an_executor_and_a_cache_do_not_change_the_result():
-    alone = chain().optimize(cache="runs.db")
+def test_an_executor_and_a_cache_do_not_change_the_result(solved):
+    alone, folder = solved
     with ThreadPoolExecutor(2) as executor:
         together = chain().optimize(executor=executor)
-    resumed = chain().optimize(cache="runs.db")
+    resumed = chain().optimize(cache=folder / "runs.db")
     assert together.design == alone.design == resumed.design
     assert resumed.evaluations < 0.1 * together.evaluations
 

@@ -5,6 +5,7 @@ import shutil
 import sqlite3
 import subprocess
 import zlib
+from contextlib import chdir
 from html.parser import HTMLParser
 from pathlib import Path
 
@@ -20,8 +21,21 @@ import mdao_rel as mr
 STORED = Path(__file__).parent / "stored"
 
 
-def test_every_iteration_is_readable_by_openmdao():
-    result = bar_study().optimize(record="run")
+@pytest.fixture(scope="module")
+def recorded_once(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("bar")
+    with chdir(folder):
+        return bar_study().optimize(record="run"), folder
+
+
+@pytest.fixture
+def result(recorded_once):
+    """The bar's result, with all that its run wrote copied to the working folder."""
+    shutil.copytree(recorded_once[1], ".", dirs_exist_ok=True)
+    return recorded_once[0]
+
+
+def test_every_iteration_is_readable_by_openmdao(result):
     assert sorted(p.name for p in Path.cwd().rglob("*")) == [
         "cases.sql",
         "n2.html",
@@ -52,8 +66,7 @@ def test_the_result_file_says_how_the_run_was_made():
     assert str(Path.cwd()) not in json.dumps(data)
 
 
-def test_a_run_is_not_overwritten_unasked():
-    bar_study().optimize(record="run")
+def test_a_run_is_not_overwritten_unasked(result):
     Path("run/notes.txt").write_text("mine")
     before = Path("run/cases.sql").read_bytes()
     with pytest.raises(mr.InputError, match="never overwrites"):
@@ -112,9 +125,8 @@ def test_replay_shows_a_changed_constant_beside_a_design_variable():
     assert changed == pytest.approx({"x[1]": 3, "f": 4}, abs=1e-3)
 
 
-def test_restart_from_an_iteration_with_another_driver():
-    bar_study().optimize(record="first")
-    first = mr.load_run("first")
+def test_restart_from_an_iteration_with_another_driver(result):
+    first = mr.load_run("run")
     result = first.restart(bar_study(), 1, driver="cobyla", record="second")
     assert mr.load_run("second").iterations[0].design == pytest.approx(first.iterations[1].design)
     assert result.design["area"] == pytest.approx(bar_area(), rel=1e-3)
@@ -139,8 +151,7 @@ class Trap:
         return os.mkdir, ("sprung",)
 
 
-def test_reading_a_record_unpickles_nothing():
-    bar_study().optimize(record="run")
+def test_reading_a_record_unpickles_nothing(result):
     with sqlite3.connect("run/cases.sql") as db:
         trap = zlib.compress(pickle.dumps(Trap()))
         db.execute(
@@ -240,17 +251,23 @@ def test_sweep_starts_each_point_from_the_last():
     assert "3.167e-05" in table
 
 
+@pytest.fixture(scope="module")
+def truss_run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("truss")
+    truss.build().optimize(record=folder)
+    return folder
+
+
 @pytest.mark.parametrize("page", ["report.html", "n2.html"])
-def test_pages_open_in_a_browser_without_script_errors(page):
+def test_pages_open_in_a_browser_without_script_errors(truss_run, page):
     browser = shutil.which("chromium") or shutil.which("chromium-browser")
     if browser is None and not os.environ.get("CI"):
         pytest.skip("no Chromium")
-    truss.build().optimize(record="run")
     flags = "--headless --disable-gpu --no-first-run --disable-background-networking"
     flags += " --disable-component-update --disable-sync --disable-quic --enable-logging=stderr"
     flags += " --virtual-time-budget=4000 --dump-dom --user-data-dir=profile"
     flags += " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    address = Path("run", page).absolute().as_uri()
+    address = (truss_run / page).as_uri()
     done = subprocess.run(
         [browser, *flags.split(), address], capture_output=True, text=True, timeout=120
     )

@@ -264,12 +264,12 @@ def test_independence_ignores_the_matrix():
 
 def test_a_rough_estimate_warns():
     rng = np.random.default_rng(0)
-    beta, rows = np.full(24, 2.0), np.linalg.cholesky(equal(24, 0.15))
+    beta, rows = np.full(18, 2.0), np.linalg.cholesky(equal(18, 0.15))
     rows += 1e-7 * rng.normal(size=rows.shape)
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)
     with pytest.warns(ReliabilityWarning, match="uncertain by"):
-        result = system_probability(at_least(14, "m"), named(beta), rows @ rows.T)
-    assert abs(result.pf - equicorrelated_vote(14, 24, 2.0, 0.15)) < result.error
+        result = system_probability(at_least(11, "m"), named(beta), rows @ rows.T)
+    assert abs(result.pf - equicorrelated_vote(11, 18, 2.0, 0.15)) < result.error
 
 
 def test_a_probability_of_zero_is_proved_or_warned_of():
