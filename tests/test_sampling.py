@@ -52,6 +52,11 @@ HARD = {
         lambda u: np.minimum(0.1 * (4 - u[0]), 5 * (3 - u[1:].sum(axis=0) / 10**0.5)),
         1 - norm.cdf(4) * norm.cdf(3),
     ),
+    "a narrow region and a far one": (
+        20,
+        lambda u: np.minimum(paraboloid(1, 2)(u), 6 + u[0]),
+        paraboloid_pf(1, 2, 20) + norm.sf(6),
+    ),
     "ring": (3, lambda u: 20 - np.sum(u**2, axis=0), stats.chi2.sf(20, 3)),
     "island": (2, lambda u: (u[0] - 3) ** 2 + (u[1] - 2) ** 2 - 1, stats.ncx2.cdf(1, 2, 13)),
     "pass or fail": (4, lambda u: np.where(u.sum(axis=0) > 9, -1.0, 1.0), norm.sf(4.5)),
@@ -66,6 +71,21 @@ def test_auto_on_hard_shapes(name):
     assert_near(estimate, pf)
     assert estimate.cov <= 0.05
     assert estimate.evaluations < 20_000
+
+
+@pytest.mark.parametrize(("beta", "far"), [(1, 5), (-1, 4.7)])
+def test_a_far_mode_counts_beside_a_near_one_that_holds_little(beta, far):
+    study = normal_study(20, near=paraboloid(beta, 2), far=lambda u: far + u[0])
+    # The regions lie on opposite sides of the origin.
+    pf = paraboloid_pf(beta, 2, 20) + norm.sf(far)
+    assert_near(study.analyze(mr.series("near", "far"), "auto"), pf)
+
+
+def test_modes_without_a_slope_at_the_medians_lead_to_their_corners():
+    study = normal_study(2, a=lambda u: 9 - u[0] ** 2, b=lambda u: 4 - u[1] ** 2)
+    estimate = study.analyze(mr.parallel("a", "b"), "auto")
+    assert_near(estimate, 4 * norm.sf(3) * norm.sf(2))
+    assert estimate.evaluations < 3000
 
 
 @pytest.mark.parametrize("method", ["auto", "subset"])

@@ -79,6 +79,7 @@ def find_regions(
     *,
     patience: int = 4,
     within: float = np.inf,
+    least_index: float = 0.0,
     explained: Sequence[Array] = (),
     or_broken: bool = False,
 ) -> Search[Regions]:
@@ -86,6 +87,7 @@ def find_regions(
 
     The search ends after `patience` descents in a row that bring nothing new. Regions with an
     index above `within` are of no interest, nor are the half-spaces beyond the points `explained`.
+    Scouts go out at least as far as for `least_index`, however near the known points are.
     With `or_broken`, the edges of regions in which the model fails to run count as stalls.
     """
     at_origin = yield from margin.value(np.zeros(margin.margins.size))
@@ -97,7 +99,8 @@ def find_regions(
     scouted = np.inf
     while True:
         centres = [*explained, *(point.u for point in points), *stalls]
-        index = min(within, min((float(np.linalg.norm(c)) for c in centres), default=_NO_INDEX))
+        nearest = min((float(np.linalg.norm(c)) for c in centres), default=_NO_INDEX)
+        index = min(within, max(nearest, least_index))
         if index > scouted - 1:
             return Regions(sorted(points, key=lambda point: abs(point.beta)), stalls, flanks)
         scouted = index

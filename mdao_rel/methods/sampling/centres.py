@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
 import numpy as np
+from scipy import special
 
 from mdao_rel.arrays import Array
 from mdao_rel.errors import ConvergenceError
@@ -21,42 +22,79 @@ _SAME_REGION = 0.5
 _MOST_CENTRES = 200
 # A region whose index is this much above the least is left to the wide law of the mixture.
 _WINDOW = 2.5
+# A sampled index this much above the least shows that the window began too near.
+_SURPRISE = 1.0
 
 
-def find_centres(runs: Runs, points: Points | None, within: float) -> list[Array]:
+def find_centres(
+    runs: Runs, points: Points | None, within: float, least_index: float = 0.0
+) -> list[Array]:
     """The known design points or new ones, and those of further regions that scouts come upon.
 
+    The window of interest starts at the nearest point, or at `least_index` if that is farther.
     A search that fails or runs out of its budget leaves what was found before it.
     """
     centres: list[Array] = []
     with suppress(ConvergenceError, SearchBudgetError):
-        by_mode = _mode_points(runs, points)
-        slopes = np.array([found[0].slope for found in by_mode])
-        runs.margin.scales = np.where(slopes > 0, slopes, 1.0)
-        centres = _thinned(_linear_centres(runs, by_mode))
+        by_mode = _mode_points(runs, points, least_index)
+        runs.margin.scales = np.array([_scale(found[0]) for found in by_mode])
+        centres = _thinned(_linear_centres(runs, by_mode), least_index)
+        if not runs.is_origin_safe():  # scouts would look for the safe side
+            return centres
         search = find_regions(
             Margin(runs.margin, 0),
             [],
             _TOLERANCE,
             patience=2,
             within=within,
+            least_index=least_index,
             explained=centres,
             or_broken=True,
         )
         regions = run_together(runs.margin, [search])[0]
         found = [point.u for point in regions.points]
-        centres = _thinned([*centres, *found, *regions.stalls, *regions.flanks])
+        centres = _thinned([*centres, *found, *regions.stalls, *regions.flanks], least_index)
     return centres
 
 
-def _mode_points(runs: Runs, points: Points | None) -> list[Sequence[DesignPoint]]:
+def overlooked_centres(
+    runs: Runs, points: Points | None, within: float, known: Sequence[Array], pf: float
+) -> list[Array]:
+    """Regions that matter after all, where sampling has found far less than `known` promised.
+
+    The first search stops a little beyond the nearest point. If that point's region is narrow, a
+    much farther one can hold most of the probability.
+    """
+    index = min(float(-special.ndtri(pf)), within)
+    nearest = min(map(np.linalg.norm, known), default=0.0)
+    if index < nearest + _SURPRISE or not (known or len(runs.margin.modes) > 1):
+        return []
+    scales = runs.margin.scales
+    centres = find_centres(runs, points, within, index)
+    runs.margin.scales = scales  # those of the samples taken so far
+    return [
+        centre
+        for centre in centres
+        if all(np.linalg.norm(centre - other) > _SAME_REGION for other in known)
+        and special.ndtr(-np.linalg.norm(centre)) > 0.1 * runs.goal.cov * pf
+    ]
+
+
+def _scale(plane: DesignPoint) -> float:
+    """The margin's change over one deviation. Where it is flat, its slope is only rounding."""
+    return max(plane.slope, abs(plane.value) / REACH) or 1.0
+
+
+def _mode_points(
+    runs: Runs, points: Points | None, least_index: float
+) -> list[Sequence[DesignPoint]]:
     margins, modes = runs.for_searches, runs.margin.modes
     if points is not None:
         return [points[mode] for mode in modes]
     origin = at_origin(margins)
     found = {mode: origin[mode] for mode in modes}
     rough = _linear_centres(runs, [[point] for point in found.values()])
-    horizon = min(map(np.linalg.norm, rough), default=np.inf) + 2 * _WINDOW
+    horizon = max(min(map(np.linalg.norm, rough), default=np.inf), least_index) + 2 * _WINDOW
     near = [mode for mode in modes if not horizon < origin[mode].beta < np.inf]
     searches = [
         find_design_point(
@@ -80,10 +118,11 @@ def _linear_centres(runs: Runs, by_mode: Sequence[Sequence[DesignPoint]]) -> lis
     return [centre for centre in centres if centre is not None]
 
 
-def _thinned(centres: Sequence[Array]) -> list[Array]:
+def _thinned(centres: Sequence[Array], least_index: float) -> list[Array]:
     kept: list[Array] = []
     for centre in sorted(centres, key=np.linalg.norm):
-        limit = min(np.linalg.norm(kept[0]) + _WINDOW, REACH) if kept else REACH
+        nearest = max(float(np.linalg.norm(kept[0])), least_index) if kept else REACH
+        limit = min(nearest + _WINDOW, REACH)
         if np.linalg.norm(centre) > limit or len(kept) == _MOST_CENTRES:
             break
         if not kept or np.linalg.norm(np.array(kept) - centre, axis=1).min() > _SAME_REGION:

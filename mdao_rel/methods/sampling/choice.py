@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from mdao_rel.arrays import unit
+from mdao_rel.arrays import Array, unit
 from mdao_rel.errors import ConvergenceError
 from mdao_rel.events.algebra import Event
 from mdao_rel.methods.event_margin import EventMargin
 from mdao_rel.methods.probes import scouts_around
-from mdao_rel.methods.sampling.centres import Points, find_centres
+from mdao_rel.methods.sampling.centres import Points, find_centres, overlooked_centres
+from mdao_rel.methods.sampling.fitting import Cluster
 from mdao_rel.methods.sampling.importance import (
     clusters_among,
     clusters_beyond,
@@ -84,21 +85,51 @@ def _adaptively(runs: Runs, points: Points | None, *, may_switch: bool) -> _Outc
         plain = tally_of(pilot)
         if plain.hits >= 5 and plain.trials_for(goal.cov) < _OVERHEAD + 1.5 / goal.cov**2:
             return _Outcome("monte-carlo", monte_carlo(runs, pilot))
-    within = 1 - special.ndtri(goal.stop_below) if goal.stop_below else np.inf
-    if is_origin_safe and (centres := find_centres(runs, points, max(within, 1.0))):
-        clusters, rough_pf = clusters_beyond(centres)
-        hopeless = _subset_spread(rough_pf) if may_switch else np.inf
-        if tally := importance_sampling(runs, clusters, rough_pf, hopeless):
-            return _Outcome("importance", tally)
+    centres = find_centres(runs, points, _within(goal)) if is_origin_safe else []
+    if centres:
+        clusters, rough_pf = clusters_beyond(runs, centres)
+        if outcome := _by_importance(runs, points, centres, clusters, rough_pf, may_switch):
+            return outcome
     # No design point shows the way, so let the levels of subset simulation find the failures.
     ladder, first = _pilot_ladder(runs, pilot)
     is_rare = ladder.levels or (not may_switch and ladder.tally.pf < 0.5)
     if ladder.has_arrived and is_rare and runs.left > _OVERHEAD:
         clusters = clusters_among(ladder.tally.failures()[0].u, 0.3 if ladder.levels else 1.0)
-        hopeless = _subset_spread(ladder.tally.pf) if may_switch else np.inf
-        if tally := importance_sampling(runs, clusters, ladder.tally.pf, hopeless):
-            return _Outcome("importance", tally)
+        if outcome := _by_importance(runs, points, [], clusters, ladder.tally.pf, may_switch):
+            return outcome
     return _by_subsets(runs, ladder, first)
+
+
+def _within(goal: Goal) -> float:
+    """The index beyond which no region is of interest."""
+    return max(1 - special.ndtri(goal.stop_below), 1.0) if goal.stop_below else np.inf
+
+
+def _by_importance(
+    runs: Runs,
+    points: Points | None,
+    centres: list[Array],
+    clusters: list[Cluster],
+    rough_pf: float,
+    may_switch: bool,
+) -> _Outcome | None:
+    """Sample the clusters, which stem from `centres` if any, and again if regions were left out."""
+    hopeless = _subset_spread(rough_pf) if may_switch else np.inf
+    if not (first := importance_sampling(runs, clusters, rough_pf, hopeless)):
+        return None
+    tally, fitted = first
+    if not (further := overlooked_centres(runs, points, _within(runs.goal), centres, tally.pf)):
+        return _Outcome("importance", tally)
+    added, added_pf = clusters_beyond(runs, further)
+    # Half of the draws for each, since a design point says little of what its region holds.
+    if whole := importance_sampling(runs, [*fitted, *added], tally.pf + min(added_pf, 0.5)):
+        return _Outcome("importance", whole[0])
+    nearest = np.linalg.norm(further, axis=1).min()
+    warning = (
+        f"There is failure {nearest:.2g} standard deviations out, in a region that could not be "
+        "sampled, so the true probability may be far higher. Allow more runs."
+    )
+    return _Outcome("importance", tally, warnings=(warning,))
 
 
 def _subset_spread(pf: float) -> float:

@@ -1,6 +1,8 @@
 """Adaptive importance sampling from a mixture with a law for each region of failure."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 from scipy import special
@@ -12,17 +14,38 @@ from mdao_rel.methods.sampling.runs import Runs
 from mdao_rel.methods.sampling.tally import Tally
 
 _MOST_FITS = 16
+_TRIES, _MOST_NARROWINGS = 8, 10
 # Over the c.o.v. asked for. The smaller that is, the rarer the large weights that must be seen.
 _FEWEST_TRIALS = 30
 _LEAST_SHARE = 0.08  # spread evenly, so that a region that looks small is still sampled
 
 
-def clusters_beyond(points: Sequence[Array]) -> tuple[list[Cluster], float]:
-    """A cluster for the half-space beyond each point, and the sum of their probabilities."""
+def clusters_beyond(runs: Runs, points: Sequence[Array]) -> tuple[list[Cluster], float]:
+    """A cluster for the region beyond each point, and the sum of the half-spaces' probabilities."""
     logs = special.log_ndtr(-np.linalg.norm(points, axis=1))
     shares = np.maximum(special.softmax(logs), 1e-12)
-    clusters = [Cluster(b, b, s) for b, s in zip(map(beyond, points), shares, strict=True)]
+    bells = _narrowed(runs, [beyond(point) for point in points])
+    clusters = [Cluster(bell, bell, share) for bell, share in zip(bells, shares, strict=True)]
     return clusters, float(np.exp(special.logsumexp(logs)))
+
+
+def _narrowed(runs: Runs, bells: list[Bell]) -> list[Bell]:
+    """Each law, made narrower until a few draws from it meet failure, if that helps.
+
+    Only failures steer the fit, so a narrow region would lose its draws to the others unseen.
+    """
+    rng, factor = runs.rng.spawn(1)[0], 1 / (1 + 1.5 / np.sqrt(runs.size))
+    found, waiting = list(bells), list(range(len(bells)))
+    for count, power in [(1, 0), *((_TRIES, power) for power in range(_MOST_NARROWINGS))]:
+        if not waiting or count * len(waiting) > runs.left / 4:
+            break
+        tried = {k: replace(bells[k], across=factor**power) for k in waiting}
+        u = [bell.from_standard(rng.standard_normal((count, runs.size))) for bell in tried.values()]
+        hits = (runs.run(np.concatenate(u)).margin <= 0).reshape(-1, count).any(axis=1)
+        for k in compress(tried, hits):
+            found[k] = tried[k]
+            waiting.remove(k)
+    return found
 
 
 def clusters_among(failures: Array, worth: float) -> list[Cluster]:
@@ -31,6 +54,10 @@ def clusters_among(failures: Array, worth: float) -> list[Cluster]:
     clusters = [Cluster(standard, standard, 1.0)]
     for _ in range(6):
         clusters = refit(clusters, failures, np.ones(len(failures)), worth)
+    return _as_guesses(clusters)
+
+
+def _as_guesses(clusters: Sequence[Cluster]) -> list[Cluster]:
     return [Cluster(cluster.bell, cluster.bell, cluster.share) for cluster in clusters]
 
 
@@ -62,8 +89,8 @@ class _History:
 
 def importance_sampling(
     runs: Runs, clusters: list[Cluster], rough_pf: float, hopeless: float = np.inf
-) -> Tally | None:
-    """None if the clusters lead to no failures, or if the spread stays above `hopeless`.
+) -> tuple[Tally, list[Cluster]] | None:
+    """The tally and the fitted clusters; None without failures or for a spread above `hopeless`.
 
     A batch is scored against the mixture that it was drawn from, which was fixed beforehand, so
     that adapting brings no bias. Stopping and restarting do bring a little, since large weights
@@ -99,7 +126,7 @@ def importance_sampling(
         elif tally.spread > hopeless and runs.left > runs.spent:
             return None
         count = runs.next_trials(tally, growth=0.6, fewest=fewest)
-    return tally if tally.hits else None
+    return (tally, _as_guesses(clusters)) if tally.hits else None
 
 
 def _should_restart(tally: Tally, expected: float, history: _History, runs: Runs) -> bool:
