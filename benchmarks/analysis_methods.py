@@ -1,8 +1,9 @@
 """Error and model runs of each analysis method, on margins whose probability is known.
 
 Without arguments: first and second order, as the ratio to the true probability. With "sampling":
-how the errors of many seeds compare with what the samplers report. With "memory": the peak memory
-of 1e8 samples (Linux). The models give no derivatives.
+how the errors of many seeds compare with what the samplers report. With "bias": the mean error of
+"auto" on the curved margins. With "memory": the peak memory of 1e8 samples (Linux). The models
+give no derivatives.
 """
 
 import resource
@@ -31,6 +32,11 @@ PROBLEMS: dict[str, tuple[int, Callable[[np.ndarray], np.ndarray], float]] = {
         5,
         lambda u: 3.5 - u[0] + np.sum(u[1:] ** 2, axis=0),
         mean_of(lambda squares: norm.sf(3.5 + squares), chi2(4)),
+    ),
+    "concave": (
+        6,
+        lambda u: 4 - u[0] - 0.1 * np.sum(u[1:] ** 2, axis=0),
+        mean_of(lambda squares: norm.sf(4 - 0.1 * squares), chi2(5)),
     ),
     "sum of exponentials": (
         20,
@@ -83,7 +89,20 @@ def calibration(name: str, method: str, seeds: int) -> str:
     return f"{runs:,.0f} | {error:.1%} | {held:.0%}"
 
 
+def bias(name: str, seeds: int = 700) -> str:
+    pf = PROBLEMS[name][2]
+    estimates = [analyze(name, "auto", seed=seed) for seed in range(seeds)]
+    errors = np.array([estimate.pf / pf - 1 for estimate in estimates])
+    held = np.mean([low <= pf <= high for low, high in (e.interval for e in estimates)])
+    spread = errors.std()
+    return f"{errors.mean():+.2%} ± {spread / seeds**0.5:.2%} | {spread:.1%} | {held:.0%}"
+
+
 def main(mode: str = "") -> None:
+    if mode == "bias":
+        for name in ("paraboloid", "concave", "sum of exponentials"):
+            print(f"| {name} | {bias(name)} |", flush=True)
+        return
     if mode == "memory":
         analyze("corner", "monte-carlo", cov=1e-3, max_runs=10**8)
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
