@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import compress
 
 import numpy as np
 from scipy import special
@@ -41,10 +40,11 @@ def _narrowed(runs: Runs, bells: list[Bell]) -> list[Bell]:
             break
         tried = {k: replace(bells[k], across=factor**power) for k in waiting}
         u = [bell.from_standard(rng.standard_normal((count, runs.size))) for bell in tried.values()]
-        hits = (runs.run(np.concatenate(u)).margin <= 0).reshape(-1, count).any(axis=1)
-        for k in compress(tried, hits):
-            found[k] = tried[k]
-            waiting.remove(k)
+        margins = runs.run(np.concatenate(u)).margin.reshape(-1, count)
+        for k, own in zip(tried, margins, strict=True):
+            if own.min() <= 0:
+                found[k] = tried[k]
+                waiting.remove(k)
     return found
 
 
