@@ -301,3 +301,9 @@ def test_component_repeats_itself():
         problem["size"] = size
         problem.run_model()
         assert (problem["pf"] == first) == (size == 2.0)
+
+
+def test_a_rare_event_that_holds_at_the_medians_comes_with_a_doubt():
+    estimate = normal_study(2, g=lambda u: np.hypot(*u) - 0.05).analyze("g", "auto", cov=0.1)
+    assert estimate.pf == pytest.approx(1 - np.exp(-(0.05**2) / 2), rel=0.3)
+    assert mentions(estimate, "The medians fail")

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from mdao_rel.arrays import Array, unit
 from mdao_rel.methods.probes import across
 from mdao_rel.methods.searches import DesignPoint, Margin, Search, snapped
+from mdao_rel.probability.distribution import hazard
 
 _MOST_PRODUCTS = 8
 
@@ -72,11 +72,6 @@ def _bend(u: Array, eigenvalues: Array, weights: Array) -> float:
     radius = float(np.linalg.norm(u))
     factors = 1 + (eigenvalues - 1) * hazard(radius) / radius
     return float(-0.5 * (len(u) - 1) * weights @ np.log(np.maximum(factors, 0.01)))
-
-
-def hazard(beta: float) -> float:
-    """The mean of a standard normal variable beyond beta."""
-    return float(np.sqrt(2 / np.pi) / special.erfcx(beta / np.sqrt(2)))
 
 
 def share_left(points: Sequence[DesignPoint], u: Array) -> Array:

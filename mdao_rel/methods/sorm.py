@@ -8,8 +8,8 @@ from scipy import linalg, special
 
 from mdao_rel.arrays import Array
 from mdao_rel.errors import ConvergenceError, InputError
-from mdao_rel.methods.curvature import hazard
 from mdao_rel.methods.searches import DesignPoint, Margin, Search, Want, snapped
+from mdao_rel.probability.distribution import hazard
 
 MOST_DIFFERENCED = 200
 _STEP = 0.02
@@ -27,12 +27,12 @@ def _breitung(beta: float) -> list[Term]:
 
 
 def _hohenbichler(beta: float) -> list[Term]:
-    mean = hazard(beta)
+    mean = float(hazard(beta))
     return [(1, mean, 0, mean * (mean - beta))]
 
 
 def _tvedt(beta: float) -> list[Term]:
-    mean = hazard(beta)
+    mean = float(hazard(beta))
     gap, slope = beta - mean, 1 - mean * (mean - beta)
     return [
         (1 + (beta + 2) * gap, beta, gap + (beta + 2) * slope, 1),
@@ -77,8 +77,8 @@ def second_order(formula: str, beta: float, curvatures: Array) -> SecondOrder | 
     to_curvatures = (-0.5 * (weight * products * reach) @ (1 / factors)).real / total
     to_reach = -0.5 * (curvatures / factors).sum(axis=1)
     to_beta = (products @ (weight_slope + weight * to_reach * reach_slope)).real / total
-    worth = -1 / hazard(index)
-    return SecondOrder(side * index, worth * (to_beta - hazard(beta)), worth * to_curvatures)
+    worth = -1 / float(hazard(index))
+    return SecondOrder(side * index, worth * (to_beta - float(hazard(beta))), worth * to_curvatures)
 
 
 def does_not_apply(name: str, formula: str, beta: float, curvatures: Array) -> str:

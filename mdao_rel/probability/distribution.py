@@ -17,6 +17,11 @@ def log_normal_density(z: Array | float) -> Array:
     return -0.5 * np.square(z) - 0.5 * np.log(2 * np.pi)
 
 
+def hazard(z: Array | float) -> Array:
+    """The normal density at z over the probability beyond it, which is also the mean there."""
+    return np.sqrt(2 / np.pi) / special.erfcx(np.maximum(z, -25.0) / np.sqrt(2))
+
+
 class Distribution(ABC):
     """A law given by the moments of the variable itself.
 

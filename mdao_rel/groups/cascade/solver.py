@@ -10,9 +10,9 @@ from mdao_rel.components.cascade import MeritComp
 from mdao_rel.drivers.slsqp import SlsqpDriver
 from mdao_rel.groups.cascade.elements import Element, End
 from mdao_rel.groups.cascade.space import ElementSpace, Merit
-from mdao_rel.groups.cycles import Cycles, Outcome
 from mdao_rel.groups.formulations import SingleLoopGroup
 from mdao_rel.groups.problem import is_gradient_free
+from mdao_rel.groups.steps import Outcome, Steps
 from mdao_rel.models.bound import Margins
 from mdao_rel.models.inputs import openmdao_name
 from mdao_rel.models.variables import Layout, Variable
@@ -57,7 +57,7 @@ def _subproblem(
     return problem, reliability
 
 
-class ElementSolver(Cycles):
+class ElementSolver(Steps):
     """Each solve is one run of the element's driver at frozen directions, and their refresh.
 
     `ends` are the element's sides of its couplings. Aims, weights and values go end by end, in
@@ -195,14 +195,7 @@ class ElementSolver(Cycles):
 
     def shortfalls(self, slack: float) -> list[str]:
         """A phrase for each requirement missed by more than `slack`, and for each constraint."""
-        slack = max(slack, 3 * self._blur())
-        missed = [
-            f"{name!r} reaches beta = {standing.beta:.4g} of the {self.required[name]:.4g} required"
-            for name, standing in self._tracker.standings().items()
-            if not standing.beta >= self.required[name] - slack
-        ]
-        missed += self._space.violations(self.margins, 0.1 * slack)
-        return [f"in {self.element.name!r}, {phrase}" for phrase in missed]
+        return [f"in {self.element.name!r}, {phrase}" for phrase in self._shortfalls(slack)]
 
     def blur(self) -> float:
         return self._blur()

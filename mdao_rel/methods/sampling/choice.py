@@ -1,7 +1,7 @@
 """The sampling methods by name, and how "auto" chooses among them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -74,6 +74,7 @@ def sample(
             outcome = _by_subsets(runs, *_pilot_ladder(runs, None))
         else:
             outcome = _adaptively(runs, points, may_switch=method == "auto")
+            outcome = _doubted(outcome) if not runs.is_origin_safe() else outcome
     return _report(runs, outcome)
 
 
@@ -98,6 +99,17 @@ def _adaptively(runs: Runs, points: Points | None, *, may_switch: bool) -> _Outc
         if outcome := _by_importance(runs, points, [], clusters, ladder.tally.pf, may_switch):
             return outcome
     return _by_subsets(runs, ladder, first)
+
+
+def _doubted(outcome: _Outcome) -> _Outcome:
+    """An event that is rare though it occurs at the medians had no search for its regions."""
+    if outcome.method == "monte-carlo" or outcome.tally.pf >= 0.5:
+        return outcome
+    warning = (
+        "The medians fail, so no search was made for regions of failure farther out, and the "
+        "true probability may be higher. Check with method='monte-carlo'."
+    )
+    return replace(outcome, warnings=(*outcome.warnings, warning))
 
 
 def _within(goal: Goal) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from mdao_rel.arrays import Array, unit
-from mdao_rel.methods.curvature import hazard
+from mdao_rel.probability.distribution import hazard
 
 # The fitted laws do the work. Their wider copies bound the weights in each region's tails, and
 # one wide law around the origin does so everywhere else.
@@ -112,5 +112,5 @@ class Mixture:
 def beyond(point: Array) -> Bell:
     """A law like that of the standard one in the half-space beyond a point, a little wider."""
     index = float(np.linalg.norm(point))
-    mean = hazard(index)
+    mean = float(hazard(index))
     return Bell.round(mean * unit(point), along=1.2 * np.sqrt(1 - mean * (mean - index)))

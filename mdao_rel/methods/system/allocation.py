@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import log_ndtr, logsumexp, softmax
 
 from mdao_rel.events.cover import Cover
-from mdao_rel.methods.system.normal import hazard
 from mdao_rel.methods.system.tilting import Plan, plan_terms, smooth_guess
+from mdao_rel.probability.distribution import hazard
 
 # Every term's points fall into this many blocks, whose disagreement measures the error.
 BLOCKS = 8

@@ -4,16 +4,11 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import erfcx, log_ndtr, ndtr, ndtri, ndtri_exp
+from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
 from mdao_rel.probability.distribution import log_normal_density
 
 _NO_UNDERFLOW = 30.0
-
-
-def hazard(x: np.ndarray | float) -> np.ndarray:
-    """The density at `x` over the probability of exceeding it."""
-    return np.sqrt(2 / np.pi) / erfcx(np.maximum(x, -25.0) / np.sqrt(2))
 
 
 class Truncated(NamedTuple):

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.special import ndtri_exp
 
 from mdao_rel.events.diagram import Diagram
-from mdao_rel.methods.system.normal import hazard
 from mdao_rel.methods.system.solution import Solution
 from mdao_rel.methods.system.union import Union, union_probability
+from mdao_rel.probability.distribution import hazard
 
 # Between these probabilities the estimate passes smoothly to that of the complement.
 _BLEND_FROM, _BLEND_TO = 0.55, 0.8

@@ -11,7 +11,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 from scipy.special import log_ndtr
 
-from mdao_rel.methods.system.normal import hazard
+from mdao_rel.probability.distribution import hazard
 
 # A row with less deviation than this left over would make a steep integrand as a pivot.
 _LEAST_PIVOT = 0.05
