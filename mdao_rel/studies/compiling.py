@@ -34,7 +34,6 @@ def compile_study(
     design: Mapping[str, Any] | None = None,
     resources: Resources | None = None,
 ) -> Compiled:
-    require_plain_units(study, declared)
     uncertain, merged = study._copy(), _merged(study._model, declared)
     if to_optimize:
         _check_complete(merged)
@@ -58,6 +57,7 @@ def compile_study(
         study._limit_states,
         {n: c for n, c in merged.constraints.items() if c.name not in declared.statistics},
     )
+    require_plain_units(study, declared, uncertain._limit_states)
     responses = [*merged.objectives.values(), *merged.constraints.values()] if to_optimize else []
     named = {response.name for response in responses}
     merged.statistics = {n: s for n, s in declared.statistics.items() if n in named}

@@ -1,6 +1,6 @@
 """Refuses numbers that were given without units where a model's declarations offer two."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 import numpy as np
 
@@ -10,8 +10,13 @@ from mdao_rel.models.uncertain import UncertainModel
 from mdao_rel.models.variables import Variable
 
 
-def require_plain_units(study: UncertainModel, declared: Declarations) -> None:
-    """A variable in cm that is optimised in m leaves a bare deviation or limit in doubt."""
+def require_plain_units(
+    study: UncertainModel, declared: Declarations, named: Collection[str]
+) -> None:
+    """A variable in cm that is optimised in m leaves a bare deviation or limit in doubt.
+
+    `named` are the limit states that are in use.
+    """
     model, own = study._model, study._model.declarations()
 
     inputs = [*own.design_vars.values(), *declared.design_vars.values()]
@@ -26,12 +31,13 @@ def require_plain_units(study: UncertainModel, declared: Declarations) -> None:
         others = (v for v in inputs if v.units and model.find_input(v.name)[0] == key)
         _require_same(name, state, units, others, scale_matters=scale_matters)
 
-    given = [*declared.constraints.values(), *study._limit_states.values()]
-    given = [output for output in given if output.name not in declared.statistics]
+    given = [c for c in declared.constraints.values() if c.name not in declared.statistics]
+    given += [state for label, state in study._limit_states.items() if label in named]
     outputs = [*own.constraints.values(), *given]
     for output in given:
-        key, state = model.find_output(output.name)
-        if output.units is None:
+        replaced = own.constraints.get(output.label)
+        if output.units is None and not (replaced and replaced.units is None):
+            key, state = model.find_output(output.name)
             others = (o for o in outputs if o.units and model.find_output(o.name)[0] == key)
             _require_same(output.name, state, None, others, scale_matters=_is_bounded(output))
 
