@@ -61,26 +61,31 @@ def shares(work):
     return {owner: samples[owner] / samples.total() for owner in owners.values()}
 
 
-def overhead(problem, has_derivatives):
-    """An optimisation's counts, and the milliseconds a run of this package and of OpenMDAO."""
-    model = mr.FunctionModel(problem.function, problem.jacobian if has_derivatives else None)
-    optimize = problem.study(model=model).optimize
-    result = optimize()
-    seconds = np.median(timeit.repeat(optimize, "gc.enable()", time.process_time, 15, 1))
-    spent = {
-        owner: 1e3 * seconds * share / result.evaluations
-        for owner, share in shares(optimize).items()
-    }
-    return result.evaluations, result.gradient_evaluations, spent["package"], spent["OpenMDAO"]
+def print_overheads():
+    """The milliseconds a run of this package and of OpenMDAO, set-up and gradients included."""
+    jobs = {}
+    for name in ("two variables, normal", "cantilever", "short column"):
+        problem = PROBLEMS[name]
+        for jac, label in ((problem.jacobian, name), (None, f"{name}, by differences")):
+            jobs[label] = problem.study(model=mr.FunctionModel(problem.function, jac)).optimize
+    # Turn about, so that each gets its share of the moments when the machine is undisturbed.
+    rounds = [
+        [timeit.timeit(job, "gc.enable()", time.process_time, 1) for job in jobs.values()]
+        for _ in range(60)
+    ]
+    print("| Problem | Runs | Gradients | This package, ms a run | OpenMDAO, ms a run |")
+    print("|---|---|---|---|---|")
+    for (label, job), seconds in zip(jobs.items(), np.min(rounds, axis=0), strict=True):
+        result, share = job(), shares(job)
+        own, openmdao = (
+            1e3 * seconds * share[owner] / result.evaluations for owner in ("package", "OpenMDAO")
+        )
+        counts = f"{result.evaluations} | {result.gradient_evaluations}"
+        print(f"| {label} | {counts} | {own:.2f} | {openmdao:.2f} |")
 
 
 if __name__ == "__main__":
-    print("| Problem | Runs | Gradients | This package, ms a run | OpenMDAO, ms a run |")
-    print("|---|---|---|---|---|")
-    for name in ("two variables, normal", "cantilever", "short column"):
-        for supplied, label in ((True, name), (False, f"{name}, by differences")):
-            row = overhead(PROBLEMS[name], supplied)
-            print("| {} | {} | {} | {:.2f} | {:.2f} |".format(label, *row))
+    print_overheads()
     print("\n| Random variables | Runs | Gradients | CPU s | Peak MB |\n|---|---|---|---|---|")
     for count in (10, 100, 1000):
         start = time.process_time()

@@ -1,11 +1,11 @@
 """The single-loop performance measure as a component."""
 
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from mdao_rel.arrays import Array, Indices, Marks
+from mdao_rel.arrays import Array, Indices
 from mdao_rel.components.inverse_form import InverseFormComp
 from mdao_rel.methods.searches import snapped
 
@@ -22,20 +22,26 @@ class Role(IntEnum):
     NONE = 3  # nowhere: the row is a spare
 
 
-# NumPy compares with a plain number several times as fast as with a member of an enum.
-_OWN, _SHARED, _MEANS, _NONE = map(float, Role)
+class _Plan:
+    """Which rows are searched and which are frozen, and where each frozen one is run.
 
+    What the `radius` of its point leaves of a row's target is `beyond`, and is charged at `slope`.
+    """
 
-class _Frozen(NamedTuple):
-    """The rows without a search. What `radius` leaves of a target is `beyond`, at `slope`."""
-
-    rows: Indices
-    role: Array
-    points: Array
-    radius: Array
-    beyond: Array
-    start: Array
-    slope: Array
+    def __init__(
+        self, role: Array, search: Array, target: Array, start: Array, anchor: Array, slope: Array
+    ) -> None:
+        role, is_unset = role.round(), np.linalg.norm(start, axis=1) < 0.5
+        is_searched = (role == Role.OWN) & (is_unset | (search > 0.5))
+        self.searched = np.flatnonzero(is_searched)
+        self.frozen = rows = np.flatnonzero((role != Role.NONE) & ~is_searched)
+        role, target, self.start, self.slope = role[rows], target[rows], start[rows], slope[rows]
+        is_own, self.at_means = role == Role.OWN, role == Role.MEANS
+        self.is_shared = (role == Role.SHARED)[:, None]
+        self.radius = (target.clip(-_FARTHEST, _FARTHEST) * is_own)[:, None]
+        self.points = snapped(self.radius * self.start + self.is_shared * anchor[rows])
+        self.beyond = target - self.radius[:, 0]
+        self.follows_target = is_own & (self.beyond == 0)
 
 
 class PerformanceMeasureComp(InverseFormComp):
@@ -59,6 +65,7 @@ class PerformanceMeasureComp(InverseFormComp):
         self._add_own_input("slope", np.ones(count), "Margin lost per unit of target")
         self._add_own_input("search", 0.0, "1 to search from `start` in place of one run there")
         rows, entries = np.arange(count), np.arange(count * size)
+        self._latest_plan: tuple[bytes, _Plan] | None = None
         self._own_partials = []
         for of, wrt, block_rows, columns in (
             ("performance", "offset", rows, rows),
@@ -70,59 +77,46 @@ class PerformanceMeasureComp(InverseFormComp):
             self._own_partials.append((self.own_name(of), self.own_name(wrt)))
             self.declare_partials(*self._own_partials[-1], rows=block_rows, cols=columns)
 
-    def _roles(self, inputs: Any) -> tuple[Array, Marks]:
-        """Each row's role, and whether it is searched."""
-        role, start, search = self._read(inputs, "role", "start", "search")
-        role, is_unset = role.round(), (start * start).sum(axis=1) < 0.25
-        return role, (role == _OWN) & (is_unset | (search > 0.5))
+    def _plan(self, inputs: Any) -> _Plan:
+        """It follows from inputs that seldom change while a driver runs, so the latest is kept."""
+        given = self._read(inputs, "role", "search", "target", "start", "anchor", "slope")
+        key, latest = b"".join([values.tobytes() for values in given]), self._latest_plan
+        if latest is None or latest[0] != key:
+            latest = self._latest_plan = key, _Plan(*given)
+        return latest[1]
 
     def _searched_rows(self, inputs: Any) -> Indices:
-        return self._roles(inputs)[1].nonzero()[0]
-
-    def _frozen(self, inputs: Any, roles: Array, is_searched: Marks) -> _Frozen | None:
-        rows = ((roles != _NONE) & ~is_searched).nonzero()[0]
-        if len(rows) == 0:
-            return None
-        role = roles[rows]
-        target, start, anchor, slope = (
-            values[rows] for values in self._read(inputs, "target", "start", "anchor", "slope")
-        )
-        radius = target.clip(-_FARTHEST, _FARTHEST) * (role == _OWN)
-        points = snapped(radius[:, None] * start + (role == _SHARED)[:, None] * anchor)
-        return _Frozen(rows, role, points, radius, target - radius, start, slope)
+        return self._plan(inputs).searched
 
     def compute(self, inputs: Any, outputs: Any) -> None:
         performance, direction = self._read(outputs, "performance", "direction")
         performance[:], direction[:] = 1.0, 0.0
-        roles, is_searched = self._roles(inputs)
-        if is_searched.any():
+        plan = self._plan(inputs)
+        if len(plan.searched):
             super().compute(inputs, outputs)
-        if frozen := self._frozen(inputs, roles, is_searched):
-            rows, at_means = frozen.rows, frozen.role == _MEANS
-            values = self._margins(inputs).mode_values(frozen.points, self._modes[rows], at_means)
-            offset = inputs[self.own_name("offset")][rows]
-            performance[rows] = values + offset - frozen.slope * frozen.beyond
-            direction[rows] = frozen.start
+        if len(rows := plan.frozen):
+            margins, offset = self._margins(inputs), inputs[self.own_name("offset")][rows]
+            values = margins.mode_values(plan.points, self._modes[rows], plan.at_means)
+            performance[rows] = values + offset - plan.slope * plan.beyond
+            direction[rows] = plan.start
 
     def compute_partials(self, inputs: Any, partials: Any) -> None:
-        roles, is_searched = self._roles(inputs)
+        plan = self._plan(inputs)
         to_p, to_target, *turning = (
-            self._searched_partials(inputs) if is_searched.any() else self._zero_partials()
+            self._searched_partials(inputs) if len(plan.searched) else self._zero_partials()
         )
-        blocks = [partials[key].reshape(len(roles), -1) for key in self._own_partials]
+        blocks = [partials[key].reshape(len(to_p), -1) for key in self._own_partials]
         for block in blocks:
             block.fill(0.0)
-        if frozen := self._frozen(inputs, roles, is_searched):
-            rows, role = frozen.rows, frozen.role
+        if len(rows := plan.frozen):
             gradients, to_p[rows] = self._margins(inputs).mode_derivatives(
-                frozen.points, self._modes[rows], role == _MEANS
+                plan.points, self._modes[rows], plan.at_means
             )
-            follows = (role == _OWN) & (frozen.beyond == 0)
-            outwards = (gradients * frozen.start).sum(axis=1)
-            to_target[rows] = np.where(follows, outwards, -frozen.slope)
+            outwards = (gradients * plan.start).sum(axis=1)
+            to_target[rows] = np.where(plan.follows_target, outwards, -plan.slope)
             to_offset, to_slope, to_start, to_anchor, direction_to_start = blocks
             to_offset[rows] = direction_to_start[rows] = 1.0
-            to_slope[rows, 0] = -frozen.beyond
-            to_start[rows] = frozen.radius[:, None] * gradients
-            to_anchor[rows] = (role == _SHARED)[:, None] * gradients
+            to_slope[rows, 0] = -plan.beyond
+            to_start[rows] = plan.radius * gradients
+            to_anchor[rows] = plan.is_shared * gradients
         self._set_partials(partials, to_p, to_target, *turning)

@@ -161,19 +161,22 @@ class _Run:
         return self.iterates[-1][2] @ self._basis
 
     def solve(self, precision: float, maxiter: int) -> _Ending:
-        split = 1 + self._driver._equalities
-        constraints = [
-            {
-                "type": kind,
-                "fun": lambda z, rows=rows: _CONSTRAINT_WEIGHT * self._values(z)[rows],
-                "jac": lambda z, rows=rows: _CONSTRAINT_WEIGHT * self._gradients(z)[rows],
-            }
-            for kind, rows in (("eq", slice(1, split)), ("ineq", slice(split, None)))
-            if len(self._driver._rows[rows])
-        ]
-        if len(self._room) and not self._is_plain:
-            walls = {"fun": lambda z: self._room + self._walls @ z, "jac": lambda z: self._walls}
-            constraints.append({"type": "ineq", **walls})
+        split, weight = 1 + self._driver._equalities, _CONSTRAINT_WEIGHT
+        # In the plain variables SLSQP keeps the bounds itself.
+        count = 0 if self._is_plain else len(self._room)
+        room, walls = self._room[:count], self._walls[:count]
+        equalities = {
+            "type": "eq",
+            "fun": lambda z: weight * self._values(z)[1:split],
+            "jac": lambda z: weight * self._gradients(z)[1:split],
+        }
+        inequalities = {
+            "type": "ineq",
+            "fun": lambda z: np.concatenate([weight * self._values(z)[split:], room + walls @ z]),
+            "jac": lambda z: np.concatenate([weight * self._gradients(z)[split:], walls]),
+        }
+        has_inequalities = count > 0 or len(self._driver._rows) > split
+        constraints = [equalities] * (split > 1) + [inequalities] * has_inequalities
         try:
             result = optimize.minimize(
                 self._objective,

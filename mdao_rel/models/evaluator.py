@@ -165,6 +165,12 @@ class Evaluator:
 
     def _obtain(self, kind: str, points: Numbers) -> Numbers:
         """Results from the cache where it has them, and from the model for the rest."""
+        if self._shelf is None and len(points) == 1:  # most calls, and there is nothing to sort out
+            ((_, runs),) = self._send(kind, [points])
+            self._keep(points, runs)
+            result = runs.values if kind == "run" else runs.jacobians
+            assert result is not None
+            return result
         shape = (self.outputs.size, self.inputs.size)[: 1 if kind == "run" else 2]
         results = np.empty((len(points), *shape), dtype=points.dtype)
         missing, failures = np.arange(len(points)), {}

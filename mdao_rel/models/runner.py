@@ -58,8 +58,10 @@ class Runner:
 
     def run(self, points: Numbers) -> Runs:
         runs = Runs()
-        parts = [points] if self.model.vectorized else points[:, None]
-        runs.values = np.concatenate([self._run_together(part, runs) for part in parts])
+        if self.model.vectorized or len(points) == 1:
+            runs.values = self._run_together(points, runs)
+        else:
+            runs.values = np.concatenate([self._run_together(x[None], runs) for x in points])
         return runs
 
     def linearize(self, points: Array) -> Runs:
