@@ -9,7 +9,7 @@ from mdao_rel_cases import wing
 
 import mdao_rel as mr
 
-WING_SAMPLES, ROUNDS = 100, 4
+WING_SAMPLES, ROUNDS = 100, 12
 DESIGN = {
     "wing.twist_cp": [3.18, 3.85, -3.84],
     "wing.thickness_cp": [0.002, 0.0111, 0.0127],
@@ -45,5 +45,8 @@ if __name__ == "__main__":
         rounds = [(sample_wing(study, None), sample_wing(study, pool)) for _ in range(1 + ROUNDS)]
     print("Seconds alone and on two workers; the first round includes setting up:")
     print(", ".join(f"{alone:.1f} and {shared:.1f}" for alone, shared in rounds))
-    serial, parallel = map(sum, zip(*rounds[1:], strict=True))
-    print(f"{WING_SAMPLES} wing samples a round: {serial / parallel:.2f} times as fast")
+    for label, pick in (("in all", sum), ("by the best round of each", min)):
+        serial, parallel = map(pick, zip(*rounds[1:], strict=True))
+        print(
+            f"{WING_SAMPLES} wing samples a round, {label}: {serial / parallel:.2f} times as fast"
+        )

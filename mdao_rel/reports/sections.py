@@ -188,7 +188,7 @@ def drivers_of_risk(estimate: Data, units: Data) -> Html:
             ]
             for name in largest(modes)
         ]
-        rest = f"{len(modes) - len(rows)} more modes matter less." * (len(modes) > len(rows))
+        rest = f"Modes that matter less: {len(modes) - len(rows)}." * (len(modes) > len(rows))
         head = ["mode", "β", "has failed in", "of the failures"]
         parts.append(tag("div", table(head, rows), tag("div", rest, css="note")))
     if variables:
