@@ -27,10 +27,11 @@ def checked(component, rtol=1e-4, **values):
     return problem
 
 
-def test_partials_of_the_gear():
+@pytest.mark.parametrize(("bound", "exact"), [("lower", 0.915299), ("upper", 0.940469)])
+def test_partials_of_the_gear(bound, exact):
     part = fz.GradualFailure(gear.model(), "margin", gear.DEGRADATION["growing-scale"], samples=128)
-    problem = checked(fz.FuzzyReliabilityComp(part=part, time=200))
-    assert problem["reliability"] == pytest.approx(0.915299, abs=0.003)
+    problem = checked(fz.FuzzyReliabilityComp(part=part, time=200, bound=bound))
+    assert problem["reliability"] == pytest.approx(exact, abs=0.003)
     assert problem["beta"] == pytest.approx(-special.ndtri(problem["pf"]))
 
 

@@ -240,9 +240,7 @@ class Margins:
         if len(u) == 0:
             return u
         sites = self._sites(u, None)
-        jacobians = self._jacobians(sites.x, self._bound.inputs.columns)
-        gradients = self.scatter.gradient_to_u(sites.u, self._modes.margin_gradients(jacobians))
-        return gradients[sites.of_row, modes]
+        return self.gradients(sites.u)[sites.of_row, modes]
 
     def sensitivities(self, u: Array, modes: Indices, at_means: Marks | None = None) -> Array:
         """The derivatives to p of margin `modes[k]` at the fixed point `u[k]`, or at the means."""

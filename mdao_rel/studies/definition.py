@@ -1,5 +1,6 @@
 """A study's declarations as JSON data, for its record. They are never turned back into code."""
 
+from collections.abc import Iterable
 from dataclasses import asdict
 from typing import Any
 
@@ -33,14 +34,29 @@ def _described(quantity: Quantity, variable: str) -> dict[str, Any]:
 
 def _centre(inputs: RandomInputs, chance: RandomDeclaration) -> object:
     """The value that a law without a mean scatters around, in the law's units."""
-    places = inputs.positions(chance.name, chance.indices)
     if chance.law.mean is not None:
         return None
+    places = inputs.positions(chance.name, chance.indices)
     if np.isin(places, inputs.varied).any():
         return "the design"
     variable = inputs.variable(chance.name)
     factor, offset = variable.conversion_from(inputs.units_of(chance.name, chance.units))
     return plain(inputs.layout.values[places] / factor - offset)
+
+
+def described_laws(
+    inputs: RandomInputs, random: Iterable[RandomDeclaration], prefix: str = ""
+) -> list[dict[str, Any]]:
+    return [
+        {
+            "name": prefix + chance.name,
+            "distribution": repr(chance.law),
+            "units": inputs.units_of(chance.name, chance.units),
+            "centre": _centre(inputs, chance),
+            "indices": None if chance.indices is None else str(chance.indices),
+        }
+        for chance in random
+    ]
 
 
 def define(
@@ -77,16 +93,7 @@ def define(
                 c.declared.label: _described(c, space.output_name(c)) for c in space.constraints
             },
             "statistics": [asdict(statistic) for statistic in space.responses.statistics.values()],
-            "random_vars": [
-                {
-                    "name": chance.name,
-                    "distribution": repr(chance.law),
-                    "units": bound.inputs.units_of(chance.name, chance.units),
-                    "centre": _centre(bound.inputs, chance),
-                    "indices": None if chance.indices is None else str(chance.indices),
-                }
-                for chance in study._random
-            ],
+            "random_vars": described_laws(bound.inputs, study._random),
             "correlations": [{"a": a, "b": b, "rho": rho} for a, b, rho in study._correlations],
             "limit_states": {
                 name: {"fails": "below" if sign > 0 else "above", "limit": limit}

@@ -7,10 +7,9 @@ import openmdao.api as om
 
 from mdao_rel.groups.cascade.elements import Element
 from mdao_rel.models.inputs import openmdao_name
-from mdao_rel.studies.definition import _described
+from mdao_rel.studies.definition import _described, described_laws
 from mdao_rel.studies.hierarchy_tree import Compilation
 from mdao_rel.studies.results import as_json
-from mdao_rel.studies.study import Study
 
 
 def define_hierarchy(
@@ -30,7 +29,7 @@ def define_hierarchy(
             recorded = {"variable": f"{name}.reliability.{variable}", "entries": entry}
             about = {"event": str(r.event), "beta": r.beta, "recorded": recorded}
             requirements[f"{name}.{r.name}"] = about
-        random_vars += _random_vars(element, study)
+        random_vars += described_laws(element.bound.inputs, study._random, f"{name}.")
         correlations += [
             {"a": f"{name}.{a}", "b": f"{name}.{b}", "rho": rho}
             for a, b, rho in study._correlations
@@ -68,15 +67,3 @@ def define_hierarchy(
 
 def _labelled_in(element: Element, described: dict[str, Any]) -> dict[str, Any]:
     return described | {"labels": [f"{element.name}.{entry}" for entry in described["labels"]]}
-
-
-def _random_vars(element: Element, study: Study) -> list[dict[str, Any]]:
-    return [
-        {
-            "name": f"{element.name}.{chance.name}",
-            "distribution": repr(chance.law),
-            "units": element.bound.inputs.units_of(chance.name, chance.units),
-            "indices": None if chance.indices is None else str(chance.indices),
-        }
-        for chance in study._random
-    ]

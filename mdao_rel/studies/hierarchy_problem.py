@@ -20,7 +20,7 @@ from mdao_rel.plots.plot import Plot, Series
 from mdao_rel.studies.first_order import estimate_from, joint_estimate
 from mdao_rel.studies.hierarchy_skew import with_skew_warning
 from mdao_rel.studies.hierarchy_tree import Compilation
-from mdao_rel.studies.problem import _is_off
+from mdao_rel.studies.problem import _is_off, note_on_unused
 from mdao_rel.studies.results import Estimate, OptimizationResult, Value, split_figures
 from mdao_rel.studies.summary import table, words_for
 
@@ -139,7 +139,7 @@ class HierarchyProblem(om.Problem):
         design = gathered("design")
         return HierarchyResult(
             success=success,
-            message=message + self._note_on_unused(),
+            message=message + note_on_unused(self._unused()),
             objective=coordinator.objective(),
             design={label: design[label] for label in self._compiled.design_vars()},
             reliability=gathered("reliability"),
@@ -158,14 +158,13 @@ class HierarchyProblem(om.Problem):
             element_evaluations={name: result.evaluations for name, result in own.items()},
         )
 
-    def _note_on_unused(self) -> str:
-        unused = [
-            repr(f"{element.name}.{label}")
+    def _unused(self) -> list[str]:
+        return [
+            f"{element.name}.{label}"
             for element in self._compiled.top_down()
             for label in self._compiled.declared[element.name].study._limit_states
             if label not in element.bound.modes.labels
         ]
-        return f" No requirement names {', '.join(unused)}, which may fail freely." * bool(unused)
 
     def _own_result(self, solver: ElementSolver, success: bool, message: str) -> OptimizationResult:
         """An element's part, as its own summaries expect it."""

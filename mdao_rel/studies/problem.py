@@ -128,12 +128,9 @@ class StudyProblem(ReliabilityProblem):
     def _assemble(self, outcome: Outcome, estimates: dict[str, Estimate]) -> OptimizationResult:
         space, evaluator = self._space, self._bound.evaluator
         responses = space.responses.values(outcome.margins)
-        ignored = (
-            f" No requirement names {', '.join(map(repr, self._unused))}, which may fail freely."
-        )
         result = OptimizationResult(
             success=outcome.success,
-            message=outcome.message + ignored * bool(self._unused),
+            message=outcome.message + note_on_unused(self._unused),
             objective=float(space.objective.read(responses)),
             design={v.declared.name: v.read(outcome.margins.p) for v in space.variables},
             design_units={v.declared.name: v.units for v in space.variables if v.units},
@@ -149,6 +146,12 @@ class StudyProblem(ReliabilityProblem):
             values, plots = split_figures({**result.values, **result.plots, **summarize(result)})
             result = replace(result, values=values, plots=plots)
         return result
+
+
+def note_on_unused(labels: Sequence[str]) -> str:
+    """A sentence for the result's message, if there are limit states that no requirement names."""
+    listed = ", ".join(map(repr, labels))
+    return f" No requirement names {listed}, which may fail freely." if labels else ""
 
 
 def _is_off(joint: float, goal: float, reserve: float, separate: float) -> bool:

@@ -282,10 +282,11 @@ class Study(UncertainModel):
                 **sampling,
             }
             with recording(folder, problem, lambda: define(self, problem, settings)) as finish:
-                result = problem._solve()
-                finish(result)
+                # First, so that a diagram that cannot be drawn does not cost a finished result.
                 if folder is not None and isinstance(self._model, OpenMDAOModel):
                     folder.draw_n2(self._model.problem, "model_n2.html")
+                result = problem._solve()
+                finish(result)
         if not result.success:
             warnings.warn(result.message, ReliabilityWarning, stacklevel=2)
         return result
