@@ -12,7 +12,7 @@ from mdao_rel.events.algebra import Event, at_least, cut_sets, fails, link_sets,
 from mdao_rel.events.diagram import Diagram
 from mdao_rel.methods.system import system_bounds, system_probability
 from mdao_rel.models.function import FunctionModel
-from mdao_rel.models.openmdao import OpenMDAOModel
+from mdao_rel.models.openmdao.model import OpenMDAOModel
 from mdao_rel.models.uncertain import UncertainModel
 from mdao_rel.plots.plot import Plot, Series
 from mdao_rel.probability.distribution import Distribution

@@ -38,3 +38,9 @@ def unit(vector: Array) -> Array:
     """Rows scaled to length one; a zero row stays zero."""
     length = np.sqrt((vector * vector).sum(axis=-1, keepdims=True))
     return vector / np.where(length > 0, length, 1.0)
+
+
+def uneven_weights(count: int) -> Array:
+    """Weights between 0.5 and 1 in size, so irregular that errors along them do not cancel."""
+    positions = np.arange(count)
+    return (-1.0) ** positions * (1 - 0.5 * (positions * 0.6180339887 % 1))

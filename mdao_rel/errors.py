@@ -18,6 +18,10 @@ class ConvergenceError(ReliabilityError, AnalysisError):
     """A model run or a search gave no usable answer."""
 
 
+class DerivativesRefused(ReliabilityError):
+    """A model runs, but cannot give its own derivatives. Differences then take over."""
+
+
 class ReliabilityWarning(UserWarning):
     """A result was returned, but it is not what was asked for or may be inaccurate."""
 

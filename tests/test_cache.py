@@ -3,6 +3,7 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
+import numpy as np
 import openmdao.api as om
 import pytest
 from problems import Counted, bar, bar_area, bar_study, coupled_problem, coupled_study
@@ -47,7 +48,8 @@ def test_gradients_and_samples_are_kept_too():
 
     (first, sampled), (second, again) = run(), run()
     assert (second.objective, again.pf) == (first.objective, sampled.pf)
-    assert max(second.evaluations, second.gradient_evaluations, again.evaluations) <= 2
+    assert max(second.evaluations, second.gradient_evaluations) <= 2
+    assert again.evaluations <= 3 + sampled.evaluations // 100
 
 
 @pytest.mark.parametrize(
@@ -129,3 +131,74 @@ def test_a_cache_of_format_1_opens_whole():
         bar_area(), rel=1e-4
     )
     assert stored_runs() >= kept > 30
+
+
+def panel(strengths):
+    """The strength falls off above a heat of 360, where few samples go."""
+    study = mr.Study(
+        lambda heat, stress: {"g": np.interp(heat, [0, 180, 220, 360, 420], strengths) - stress}
+    )
+    study.add_random_var("heat", mr.Normal(300, 40))
+    study.add_random_var("stress", mr.Normal(60, 8))
+    study.add_limit_state("g", lower=0)
+    return study
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("edited", [[100, 100, 100, 100, 10], [0, 0, 100, 100, 60]])
+def test_an_edit_in_a_tail_alone_is_noticed(edited, seed):
+    options = {"max_runs": 1500, "seed": seed, "cache": "runs.db"}
+    first = panel([100, 100, 100, 100, 60]).analyze("g", "monte-carlo", **options)
+    again = panel([100, 100, 100, 100, 60]).analyze("g", "monte-carlo", **options)
+    assert (again.pf, again.evaluations < 10) == (first.pf, True)
+    with pytest.raises(mr.InputError, match="written by a different model"):
+        panel(edited).analyze("g", "monte-carlo", **options)
+
+
+def test_an_edit_at_the_design_point_alone_is_noticed():
+    def weaker_when_loaded(area, strength, load):
+        return bar(area, strength, load + (area < 6.1) * (load > 135))
+
+    bar_study().optimize(cache="runs.db")
+    with pytest.raises(mr.InputError, match="written by a different model"):
+        bar_study(weaker_when_loaded).optimize(cache="runs.db")
+
+
+@pytest.mark.parametrize("noise", [1e-8, 1e-5])
+def test_a_solver_that_repeats_only_to_its_tolerance_is_accepted_and_an_edit_is_not(noise):
+    rng = np.random.default_rng(0)
+
+    def noisy(factor):
+        def model(area, strength, load):
+            return bar(area, strength, factor * load * (1 + noise * rng.normal()))
+
+        return bar_study(model).analyze("margin", cache="runs.db")
+
+    first, again = noisy(1), noisy(1)
+    assert again.beta == first.beta
+    assert again.evaluations < first.evaluations / 2
+    with pytest.raises(mr.InputError, match="written by a different model"):
+        noisy(1.01)
+
+
+def test_a_problem_whose_first_guess_has_changed_is_accepted():
+    problem = coupled_problem()
+    problem.model.loop.nonlinear_solver.options.update({"rtol": 1e-6})
+    first = coupled_study(problem).optimize(cache="runs.db")
+    problem.run_model()
+    again = coupled_study(problem).optimize(cache="runs.db")
+    assert (again.design, again.evaluations < 4) == (first.design, True)
+
+
+def test_runs_that_failed_in_an_outage_are_made_again_among_true_failures():
+    calls = []
+
+    def flaky(area, strength, load):
+        calls.append(load)
+        is_down = 20 < len(calls) < 60 or load > 140
+        return bar(area, strength, np.nan if is_down else load)
+
+    options = {"max_runs": 500, "cov": 0.02, "on_failure": "count"}
+    during = bar_study(flaky).analyze("margin", "monte-carlo", cache="runs.db", **options)
+    resumed = bar_study(flaky).analyze("margin", "monte-carlo", cache="runs.db", **options)
+    assert resumed.pf == bar_study(flaky).analyze("margin", "monte-carlo", **options).pf < during.pf

@@ -1,23 +1,18 @@
-import importlib.util
 import sys
 from pathlib import Path
 
 import numpy as np
 import openmdao.api as om
 import pytest
-from mdao_rel_cases import engine, truss
-from problems import bar, bar_area, bar_study
+from mdao_rel_cases import cantilever, engine, truss
+from problems import bar, bar_area, bar_study, coupled_problem, coupled_study
 from scipy import stats
 
 import mdao_rel as mr
 
-needs_pyoptsparse = pytest.mark.skipif(
-    importlib.util.find_spec("pyoptsparse") is None, reason="pyOptSparse is not installed"
-)
-
 
 def pyoptsparse(name, error):
-    return pytest.param(f"pyoptsparse:{name}", error, marks=needs_pyoptsparse)
+    return pytest.param(f"pyoptsparse:{name}", error, marks=pytest.mark.pyoptsparse)
 
 
 # A population alone only comes near the optimum.
@@ -37,7 +32,7 @@ def optimized(study, driver, **options):
     try:
         return study.optimize(driver=driver, **options)
     except mr.InputError as error:
-        if "was built without" in str(error):
+        if "was built without SNOPT" in str(error):  # which needs a licence
             pytest.skip(str(error))
         raise
 
@@ -50,6 +45,7 @@ def test_every_driver_reaches_the_truss_optimum(driver, error):
     assert not list(Path.cwd().iterdir())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("driver", "error"), DRIVERS)
 def test_every_driver_reaches_the_engine_optimum(driver, error):
     small = {"de": {"pop_size": 20, "max_gen": 70}, "ga+slsqp": {"pop_size": 10, "max_gen": 2}}
@@ -172,3 +168,55 @@ def test_without_pyoptsparse_the_message_says_where_to_get_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "pyoptsparse", None)
     with pytest.raises(mr.InputError, match="conda-forge"):
         bar_study().optimize(driver="pyoptsparse:IPOPT")
+
+
+class Labelled(om.ScipyOptimizeDriver):
+    def __init__(self, label):
+        super().__init__(optimizer="SLSQP", disp=False)
+        self.label, self.runs = label, []
+
+    def run(self):
+        self.runs.append(self._coloring_info.dynamic)
+        return super().run()
+
+
+def test_a_problems_own_driver_keeps_its_class_recorders_and_colouring():
+    problem = coupled_problem()
+    driver = problem.driver = Labelled("mine")
+    driver.declare_coloring(show_summary=False)
+    driver.add_recorder(om.SqliteRecorder(Path("own.sql").absolute()))
+    before = dict(driver.options.items()), dict(driver.recording_options.items())
+    result = coupled_study(problem).optimize(driver=driver, record="run")
+    assert result.design["stiffness"] == pytest.approx(28, rel=1e-4)
+    assert driver.runs == [True] * result.cycles
+    assert om.CaseReader("own.sql").get_case(-1)["stiffness"] == pytest.approx(28, rel=1e-4)
+    assert (dict(driver.options.items()), dict(driver.recording_options.items())) == before
+    problem.run_driver()
+    assert om.CaseReader("own.sql").get_case(-1)["stiffness"] == pytest.approx(22, rel=1e-4)
+
+
+def test_a_run_with_a_driver_instance_restarts_with_its_like():
+    driver = om.ScipyOptimizeDriver(optimizer="COBYLA", disp=False, tol=1e-8)
+    driver.opt_settings["rhobeg"] = 0.3
+    bar_study().optimize(driver=driver, record="run")
+    again = mr.load_run("run").restart(bar_study(), 0, record="again")
+    assert again.design["area"] == pytest.approx(bar_area(), rel=1e-3)
+    first, second = (mr.load_run(name).data["definition"]["settings"] for name in ("run", "again"))
+    assert second == first
+    assert (second["driver_instance"]["optimizer"], second["driver_instance"]["rhobeg"]) == (
+        "COBYLA",
+        0.3,
+    )
+
+
+def test_a_driver_that_no_record_can_bring_back_is_replaced_aloud():
+    bar_study().optimize(driver=Labelled("mine"), record="run")
+    with pytest.warns(mr.ReliabilityWarning, match="a Labelled, cannot be made from its record"):
+        assert mr.load_run("run").restart(bar_study()).success
+
+
+def test_a_population_that_settles_early_searches_again_nearby():
+    options = {"pop_size": 12, "max_gen": 12}
+    result = cantilever.build().optimize(driver="ga", driver_options=options)
+    assert result.cycles > 1
+    assert result.objective == pytest.approx(9.52025, rel=1e-3)

@@ -1,4 +1,5 @@
 import json
+import math
 import os
 import shutil
 import signal
@@ -13,7 +14,7 @@ import openmdao.api as om
 import psutil
 import pytest
 from mdao_rel_cases import truss
-from problems import bar, bar_area, bar_study, coupled_problem, coupled_study
+from problems import bar, bar_area, bar_index, bar_study, coupled_problem, coupled_study
 
 import mdao_rel as mr
 
@@ -189,7 +190,8 @@ def test_an_exception_in_a_worker_reaches_the_user_with_its_inputs():
 
 
 MPI_PROGRAM = """
-import json, sys
+import json
+import math, sys
 sys.path.insert(0, {tests!r})
 from mpi4py.futures import MPIPoolExecutor
 from problems import coupled_problem, coupled_study
@@ -226,3 +228,16 @@ def test_on_a_dask_cluster():
         result = bar_study().optimize(executor=client.get_executor())
     assert result.to_dict() == bar_study().optimize().to_dict()
     assert result.design["area"] == pytest.approx(bar_area(), rel=1e-4)
+
+
+def test_a_worker_finds_files_by_any_relative_path(monkeypatch):
+    def reads(area, strength, load):
+        paths = "own.txt", "../data/shared.txt", "../run/own.txt", "../../far.txt"
+        return bar(area, strength, load * math.prod(float(Path(p).read_text()) for p in paths))
+
+    for path, factor in (("a/run/own.txt", 2), ("a/data/shared.txt", 0.5), ("far.txt", 0.5)):
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        Path(path).write_text(str(factor))
+    monkeypatch.chdir("a/run")
+    assert bar_study(reads).analyze("margin", executor=1).beta == pytest.approx(bar_index(8))
+    assert Path("../data/shared.txt").exists()

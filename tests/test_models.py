@@ -122,7 +122,7 @@ def test_approximated_totals_are_counted_as_runs():
 
 
 def test_a_solver_that_gave_up_is_not_a_good_run():
-    with pytest.raises(mr.ConvergenceError, match="solver of 'loop' stopped after 2"):
+    with pytest.raises(mr.ConvergenceError, match=r"solver of 'loop' gave up: .* in 2 iterations"):
         coupled_study(coupled_problem(maxiter=2)).optimize()
 
 

@@ -73,6 +73,7 @@ def test_a_mode_that_can_no_longer_fail_keeps_its_old_direction_at_the_target():
     )
     problem = study.build_problem()
     problem.setup()
+    problem.final_setup()
     tracker = problem._cycles()._tracker
     track = tracker.tracks[0]
     track.planned = track.point

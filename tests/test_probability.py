@@ -151,3 +151,17 @@ def test_gradients_follow_the_copula_as_the_moments_move():
 def test_bad_input_names_its_cause(make, words):
     with pytest.raises(mr.InputError, match=words):
         make()
+
+
+@pytest.mark.parametrize("digits", [6, 17])
+@pytest.mark.parametrize("length", [2.0, 1e9])
+def test_a_matrix_that_is_singular_only_by_rounding_is_accepted(length, digits):
+    times = np.linspace(0, 10, 40)
+    matrix = np.exp(-(((times[:, None] - times) / length) ** 2)).round(digits)
+    study = mr.Study(mr.FunctionModel(lambda w: {"g": 2 - w.mean()}, jac="cs"))
+    study.add_random_var("w", mr.Normal(np.zeros(40), 1))
+    study.set_correlation("w", "w", matrix * (1 + 2e-16))
+    study.add_limit_state("g", lower=0)
+    estimate = study.analyze("g")
+    assert estimate.beta == pytest.approx(2 / matrix.mean() ** 0.5, rel=1e-4)
+    assert list(estimate.variable_importance.values()) == pytest.approx([1 / 40] * 40, rel=1e-3)

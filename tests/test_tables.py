@@ -196,9 +196,9 @@ def test_unusable_workbook_cells(cell, cause):
         read(None, optional=["centre"])
 
 
-def test_a_workbook_without_openpyxl_names_the_extra(monkeypatch):
+def test_a_workbook_without_openpyxl_names_the_package(monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl", None)
-    with pytest.raises(mr.InputError, match=r"mdao-rel\[xlsx\]"):
+    with pytest.raises(mr.InputError, match="pip install openpyxl"):
         read(b"PK\x03\x04")
 
 

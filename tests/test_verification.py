@@ -78,3 +78,18 @@ def test_too_few_runs_to_tell_is_no_success():
 def test_sampling_options_need_verification():
     with pytest.raises(mr.InputError, match="no use without verify"):
         bar_study().optimize(verify_cov=0.1)
+
+
+def test_without_a_requirement_no_sampling_is_claimed():
+    study = mr.Study(lambda x: {"f": (x - 1) ** 2})
+    study.add_design_var("x", val=3.0, lower=0, upper=5)
+    study.add_objective("f")
+    message = study.optimize(verify=True).message
+    assert "Nothing was sampled" in message
+    assert "confidence" not in message
+
+
+@pytest.mark.parametrize("verify", ["no", "False", 0.02, [True]])
+def test_an_unknown_way_to_verify_is_refused(verify):
+    with pytest.raises(mr.InputError, match="verify is True, False or 'sampling'"):
+        bar_study().optimize(verify=verify)

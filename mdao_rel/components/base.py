@@ -31,6 +31,7 @@ class ModelComp(om.ExplicitComponent):
         model = self.options["model"]
         self._bound: BoundModel = model if isinstance(model, BoundModel) else model._shared()
         parameters = self._bound.parameters
+        self._own_defaults: dict[str, Any] = {}
         self._parameter_slices = {openmdao_name(n): part for n, part in parameters.slices.items()}
         if len(self._parameter_slices) < len(parameters.slices):
             raise InputError(
@@ -42,12 +43,20 @@ class ModelComp(om.ExplicitComponent):
     def _add_own_input(self, name: str, value: Any, desc: str) -> None:
         """Add an input of the method itself, apart from any of the model's that has its name."""
         self.add_input(self.own_name(name), value, desc=desc)
+        self._own_defaults[name] = np.array(value)
+
+    def _reset_own_inputs(self, *, but: str = "") -> None:
+        """Put back the defaults of the method's own inputs, with which it searches by itself."""
+        for name in self._own_defaults.keys() - {but}:
+            self.set_val(self.own_name(name), self._own_defaults[name])
 
     def own_name(self, name: str) -> str:
         """The name of one of the method's variables: `name`, or `name_` if the model uses that."""
         return f"{name}_" if name in self._parameter_slices else name
 
     def _margins(self, inputs: Any) -> Margins:
+        if self._bound is not self.options["model"]:  # no study looks after it
+            self._bound.refresh()
         values = [inputs[name].ravel() for name in self._parameter_slices]
         return self._bound.at(np.concatenate([np.zeros(0), *values]))
 

@@ -13,19 +13,18 @@ class ReadoutComp(om.ExplicitComponent):
     """Each row's `beta = target + performance / slope`, its `pf`, and `beta * direction`.
 
     For a performance measure this is an estimate, which is exact where the constraint is active.
-    It is NaN until `slope`, the margin per unit of index, has been given.
+    `slope` is the margin per unit of index.
     """
 
     def initialize(self) -> None:
         self.options.declare("shape", types=tuple, desc="The numbers of rows and of variables.")
-        self.options.declare("slope", default=0.0, desc="The default of the input `slope`.")
 
     def setup(self) -> None:
         count, size = shape = self.options["shape"]
         for name, value in (
             ("target", 0.0),
             ("performance", 0.0),
-            ("slope", self.options["slope"]),
+            ("slope", 1.0),
         ):
             self.add_input(name, np.full(count, value))
         self.add_input("direction", np.zeros(shape))

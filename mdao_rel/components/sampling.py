@@ -58,7 +58,7 @@ class SamplingComp(ModelComp):
             on_failure=options["on_failure"],
         )
         # Samples are not in the model's memory, so the partials would have to run them again.
-        self._latest: tuple[bytes, Sampled] | None = None
+        self._latest: tuple[object, Sampled] | None = None
         self.add_output(self.own_name("beta"), shape=1, desc="Generalised reliability index")
         self.add_output(self.own_name("pf"), shape=1, desc="Probability of the event")
         self.add_output(self.own_name("cov"), shape=1, desc="Coefficient of variation of pf")
@@ -66,10 +66,11 @@ class SamplingComp(ModelComp):
         self._declare_parameter_partials("pf")
 
     def _sample(self, margins: Margins) -> Sampled:
-        if self._latest is None or self._latest[0] != margins.p.tobytes():
+        key = margins.p.tobytes(), self._bound.revision
+        if self._latest is None or self._latest[0] != key:
             evaluator, method = self._bound.evaluator, self.options["method"]
             found = sample(margins, self._event, method, self._goal, lambda: evaluator.spent)
-            self._latest = margins.p.tobytes(), found
+            self._latest = key, found
         return self._latest[1]
 
     def compute(self, inputs: Any, outputs: Any) -> None:

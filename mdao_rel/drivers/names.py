@@ -1,5 +1,6 @@
 """Drivers by name."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -7,11 +8,12 @@ from typing import Any
 import openmdao.api as om
 from openmdao.core.driver import Driver
 
+from mdao_rel import openmdao_internals as internals
 from mdao_rel import plugins
 from mdao_rel.drivers.population import EvolutionDriver, GeneticDriver
 from mdao_rel.drivers.scipy import ScipyDriver
 from mdao_rel.drivers.slsqp import SlsqpDriver
-from mdao_rel.errors import InputError, unknown_name
+from mdao_rel.errors import InputError, ReliabilityWarning, unknown_name
 
 # pyOptSparse prints and writes files unless it is told not to.
 _PYOPTSPARSE: dict[str, dict[str, Any]] = {
@@ -53,13 +55,47 @@ DRIVERS: dict[str, Callable[[int], Driver]] = {
 }
 
 
-def _detached(driver: Driver) -> Driver:
-    """A new driver with the settings of one that belongs to a problem, which must keep it."""
-    twin = type(driver)()
-    twin.options.update({name: driver.options[name] for name in driver.options})
-    if hasattr(driver, "opt_settings"):
-        twin.opt_settings = dict(driver.opt_settings)
-    return twin
+# A record names no code to run, so only these classes are made again from one.
+_RESTORABLE = {
+    driver.__name__: driver
+    for driver in (
+        om.ScipyOptimizeDriver,
+        om.SimpleGADriver,
+        om.DifferentialEvolutionDriver,
+        om.pyOptSparseDriver,
+    )
+}
+
+
+def driver_settings(driver: str | Driver, options: Mapping[str, Any] | None) -> dict[str, Any]:
+    """What a record keeps of the driver that was asked for."""
+    settings: dict[str, Any] = {"driver": driver, "driver_options": dict(options or {})}
+    if not isinstance(driver, str):
+        own = dict(driver.options.items()) | getattr(driver, "opt_settings", {})
+        kept = {n: v for n, v in own.items() if isinstance(v, str | int | float | dict)}
+        settings |= {"driver": type(driver).__name__, "driver_instance": kept}
+    return settings
+
+
+def recorded_driver(settings: Mapping[str, Any], own: Driver | None) -> dict[str, Any]:
+    """The arguments of `optimize` that bring back a record's driver, as nearly as can be."""
+    name, options = settings.get("driver") or "slsqp", settings.get("driver_options") or None
+    is_known = name.lower() in map(str.lower, DRIVERS) or name in plugins.installed("drivers")
+    if is_known and "driver_instance" not in settings:
+        return {"driver": name, "driver_options": options}
+    if name in _RESTORABLE:
+        given = settings.get("driver_instance", {}) | (options or {})
+        return {"driver": make_driver(_RESTORABLE[name](), 0, given)}
+    if own is not None and type(own).__name__ == name:
+        return {"driver": own, "driver_options": options}
+    other = "cobyla" if settings.get("gradient_free") else "slsqp"
+    warnings.warn(
+        f"The run's driver, a {name}, cannot be made from its record, so {other!r} takes its "
+        "place. Give driver= to choose.",
+        ReliabilityWarning,
+        stacklevel=3,
+    )
+    return {"driver": other}
 
 
 def make_driver(
@@ -85,10 +121,12 @@ def make_driver(
     if not (isinstance(driver, Driver) and driver.supports["optimization"]):
         raise InputError(f"driver is a name or an OpenMDAO driver that optimises, not {driver!r}.")
     if driver is own:
-        driver = _detached(driver)
+        internals.restart_recorders(driver)
+        driver = internals.twin_driver(driver)
+    internals.restart_recorders(driver)
     for name, value in options.items():
         if name in driver.options:
-            wants_float = driver.options._dict[name]["types"] is float and type(value) is int
+            wants_float = internals.option_type(driver, name) is float and type(value) is int
             try:
                 driver.options[name] = float(value) if wants_float else value
             except (TypeError, ValueError) as error:

@@ -1,5 +1,7 @@
 """Runs a driver again and again, until the design that it finds has been confirmed."""
 
+from dataclasses import replace
+
 import numpy as np
 from openmdao.core.driver import RecordingDebugging
 
@@ -7,9 +9,12 @@ from mdao_rel.errors import ConvergenceError
 from mdao_rel.groups.formulations import SingleLoopGroup
 from mdao_rel.groups.steps import NO_GAIN, Outcome, Steps
 from mdao_rel.groups.tracker import Tracker
+from mdao_rel.models.bound import Margins
 
 _MOST_CYCLES = 30
 _MOST_FROZEN_CYCLES = 10
+_MOST_NARROWINGS = 3
+_POPULATION_GAIN = 2e-3
 _FINEST_PRECISION = 1e-7  # of the scaled objective
 
 
@@ -17,6 +22,8 @@ class Cycles(Steps):
     """One optimisation, which can be run again after `required` has changed."""
 
     _began_safe = _has_retried = False
+    _narrowings = 0
+    _before: Margins | None = None
 
     def run(self) -> Outcome:
         """Optimise from the present design.
@@ -78,7 +85,7 @@ class Cycles(Steps):
                     tracker.confirm()
                     is_sound = tracker.margins.responses_hold() and not self._shortfalls()
                     if is_sound and self._stays_optimal(is_driver_done, idle):
-                        return self._outcome(True, self._success_message())
+                        return self._narrowed(self._outcome(True, self._success_message()))
                     idle = 0
             except ConvergenceError as error:
                 return self._outcome(False, f"The design could not be confirmed. {error}")
@@ -86,6 +93,38 @@ class Cycles(Steps):
             if cycle and (is_spent or setbacks >= 6):
                 break
         return self._failure(is_driver_done)
+
+    def _narrowed(self, best: Outcome) -> Outcome:
+        """Search again close to a design that a population has left well short of an optimum."""
+        space, reserves = self._space, list(self._reserves().values())
+        if not self._gradient_free or any(v.declared.is_integer for v in space.variables):
+            return best
+        gain = space.gain(best.margins, reserves)
+        if self._before is not None:  # on a curved constraint, slopes promise more than is there
+            gain = min(
+                gain, space.scaled_objective(self._before) - space.scaled_objective(best.margins)
+            )
+        if gain < _POPULATION_GAIN:
+            return best
+        if self._narrowings < _MOST_NARROWINGS:
+            self._narrowings, self._before = self._narrowings + 1, best.margins
+            length = space.descent_length(best.margins, reserves)
+            self._reach = min(2 * length, 0.5 * self._reach, 0.1)
+            other = self._attempt()
+            self._reach, self._before = np.inf, None
+            if other.success and space.scaled_objective(other.margins) <= space.scaled_objective(
+                best.margins
+            ):
+                return other
+            self._set_design(best.margins.p)
+            self._tracker.revisit(best.margins, {})
+            self._tracker.search()
+            self._tracker.confirm()
+            self._install()
+            self._problem.model.run_solve_nonlinear()
+            return replace(best, cycles=self.count)
+        doubt = " It was still improving: start again from it, or try 'ga+slsqp'."
+        return replace(best, message=best.message + doubt)
 
     def _resolution(self) -> float:
         """The least change of the scaled objective that counts as progress."""

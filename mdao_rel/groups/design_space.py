@@ -1,7 +1,8 @@
 """The deterministic side of a design problem: its scaling, feasibility and optimality."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import openmdao.api as om
@@ -14,8 +15,8 @@ from mdao_rel.methods.cutting_planes import least_distance
 from mdao_rel.models.bound import BoundModel, Margins
 from mdao_rel.models.inputs import openmdao_name
 from mdao_rel.models.limit_states import bounds_of
-from mdao_rel.models.model import Declaration, Declarations
-from mdao_rel.models.variables import Variable, plain, spread
+from mdao_rel.models.model import Declaration, Declarations, Statistic
+from mdao_rel.models.variables import Variable, difference_units, plain, spread
 
 _LEAST_INFLUENCE = 0.05
 
@@ -46,6 +47,14 @@ class Quantity:
 
     def read(self, flat: Array) -> float | Array:
         return plain(self.in_declared_units(flat[self.places]).reshape(self.entries.shape))
+
+    def with_bounds(self, meta: Mapping[str, Any]) -> "Quantity":
+        """The quantity with the bounds in OpenMDAO's metadata, unless they are its own."""
+        ends: dict[str, Any] = {side: meta.get(side) for side in ("lower", "upper", "equals")}
+        start = int(self.places[0] - self.entries.flat[0])
+        other = _resolve(replace(self.declared, **ends), self.variable, start, self.units)
+        is_same = np.allclose([other.lower, other.upper], [self.lower, self.upper], 1e-13, 0)
+        return self if is_same else other
 
     @property
     def selection(self) -> dict[str, object]:
@@ -104,15 +113,38 @@ class DesignSpace:
             bound.response_rows = np.concatenate(
                 [r.places for r in (self.objective, *self.constraints)]
             )
-        self.columns = np.concatenate([variable.places for variable in self.variables])
-        self.lower = np.concatenate([variable.lower for variable in self.variables])
-        self.upper = np.concatenate([variable.upper for variable in self.variables])
-        self.scales = np.ones(len(self.columns))
+        self._gather_bounds()
         self._first_scales: tuple[Array, float] | None = None
         self._objective_scale = 1.0
 
+    def _gather_bounds(self) -> None:
+        self.columns, self.lower, self.upper = (
+            np.concatenate([getattr(variable, name) for variable in self.variables])
+            for name in ("places", "lower", "upper")
+        )
+        self.scales = np.ones(len(self.columns))
+
+    def adopt_bounds(self, group: om.Group) -> None:
+        """Take the bounds as a group now has them, where its user may have changed them."""
+        variables, constraints = (
+            {meta["name"]: meta for meta in getter(recurse=False).values() if not meta.get("alias")}
+            for getter in (group.get_design_vars, group.get_constraints)
+        )
+        self.variables = [
+            v.with_bounds(variables[openmdao_name(v.variable.name)]) for v in self.variables
+        ]
+        self.constraints = [
+            c.with_bounds(constraints[self.output_name(c)]) for c in self.constraints
+        ]
+        self._gather_bounds()
+
     def _response(self, declared: Declaration) -> Quantity:
-        return _resolve(declared, *self.responses.locate(declared.name), declared.units)
+        units, statistic = declared.units, self.responses.statistics.get(declared.name)
+        if statistic is not None and statistic.mean != 1:
+            if statistic.mean and units != self.responses.units_of(statistic.of):
+                _require_no_offset(statistic, units, self.responses.units_of(statistic.of))
+            units = difference_units(units)
+        return _resolve(declared, *self.responses.locate(declared.name), units)
 
     def _label(self, response: Quantity) -> str:
         label = response.declared.label
@@ -281,15 +313,24 @@ class DesignSpace:
         near = (room < 2 * length) & (length > 0)
         return matrix[near] / length[near, None], room[near] / length[near]
 
+    def _descent(self, margins: Margins, reserves: Sequence[Reserve]) -> tuple[Array, Array | None]:
+        normals, room = self._linearized(margins, reserves)
+        downhill = -self._objective(margins)[1] / self._objective_scale
+        solved = least_distance(normals, -np.maximum(room, 0) - normals @ downhill - 1e-12)
+        return downhill, None if solved is None else downhill + solved[0]
+
+    def descent_length(self, margins: Margins, reserves: Sequence[Reserve]) -> float:
+        """How far, in scales, the step behind `gain` moves any one variable."""
+        step = self._descent(margins, reserves)[1]
+        return np.inf if step is None else float(np.abs(step).max())
+
     def gain(self, margins: Margins, reserves: Sequence[Reserve]) -> float:
         """How much of the scaled objective one projected gradient step could still win.
 
         It is zero exactly where the first-order optimality conditions hold.
         """
-        normals, room = self._linearized(margins, reserves)
-        downhill = -self._objective(margins)[1] / self._objective_scale
-        solved = least_distance(normals, -np.maximum(room, 0) - normals @ downhill - 1e-12)
-        return np.inf if solved is None else float(downhill @ (downhill + solved[0]))
+        downhill, step = self._descent(margins, reserves)
+        return np.inf if step is None else float(downhill @ step)
 
     def restored(self, margins: Margins, reserves: Sequence[Reserve]) -> Array | None:
         """The nearest parameters that meet the linearised constraints, if they are very near."""
@@ -300,6 +341,14 @@ class DesignSpace:
         p = margins.p.copy()
         p[self.columns] = np.clip(p[self.columns] + solved[0] * self.scales, self.lower, self.upper)
         return p
+
+
+def _require_no_offset(statistic: Statistic, units: str | None, own: str | None) -> None:
+    if units is not None and (difference_units(units), difference_units(own)) != (units, own):
+        raise InputError(
+            f"{statistic.name!r} takes {statistic.mean:g} times a temperature, so it does not "
+            f"convert from {own!r} to {units!r}. Give it in {own!r}."
+        )
 
 
 def _bounds(quantity: Quantity, lower: Array, upper: Array) -> dict[str, Array | None]:

@@ -4,13 +4,15 @@ Each group takes the model's parameters as inputs and declares its own constrain
 searches every design point in every run. `ReliabilityProblem` then freezes or warm-starts them.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
 import numpy as np
 import openmdao.api as om
+from scipy import special
 
 from mdao_rel.arrays import Array, Indices
+from mdao_rel.components.assessment import AssessmentComp
 from mdao_rel.components.base import ModesComp
 from mdao_rel.components.form import FormComp
 from mdao_rel.components.inverse_form import InverseFormComp
@@ -18,8 +20,9 @@ from mdao_rel.components.performance import PerformanceMeasureComp, Role
 from mdao_rel.components.readout import ReadoutComp
 from mdao_rel.components.single_loop_form import SingleLoopFormComp
 from mdao_rel.components.system import SystemReliabilityComp
+from mdao_rel.errors import InputError
 from mdao_rel.groups.requirements import Requirement, Rows
-from mdao_rel.methods.searches import DesignPoint
+from mdao_rel.methods.searches import REACH, DesignPoint, Status
 from mdao_rel.models.bound import BoundModel
 from mdao_rel.models.inputs import openmdao_name
 
@@ -42,6 +45,7 @@ class RbdoGroup(om.Group):
         self.options.declare("model", types=BoundModel, recordable=False)
         self.options.declare("rows", types=Rows, recordable=False)
         self.options.declare("gradient_free", default=False, types=bool)
+        self.options.declare("optimizes", default=True, types=bool)
 
     def setup(self) -> None:
         rows: Rows = self.options["rows"]
@@ -55,6 +59,7 @@ class RbdoGroup(om.Group):
         self.searchers: dict[str, ModesComp] = {}
         self._scaled: dict[str, Indices] = {}
         self._bounded: dict[str, str] = {}
+        self._horizons: dict[str, Array] = {}
         if self.measured:
             self._add_measures(rows)
         if self.measured < len(rows):
@@ -76,10 +81,10 @@ class RbdoGroup(om.Group):
         self.searchers[name] = kind(
             model=self.options["model"],
             limit_states=rows.names[part],
-            horizon=rows.horizon[part],
             # Only gradients need the points themselves; an index is good to the square of this.
             tolerance=3e-3 if self.options["gradient_free"] else 1e-4,
         )
+        self._horizons[name] = rows.horizon[part]
         self.add_subsystem(name, self.searchers[name], promotes_inputs=self._parameters)
 
     def _add_measures(self, rows: Rows) -> None:
@@ -89,7 +94,7 @@ class RbdoGroup(om.Group):
             own = rows.of[requirement.name]
             targets[own[own < count]] = requirement.beta
         self.add_subsystem("targets", om.IndepVarComp("beta", targets))
-        if count > rows.fixed:
+        if count > rows.fixed and self.options["optimizes"]:
             free = every[rows.fixed :]
             # An index is worth far less of the objective than a design variable, and less still
             # the more modes share the risk.
@@ -111,12 +116,18 @@ class RbdoGroup(om.Group):
     def _add_readouts(self, count: int) -> None:
         size, measured = self.options["model"].inputs.size, self.measured
         if measured:
+            self._add_searcher("assess", AssessmentComp, slice(measured))
             self.add_subsystem("from_measure", ReadoutComp(shape=(measured, size)))
-            self.connect("targets.beta", "from_measure.target")
-            for name in ("performance", "direction"):
-                self.connect(f"measure.{self._own(name)}", f"from_measure.{name}")
+            own = self._own
+            for source, given, output, read in (
+                ("targets.beta", "target", "index", "target"),
+                (f"measure.{own('performance')}", "performance", "excess", "performance"),
+                (f"measure.{own('direction')}", "measured_direction", "alpha", "direction"),
+            ):
+                self.connect(source, f"assess.{own(given)}")
+                self.connect(f"assess.{own(output)}", f"from_measure.{read}")
         if measured < count:
-            self.add_subsystem("from_form", ReadoutComp(shape=(count - measured, size), slope=1.0))
+            self.add_subsystem("from_form", ReadoutComp(shape=(count - measured, size)))
             self.connect(f"form.{self._own('beta')}", "from_form.target")
             self.connect(f"form.{self._own('direction')}", "from_form.direction")
 
@@ -153,7 +164,7 @@ class RbdoGroup(om.Group):
         )
         self.add_subsystem(name, comp)
         if rows[0] < self.measured:
-            beta, direction = "targets.beta", f"measure.{self._own('direction')}"
+            beta, direction = f"assess.{self._own('index')}", f"assess.{self._own('alpha')}"
         else:
             rows = rows - self.measured
             beta, direction = f"form.{self._own('beta')}", f"form.{self._own('direction')}"
@@ -168,6 +179,70 @@ class RbdoGroup(om.Group):
             if comp := self.searchers.get(name):
                 found |= {first + row: point for row, point in comp._latest_points().items()}
         return found
+
+    def freeze(self) -> None:
+        """Let the inputs and the screening of far modes stand in for searches."""
+        for name, horizon in self._horizons.items():
+            self.searchers[name].options["horizon"] = horizon
+        if self.measured:
+            self.set_val(f"assess.{self._own('search')}", 0.0)
+
+    def release(self) -> None:
+        """Have every mode searched for again, so that the outputs are right at any design."""
+        for name, comp in self.searchers.items():
+            comp.options.update({"horizon": np.inf, "turning": True})
+            if name != "rivals":
+                comp._reset_own_inputs(but="target")
+        if self.measured:
+            self.set_val(f"rivals.{self._own('role')}", float(Role.NONE))
+        self.set_required({r.name: r.beta for r in self.options["rows"].requirements})
+
+    def show(
+        self, points: Mapping[int, Sequence[DesignPoint]], indices: Mapping[str, float]
+    ) -> None:
+        """Replace the estimates that a driver left with confirmed figures, or else with NaN."""
+        rows, outputs = self.options["rows"], self.get_nonlinear_vectors()[1]
+        beta = np.full(len(rows), np.nan)
+        alpha = np.full((len(rows), self.options["model"].inputs.size), np.nan)
+        for row, mode in enumerate(rows.modes):
+            if mode in points and (point := points[mode][0]).status is not Status.ESTIMATED:
+                beta[row], alpha[row] = np.clip(point.beta, -REACH, REACH), point.direction
+        shown: dict[str, Array | float] = {
+            f"system_{k}.": indices.get(system.name, np.nan)
+            for k, system in enumerate(rows.systems, start=1)
+        }
+        for name, part in (("measure", slice(self.measured)), ("form", slice(self.measured, None))):
+            if name in self.searchers:
+                shown[f"from_{name}."] = beta[part]
+                outputs[f"from_{name}.design_point"] = beta[part, None] * alpha[part]
+        for prefix, index in shown.items():
+            outputs[f"{prefix}beta"], outputs[f"{prefix}pf"] = index, special.ndtr(-index)
+        if "form" in self.searchers:
+            for name in ("beta", "pf"):
+                outputs[f"form.{self._own(name)}"] = outputs[f"from_form.{name}"]
+
+    def changed_targets(self) -> dict[str, float]:
+        """The indices that the user has set as bounds of this group's constraints."""
+        declared = {meta["alias"]: meta for meta in self.get_constraints(recurse=False).values()}
+        name_of = {self._alias(alias): name for name, alias in self._bounded.items()}
+        targets = {}
+        for alias, meta in declared.items():
+            ends = {
+                side: meta[side] for side in ("lower", "upper", "equals") if meta[side] is not None
+            }
+            if alias in name_of and ends.keys() == {"lower"}:
+                targets[name_of[alias]] = float(np.ravel(ends["lower"])[0])
+            elif alias in name_of or (
+                alias in map(self._alias, self._scaled) and np.any([*ends.values()])
+            ):
+                raise InputError(
+                    f"The bounds of {alias!r} were changed, but they are those of a margin at its "
+                    "target. Set the target in add_reliability_constraint, and build again."
+                )
+        return targets
+
+    def _alias(self, alias: str) -> str:
+        return alias
 
     def set_scales(self, scales: Array) -> None:
         """Make each row's constraint count in units of its index."""

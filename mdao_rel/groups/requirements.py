@@ -1,7 +1,7 @@
 """Reliability requirements, and the rows that they take in a formulation's components."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -46,6 +46,11 @@ class Rows:
             agrees = np.isinf(self.horizon[rows]) | (self.polarity[rows] == polarity)
             self.polarity[rows] = np.where(agrees, polarity, 0)
             self.horizon[rows] = np.maximum(self.horizon[rows], horizon_of(system.beta))
+
+    def retarget(self, indices: Mapping[str, float], modes: Modes) -> None:
+        """Give some requirements other targets. The rows stay as they are."""
+        changed = [replace(r, beta=indices.get(r.name, r.beta)) for r in self.requirements]
+        vars(self).update(vars(Rows(changed, modes)))
 
     def __len__(self) -> int:
         return len(self.names)

@@ -22,7 +22,7 @@ class _Followed:
 
     statistic: Statistic
     directions: Array
-    latest: tuple[bytes, Moments] | None = None
+    latest: tuple[object, Moments] | None = None
 
 
 class Responses:
@@ -56,6 +56,9 @@ class Responses:
         output = self._bound.output(name)
         return output, self._bound.outputs.slices[output.name].start
 
+    def units_of(self, name: str) -> str | None:
+        return self.locate(name)[0].units
+
     def own_name(self, label: str) -> str:
         """The name in the OpenMDAO problem of the response with this label."""
         name = openmdao_name(label)
@@ -63,12 +66,13 @@ class Responses:
 
     def _moments(self, margins: Margins, statistic: Statistic) -> Moments:
         followed = self._followed[self._comp_of[statistic.name]]
-        if followed.latest is None or followed.latest[0] != margins.p.tobytes():
+        key = margins.p.tobytes(), self._bound.revision
+        if followed.latest is None or followed.latest[0] != key:
             entries = margins.with_modes(self._bound.entries_of([statistic.of]))
             if statistic.method == "pmi":
                 followed.directions = pmi_directions(entries, followed.directions, 1e-3)
             moments = moments_of(entries, statistic.method, followed.directions, statistic.order)
-            followed.latest = margins.p.tobytes(), moments
+            followed.latest = key, moments
         return followed.latest[1]
 
     def values(self, margins: Margins) -> Array:

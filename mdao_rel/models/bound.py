@@ -35,6 +35,7 @@ class BoundModel:
         resources: Resources | None = None,
     ) -> None:
         inputs.check_scatter()
+        self.revision = model.refresh()
         self._model, self.inputs, self.parameters = model, inputs, inputs.parameters
         outputs: dict[str, Variable | tuple[str, str | None]] = {}
         responses = list(responses)
@@ -58,7 +59,10 @@ class BoundModel:
         self.modes = Modes(
             [(state, self.output(state.name), state.units) for state in limit_states.values()],
             self.outputs,
+            lambda name: model.find_output(name)[0],
         )
+        if self.evaluator.audit is not None:
+            self.evaluator.audit.margins = self.modes.margins
         places = np.arange(self.outputs.size)
         named = [places[self.outputs.slices[self.output(r.name).name]] for r in responses]
         self.response_rows = np.concatenate([places[:0], *named])
@@ -76,6 +80,13 @@ class BoundModel:
         """Every entry of some outputs, as a mode whose margin is the entry itself."""
         declared = [(Declaration(name, lower=0.0), self.output(name), None) for name in names]
         return Modes(declared, self.outputs)
+
+    def refresh(self) -> None:
+        """Forget every run, if the user has changed the model since."""
+        if (revision := self._model.refresh()) != self.revision:
+            self.revision, self._latest, self._examined = revision, None, False
+            self.evaluator.forget()
+            self.differentiator.forget()
 
     def at(self, p: Array) -> "Margins":
         """The model at these parameters, as margins over standard normal space."""

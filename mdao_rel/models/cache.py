@@ -29,8 +29,6 @@ CREATE TABLE IF NOT EXISTS runs (
     UNIQUE (shelf, kind, point));
 COMMIT;
 """
-# Leaves room for a solver that does not round alike on every machine.
-_SAME = 1e-9
 
 
 class Cache:
@@ -116,68 +114,52 @@ def _bytes(numbers: Numbers) -> bytes:
 
 
 class Shelf:
-    """Stored results of the kinds "run" and "linearize"."""
+    """Stored results of the kinds "run" and "linearize".
+
+    A failed run may be due to a licence or a full disk, so none is stored, and none is believed.
+    """
 
     def __init__(self, cache: Cache, number: int, runner: Runner) -> None:
-        self._cache, self._id, self._runner = cache, number, runner
+        self.path, self._cache, self._id, self._runner = cache.path, cache, number, runner
 
-    def find(self, kind: str, points: Numbers) -> dict[int, tuple[Numbers, str]]:
-        """The result, and the failure if any, for each row that is stored."""
-        query = "SELECT result, failure, checksum FROM runs WHERE shelf=? AND kind=? AND point=?"
+    def find(self, kind: str, points: Numbers) -> dict[int, Numbers]:
+        """The result for each row that is stored."""
+        query = (
+            "SELECT result, checksum FROM runs WHERE shelf=? AND kind=? AND point=? AND failure=''"
+        )
         shape = (self._runner.outputs.size,) if kind == "run" else (-1, self._runner.inputs.size)
         found = {}
         with self._cache.transaction() as db:
             for row, point in enumerate(map(_bytes, points)):
                 if stored := db.execute(query, (self._id, kind, point)).fetchone():
-                    result, failure, checksum = stored
+                    result, checksum = stored
                     if not isinstance(result, bytes) or zlib.crc32(point + result) != checksum:
                         raise sqlite3.DatabaseError("a stored run fails its checksum")
                     numbers = np.frombuffer(result, points.dtype.newbyteorder("<"))
-                    found[row] = numbers.reshape(shape), failure
+                    found[row] = numbers.reshape(shape)
         return found
 
     def store(self, points: Numbers, runs: Runs) -> None:
         rows = []
         for kind, results in (("run", runs.values), ("linearize", runs.jacobians)):
             for x, result in zip(points, () if results is None else results, strict=False):
-                point, packed = _bytes(x), _bytes(result)
-                failure = runs.failure if np.isnan(result).any() else ""
-                rows.append((self._id, kind, point, packed, failure, zlib.crc32(point + packed)))
+                if not np.isnan(result).any():
+                    point, packed = _bytes(x), _bytes(result)
+                    rows.append((self._id, kind, point, packed, zlib.crc32(point + packed)))
         with self._cache.transaction() as db:
-            db.executemany("INSERT OR IGNORE INTO runs VALUES (?, ?, ?, ?, ?, ?)", rows)
+            db.executemany(
+                "INSERT INTO runs VALUES (?, ?, ?, ?, '', ?) ON CONFLICT (shelf, kind, point) DO "
+                "UPDATE SET result = excluded.result, checksum = excluded.checksum, failure = '' "
+                "WHERE failure != ''",
+                rows,
+            )
 
-    def witnesses(self) -> list[tuple[str, Numbers]]:
-        """Points to run again: the latest good run, good derivative and failed run."""
+    def latest(self, kind: str) -> Numbers | None:
+        """The real point that was stored last, if there is any."""
         query = (
-            "SELECT point FROM runs WHERE shelf = ? AND kind = ? AND (failure != '') = ? "
+            "SELECT point FROM runs WHERE shelf = ? AND kind = ? AND failure = '' "
             "AND length(point) = ? ORDER BY rowid DESC LIMIT 1"
         )
-        asked = [("run", False), ("run", True)]
-        if self._runner.model.derivatives == "supplied":
-            asked.append(("linearize", False))
-        size = 8 * self._runner.inputs.size
         with self._cache.transaction() as db:
-            rows = [(k, db.execute(query, (self._id, k, bad, size)).fetchone()) for k, bad in asked]
-        return [(kind, np.frombuffer(row[0], "<f8").astype(float)) for kind, row in rows if row]
-
-    def require_same(self, kind: str, x: Numbers, fresh: Numbers) -> None:
-        """Refuse the cache if the model no longer gives what is stored for a point."""
-        if not (found := self.find(kind, x[None])):
-            return
-        stored, failure = found[0]
-        if failure and not np.isnan(fresh).any():
-            # Whatever made runs fail, a licence or a full disk, has passed: try them all again.
-            with self._cache.transaction() as db:
-                db.execute("DELETE FROM runs WHERE shelf = ? AND failure != ''", (self._id,))
-            return
-        floor = 1e-3 * _SAME * np.max(np.abs(np.nan_to_num(stored)), axis=-1, keepdims=True)
-        floor = floor if kind == "linearize" else 1e-14
-        differs = ~np.isclose(fresh, stored, rtol=_SAME, atol=floor, equal_nan=True)
-        if differs.any():
-            where = tuple(np.argwhere(differs)[0])
-            what = "a derivative of " * (kind != "run") + repr(self._runner.outputs.label(where[0]))
-            raise InputError(
-                f"The cache {self._cache.path} was written by a different model: {what} is now "
-                f"{fresh[where]:.12g} where {stored[where]:.12g} is stored, at "
-                f"{self._runner.inputs.describe(x)}. Name a new file."
-            )
+            row = db.execute(query, (self._id, kind, 8 * self._runner.inputs.size)).fetchone()
+        return None if row is None else np.frombuffer(row[0], "<f8").astype(float)

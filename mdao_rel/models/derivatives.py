@@ -4,8 +4,8 @@ import warnings
 
 import numpy as np
 
-from mdao_rel.arrays import Array, Indices
-from mdao_rel.errors import ReliabilityWarning
+from mdao_rel.arrays import Array, Indices, uneven_weights
+from mdao_rel.errors import DerivativesRefused, ReliabilityWarning
 from mdao_rel.models.evaluator import Evaluator
 
 # Steps are in units of each input's scale: its standard deviation, or a tenth of its size.
@@ -14,12 +14,6 @@ _CHECK_STEP = 2e-3
 _SHORT_STEP = 0.01
 _COARSE_STEP = 0.3
 _LONG_STEP = 2.0
-
-
-def _uneven(count: int) -> Array:
-    """Weights between 0.5 and 1 in size, so irregular that errors along them do not cancel."""
-    positions = np.arange(count)
-    return (-1.0) ** positions * (1 - 0.5 * (positions * 0.6180339887 % 1))
 
 
 def _stretch(reach: float) -> Array:
@@ -38,10 +32,16 @@ class Differentiator:
         self.notes: list[str] = []
         self._complex_columns: dict[tuple[bytes, int], Array] = {}
 
+    def forget(self) -> None:
+        self._complex_columns.clear()
+
     def jacobians(self, points: Array, columns: Indices, scales: Array) -> Array:
         """Derivatives as (points, outputs, columns), with NaN where the model fails."""
         if self.method == "supplied":
-            return self._evaluator.supplied_jacobians(points)[:, :, columns]
+            try:
+                return self._evaluator.supplied_jacobians(points)[:, :, columns]
+            except DerivativesRefused as refusal:
+                self._use_differences(f"The model gives no derivatives: {refusal}.", "")
         if len(columns) == 0:
             return np.zeros((len(points), self._evaluator.outputs.size, 0))
         if self.method == "cs":
@@ -56,6 +56,12 @@ class Differentiator:
                 np.isnan(slopes), backward, np.where(np.isnan(central), slopes, central)
             )
         return slopes
+
+    def _use_differences(self, cause: str, remedy: str) -> None:
+        self.method, self._evaluator.uses_own_derivatives = "fd", False
+        if (note := f"{cause} Finite differences are used instead{remedy}.") not in self.notes:
+            self.notes.append(note)
+            warnings.warn(note, ReliabilityWarning, stacklevel=3)
 
     def _slopes(self, points: Array, columns: Indices, steps: Array) -> Array:
         """One-sided differences as (points, outputs, columns), all run in one batch."""
@@ -97,22 +103,22 @@ class Differentiator:
         if len(columns) == 0:
             return
         probe = _Probe(self._evaluator, x, columns, scales[columns])
-        along = _uneven(len(columns))
+        along, method = uneven_weights(len(columns)), self.method
         # The run that tests the derivatives need not wait for them.
         jobs = [
             lambda: self.jacobians(x[None], columns, scales)[0] * scales[columns],
-            lambda: probe.slope(along, _CHECK_STEP if self.method == "fd" else _SHORT_STEP),
+            lambda: probe.slope(along, _CHECK_STEP if method == "fd" else _SHORT_STEP),
         ]
         slopes, measured = self._evaluator.resources.side_by_side(jobs)
+        if self.method != method:
+            return self.examine(x, columns, random, scales, floor)
         allowed = np.maximum(np.linalg.norm(slopes, axis=1), floor)
         if self.method != "fd":
             wrong = probe.wrong_slope(slopes, 0.01 * allowed)
             flat = np.intersect1d(columns[~slopes.any(axis=0)], random)
             if not (wrong := wrong or self._wrong_far_off(x, flat, scales, allowed)):
                 return
-            self.method, self._evaluator.uses_own_derivatives = "fd", False
-            self.notes.append(f"{wrong} Finite differences are used instead; correct the model.")
-            warnings.warn(self.notes[-1], ReliabilityWarning, stacklevel=2)
+            self._use_differences(wrong, "; correct the model")
             return self.examine(x, columns, random, scales, floor)
         mismatch = measured - slopes @ along
         if np.any(np.abs(mismatch) > 3e-3 * allowed):  # curvature cancels in the mean; noise stays
@@ -131,7 +137,7 @@ class Differentiator:
         """
         for side in (4.0, -4.0)[: 2 * bool(len(flat))]:
             far = x.copy()
-            far[flat] += side * _uneven(len(flat)) * scales[flat]
+            far[flat] += side * uneven_weights(len(flat)) * scales[flat]
             here, there = self._evaluator.values(np.array([x, far]), gradients_follow=True)
             if np.any(np.abs(there - here) > 0.01 * allowed):
                 slopes = self.jacobians(far[None], flat, scales)[0] * scales[flat]
@@ -186,7 +192,7 @@ class _Probe:
             return (rows[0], (forward + backward)[rows[0]] / 2) if len(rows) else None
 
         # A solver's tolerance or rounding can spoil the short step, so a long one must agree.
-        together = _uneven(len(self._columns))
+        together = uneven_weights(len(self._columns))
         if not (contradiction(together, _SHORT_STEP) and contradiction(together, _COARSE_STEP)):
             return ""
         for k, along in enumerate(np.eye(len(self._columns))):
@@ -205,7 +211,7 @@ class _Probe:
         flat = slopes == 0
         # Inputs that the same outputs ignore can be tried together.
         for pattern in np.unique(flat[:, flat.any(axis=0)], axis=1).T:
-            along = _uneven(len(self._columns)) * np.all(pattern == flat.T, axis=1)
+            along = uneven_weights(len(self._columns)) * np.all(pattern == flat.T, axis=1)
             forward = self.slope(along, _COARSE_STEP)[pattern]
             if np.any(forward) and np.any(forward * self.slope(along, -_COARSE_STEP)[pattern] > 0):
                 return True
@@ -213,7 +219,7 @@ class _Probe:
 
     def moves_only_far(self, slopes: Array) -> bool:
         """Whether an output ignores every fine step and no long one: rounding can hide a crest."""
-        flat, along = ~slopes.any(axis=1), _uneven(len(self._columns))
+        flat, along = ~slopes.any(axis=1), uneven_weights(len(self._columns))
         for step in (_LONG_STEP, -_LONG_STEP):
             if flat.any():
                 flat &= np.nan_to_num(self.slope(along, step)) != 0
@@ -221,7 +227,7 @@ class _Probe:
 
     def has_stairs(self) -> bool:
         """Whether an output keeps a value other than its first and last along a long stretch."""
-        change = self._change(_stretch(_LONG_STEP)[:, None] * _uneven(len(self._columns)))
+        change = self._change(_stretch(_LONG_STEP)[:, None] * uneven_weights(len(self._columns)))
         inner = change[1:]
         return bool(np.any((inner == change[:-1]) & (inner != 0) & (inner != change[-1])))
 
@@ -230,7 +236,7 @@ class _Probe:
 
         The scatter is the lesser of two stretches, so that one kink is not taken for noise.
         """
-        along = _uneven(len(self._columns))
+        along = uneven_weights(len(self._columns))
         steps = _stretch(reach)
         scatter, slope = [], []
         for side in (steps, -steps):

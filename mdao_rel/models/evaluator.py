@@ -2,14 +2,16 @@
 
 import threading
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from mdao_rel.arrays import Array
-from mdao_rel.errors import ConvergenceError, ReliabilityError
+from mdao_rel.arrays import Array, Indices
+from mdao_rel.errors import ConvergenceError, DerivativesRefused, ReliabilityError
 from mdao_rel.models.cache import Cache, Shelf
+from mdao_rel.models.cache_audit import CacheAudit
 from mdao_rel.models.model import Model
 from mdao_rel.models.runner import Numbers, Runner, Runs
 from mdao_rel.models.variables import Layout, Variable
@@ -59,14 +61,17 @@ class Evaluator:
         resources: Resources | None = None,
     ) -> None:
         model.check_inputs(list(inputs))
+        model.check_outputs(list(outputs))
         self.model, self.resources = model, resources or Resources(Workers())
         self.evaluations = self.gradient_evaluations = self.failed_runs = 0
-        self._recalled = 0
+        self._recalled = self._repeated = 0
         self.uses_own_derivatives = model.derivatives == "supplied"
         self.watch: Callable[[], None] = lambda: None
         self._values, self._jacobians, self._lock = _Memory(), _Memory(), threading.Lock()
         self.last_failure = ""
         self._shelf: Shelf | None = None
+        self.audit: CacheAudit | None = None
+        self._refusal = ""
         self._send = self.resources.workers.sender(Runner(model, inputs, list(outputs)))
         first = Runs()
         if not all(isinstance(output, Variable) for output in outputs.values()):
@@ -86,7 +91,9 @@ class Evaluator:
             first.count = 0
             first.values = runner.finite(self.outputs.values[None], first_point[None], first)
         if self.resources.cache is not None:
-            self._shelf = self._checked(self.resources.cache.shelf(runner), first_point, first)
+            self._shelf = self.resources.cache.shelf(runner)
+            self.audit = CacheAudit(self._shelf, runner, self._rerun)
+            self.audit.open(first_point, None if first.values is None else first.values[0])
         if first.values is not None:
             self._keep(first_point[None], first)
             self._values.store(first_point.tobytes(), self._stored_or(first_point, first.values[0]))
@@ -94,23 +101,30 @@ class Evaluator:
     @property
     def spent(self) -> int:
         """Runs made or taken from the cache. Budgets count these, so a cache changes nothing."""
-        return self.evaluations + self._recalled
+        return self.evaluations + self._recalled - self._repeated
 
-    def _checked(self, shelf: Shelf, first_point: Array, first: Runs) -> Shelf:
-        """The shelf, once the model has given again what is stored for a few points."""
-        if first.values is not None:
-            shelf.require_same("run", first_point, first.values[0])
-        for kind, x in shelf.witnesses():
-            ((_, runs),) = self._send(kind, [x[None]])
+    def _rerun(self, kind: str, points: Array) -> Array:
+        """Fresh results, past the memory and the cache; none if derivatives are refused."""
+        found = dict(self._send(kind, list(points[:, None])))
+        for runs in found.values():
             self._count(runs)
-            fresh = runs.values if kind == "run" else runs.jacobians
-            assert fresh is not None
-            shelf.require_same(kind, x, fresh[0])
-        return shelf
+            self._repeated += runs.count
+        results = [found[k].values if kind == "run" else found[k].jacobians for k in sorted(found)]
+        return np.array([result[0] for result in results if result is not None])
+
+    def check_cache(self) -> None:
+        """Refuse the cache unless the model repeats the hits that a result would rest on most."""
+        if self.audit is not None:
+            self.audit.check()
+
+    def forget(self) -> None:
+        """Empty the memory, because the model has changed."""
+        self._values.clear()
+        self._jacobians.clear()
 
     def _stored_or(self, x: Array, fresh: Array) -> Array:
         """A resumed study must see the very numbers that it saw before."""
-        return fresh if self._shelf is None else self._shelf.find("run", x[None])[0][0]
+        return fresh if self._shelf is None else self._shelf.find("run", x[None]).get(0, fresh)
 
     def failure(self, doing: str = "") -> ConvergenceError:
         """The error for a failed run that cannot be stepped around."""
@@ -129,7 +143,8 @@ class Evaluator:
         if gradients_follow and self.uses_own_derivatives:
             fresh = [x for x in points if x.tobytes() not in self._values]
         if fresh and self.model.linearizes_by_running:
-            self.supplied_jacobians(np.array(fresh))
+            with suppress(DerivativesRefused):
+                self.supplied_jacobians(np.array(fresh))
         elif fresh:
             jobs = [partial(self.values, points), partial(self._try_jacobians, fresh)]
             values: Array = self.resources.side_by_side(jobs)[0]
@@ -140,6 +155,8 @@ class Evaluator:
         # Where the model itself fails they may raise anything. If they are needed, they will again.
         try:
             self.supplied_jacobians(np.array(points))
+        except DerivativesRefused:
+            return
         except ReliabilityError:
             raise
         except Exception:
@@ -147,6 +164,8 @@ class Evaluator:
 
     def supplied_jacobians(self, points: Array) -> Array:
         """The model's own derivatives at each row, as (points, outputs, inputs)."""
+        if self._refusal:
+            raise DerivativesRefused(self._refusal)
         return self._recall(self._jacobians, points, "linearize")
 
     def run(self, points: Numbers) -> Numbers:
@@ -169,29 +188,41 @@ class Evaluator:
             ((_, runs),) = self._send(kind, [points])
             self._keep(points, runs)
             result = runs.values if kind == "run" else runs.jacobians
-            assert result is not None
+            if result is None:
+                raise DerivativesRefused(self._refusal)
             return result
         shape = (self.outputs.size, self.inputs.size)[: 1 if kind == "run" else 2]
         results = np.empty((len(points), *shape), dtype=points.dtype)
-        missing, failures = np.arange(len(points)), {}
-        if self._shelf is not None:
-            stored = self._shelf.find(kind, points)
-            for row, (result, failure) in stored.items():
-                results[row], failures[row] = result, failure
-            missing = np.setdiff1d(missing, list(stored))
-            with self._lock:
-                self._recalled += len(stored) * (kind == "run" or self.model.linearizes_by_running)
+        missing, failures = self._read_cache(kind, points, results), {}
         size = self._task_size(kind, len(missing))
         tasks = [missing[start : start + size] for start in range(0, len(missing), size)]
         for task, runs in self._send(kind, [points[rows] for rows in tasks]):
             rows = tasks[task]
-            results[rows] = runs.values if kind == "run" else runs.jacobians
+            if not runs.refusal:
+                results[rows] = runs.values if kind == "run" else runs.jacobians
             failures[int(rows[0])] = runs.failure
             self._keep(points[rows], runs)
+        if self._refusal and kind != "run":
+            raise DerivativesRefused(self._refusal)
         # By position, so that the message does not depend on which worker finished last.
         if failed := [row for row, failure in failures.items() if failure]:
             self.last_failure = failures[min(failed)]
         return results
+
+    def _read_cache(self, kind: str, points: Numbers, results: Numbers) -> Indices:
+        """Fill in the results that are stored, and return the rows that are not."""
+        if self._shelf is None or self.audit is None:
+            return np.arange(len(points))
+        stored = self._shelf.find(kind, points)
+        if rows := list(stored):
+            results[rows] = list(stored.values())
+            if kind == "run" and np.isrealobj(points):
+                self.audit.note(points[rows], results[rows])
+            with self._lock:
+                self._recalled += len(rows) * (kind == "run" or self.model.linearizes_by_running)
+        if len(rows) < len(points):  # before anything new is built on what was stored
+            self.audit.check(only_if_due=True)
+        return np.setdiff1d(np.arange(len(points)), rows)
 
     def _task_size(self, kind: str, count: int) -> int:
         """It depends on the work alone, so that any number of workers rounds alike."""
@@ -203,6 +234,8 @@ class Evaluator:
         with self._lock:
             self.evaluations += runs.count
             self.gradient_evaluations += 0 if runs.jacobians is None else len(runs.jacobians)
+            if runs.refusal:
+                self._refusal, self.uses_own_derivatives = runs.refusal, False
             if runs.failure:
                 self.last_failure = runs.failure
                 if runs.values is not None:

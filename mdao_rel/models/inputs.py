@@ -28,8 +28,8 @@ class InputDeclaration:
     indices: Any = None
     flat_indices: bool = False
     is_integer: bool = False
-    # The width of its range, if it may pass through zero, where its size is no guide to a step.
-    width: float | None = None
+    # Its least and greatest bound. Where these span zero, its size is no guide to a step.
+    span: tuple[float, float] | None = None
     # True for a value in the order of `indices`, as a result has it, even if they pick every entry.
     follows_indices: bool = False
 
@@ -74,7 +74,10 @@ class RandomInputs:
         none = np.zeros(0, dtype=np.intp)
         self.columns = np.concatenate([none, *(block.ravel() for block in blocks)])
         self.size = len(self.columns)
-        self.random_names = [self.variable(chance.name).name for chance in random]
+        self.random_names = [
+            name if model.find_part(name) else self.variable(name).name
+            for name in (chance.name for chance in random)
+        ]
         self.labels = [self.layout.label(column) for column in self.columns]
         if len(set(self.labels)) < self.size:
             twice = next(label for label in self.labels if self.labels.count(label) > 1)
@@ -83,8 +86,11 @@ class RandomInputs:
         start = np.abs(self._constants)
         self._least_size = np.where(start > 0, 0.01 * start, 1.0)
         for declared, columns in zip(inputs, varied, strict=True):
-            if declared.width:
-                by_range = np.minimum(0.01 * declared.width, np.maximum(start[columns], 1))
+            lower, upper = self._in_model_units(
+                declared.name, declared.units, declared.span or (1, 1)
+            )
+            if declared.span and lower <= 0 <= upper and 0 < upper - lower < 1e15:
+                by_range = np.minimum(0.01 * (upper - lower), np.maximum(start[columns], 1))
                 self._least_size[columns] = np.maximum(0.01 * start[columns], by_range)
         self.varied = np.unique(np.concatenate([none, *varied]))
         # An integer has no derivative, and a model need not run between two of them.
@@ -112,8 +118,36 @@ class RandomInputs:
 
     def positions(self, name: str, indices: Any = None, flat: bool = False) -> Indices:
         """The places in x of some entries of an input, in the shape of the selection."""
-        variable = self.variable(name)
-        return self.layout.slices[variable.name].start + variable.select(indices, flat)
+        return self.layout.slices[self.variable(name).name].start + self.entries(
+            name, indices, flat
+        )
+
+    def entries(self, name: str, indices: Any = None, flat: bool = False) -> Indices:
+        """The flat entries of `variable(name)` that a name and an index into it stand for."""
+        if (part := self._model.find_part(name)) is None:
+            return self.variable(name).select(indices, flat)
+        return np.asarray(
+            part[1].ravel()[Variable(name, np.zeros(part[1].shape)).select(indices, flat)]
+        )
+
+    def _in_model_units(self, name: str, units: str | None, values: Any) -> Array:
+        factor, offset = self.variable(name).conversion_from(self.units_of(name, units))
+        return (np.asarray(values) + offset) * factor
+
+    def as_named(self, name: str, x: Array) -> Array:
+        """An input's value in x, with the entries and units that the model has for that name."""
+        factor, offset = self.variable(name).conversion_from(self.units_of(name, None))
+        return x[self.positions(name)] / factor - offset
+
+    def unit_factor(self, parameter: str) -> float:
+        """The change of a parameter for one of the units that the model has for its name."""
+        variable = self.layout.variables.get(parameter)
+        return (
+            1.0 if variable is None else variable.conversion_from(self.units_of(parameter, None))[0]
+        )
+
+    def _whole_name(self, name: str) -> str:
+        return (self._model.find_part(name) or (name,))[0]
 
     def _declare_input(self, declared: InputDeclaration) -> None:
         name, value = declared.name, declared.value
@@ -127,15 +161,17 @@ class RandomInputs:
                 if default is None:
                     raise InputError(f"{name!r} needs a value to start from. Give it as val.")
                 state = Variable(name, default, declared.units)
-            is_integer = state.is_integer or (declared.is_integer and declared.indices is None)
-            self.by_key[key] = replace(state, name=name, is_integer=is_integer)
+            whole_name = self._whole_name(name)
+            is_all = declared.indices is None and whole_name == name
+            is_integer = state.is_integer or (declared.is_integer and is_all)
+            self.by_key[key] = replace(state, name=whole_name, is_integer=is_integer)
         variable = self.by_key[key]
         factor, offset = variable.conversion_from(self.units_of(name, declared.units))
         if value is not None:
-            entries = variable.select(declared.indices, declared.flat_indices)
+            entries = self.entries(name, declared.indices, declared.flat_indices)
             is_selection = declared.follows_indices and value.shape == entries.shape
-            if value.shape == variable.value.shape and not is_selection:
-                entries = variable.select()
+            if value.shape == self.entries(name).shape and not is_selection:
+                entries = self.entries(name)
             values = variable.value.copy()
             values.flat[entries.ravel()] = (
                 spread(value, entries, f"The value of {name!r}") + offset
@@ -159,7 +195,7 @@ class RandomInputs:
                         "give it a default in the function."
                     )
                 state = Variable(name, value, chance.units)
-            self.by_key[key] = replace(state, name=name)
+            self.by_key[key] = replace(state, name=self._whole_name(name))
         elif state is None and self.by_key[key].units is None:
             self.by_key[key] = replace(self.by_key[key], units=chance.units)
         if state is not None and state.is_integer:

@@ -1,6 +1,7 @@
 """Limit states as failure modes: one margin, positive when safe, for each end of each entry."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,6 +40,23 @@ def check_safe_range(declaration: Declaration) -> None:
         )
 
 
+def label_in(name: str, known: Mapping[str, Declaration]) -> str | None:
+    """The label that a name such as `"gap[2]:lower"` starts with."""
+    whole = name.removesuffix(":lower").removesuffix(":upper")
+    return next((n for n in (name, whole, split_entry(whole)[0]) if n in known), None)
+
+
+def as_declared(name: str, known: Mapping[str, Declaration], key_of: Callable[[str], str]) -> str:
+    """A name in an event, with another path to the same output replaced by the declared one."""
+    if label_in(name, known) is None:
+        path = split_entry(name.removesuffix(":lower").removesuffix(":upper"))[0]
+        for label, declared in known.items():
+            with suppress(InputError):
+                if label == declared.name and key_of(label) == key_of(path):
+                    return label + name.strip().removeprefix(path)
+    return name
+
+
 @dataclass(frozen=True)
 class _LimitState:
     output: Variable
@@ -49,8 +67,12 @@ class Modes:
     """All failure modes of a model. Mode i has the margin `sign[i] * (y[row[i]] - bound[i])`."""
 
     def __init__(
-        self, limit_states: Sequence[tuple[Declaration, Variable, str | None]], outputs: Layout
+        self,
+        limit_states: Sequence[tuple[Declaration, Variable, str | None]],
+        outputs: Layout,
+        key_of: Callable[[str], str] = str,
     ) -> None:
+        self._declared, self._key_of = {state.label: state for state, _, _ in limit_states}, key_of
         self.names: list[str] = []
         self._limit_states: dict[str, _LimitState] = {}
         rows, signs, bounds = [], [], []
@@ -93,6 +115,7 @@ class Modes:
         return as_event(event).expand(self._entries)
 
     def _entries(self, name: str) -> list[Event]:
+        name = name if name in self.position else as_declared(name, self._declared, self._key_of)
         if name in self.position:
             return [fails(name)]
         label, index = (name, None) if name in self._limit_states else split_entry(name)

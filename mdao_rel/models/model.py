@@ -1,11 +1,11 @@
 """The interface that functions and OpenMDAO problems share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from mdao_rel.arrays import Array
+from mdao_rel.arrays import Array, Indices
 from mdao_rel.models.variables import Variable
 
 Values = Mapping[str, Any]
@@ -64,6 +64,12 @@ class Model(ABC):
     step: float | None = None
     # True where runs read and write files of fixed names, and so cannot share a folder.
     exchanges_files = False
+    # The share of a result that may differ between sessions, as with a solver's first guess.
+    repeatability = 0.0
+
+    def refresh(self) -> Hashable:
+        """Take in what the user has changed. The result differs once old runs no longer hold."""
+        return None
 
     def declarations(self) -> Declarations:
         """The optimisation problem that the model already holds."""
@@ -80,12 +86,19 @@ class Model(ABC):
     def find_output(self, name: str) -> tuple[str, Variable | None]:
         """The key under which an output is read, and its state where known before any run."""
 
+    def find_part(self, name: str) -> tuple[str, Indices] | None:
+        """For an input that takes only some entries of another, that one's name and the entries."""
+        return None
+
     def default(self, name: str) -> Array | None:
         """The value of an input without a state, if it has one of its own."""
         return None
 
     def check_inputs(self, keys: Sequence[str]) -> None:  # noqa: B027
         """Refuse a set of inputs that does not suffice for a run."""
+
+    def check_outputs(self, keys: Sequence[str]) -> None:  # noqa: B027
+        """Refuse outputs that a run would leave unsolved."""
 
     def check_can_travel(self) -> None:  # noqa: B027
         """Refuse an executor if workers cannot each have a model of their own."""

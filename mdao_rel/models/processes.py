@@ -4,12 +4,13 @@ import multiprocessing
 import os
 import shutil
 import signal
-import subprocess
 import threading
 from collections.abc import Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
+
+import psutil
 
 
 @contextmanager
@@ -23,39 +24,28 @@ def local_processes(count: int, scratch: Path) -> Iterator[Executor]:
     except BaseException:
         for process in list((pool._processes or {}).values()):
             if process.pid is not None:
-                _kill_groups([*_descendants(process.pid), process.pid])
+                _end_descendants(process.pid)
+                _end_group(process.pid)
             process.kill()
         raise
     finally:
         pool.shutdown(cancel_futures=True)
 
 
-def _parents() -> dict[int, int]:
-    """The parent of every process, where the system tells."""
-    parents = {}
-    for stat in Path("/proc").glob("[0-9]*/stat"):
-        with suppress(OSError, ValueError, IndexError):
-            # The program's name, in brackets, may hold anything.
-            parents[int(stat.parent.name)] = int(stat.read_bytes().rpartition(b")")[2].split()[1])
-    if not parents and os.name == "posix":
-        with suppress(OSError, ValueError, subprocess.SubprocessError):
-            listing = subprocess.check_output(["ps", "-A", "-o", "pid=", "-o", "ppid="], timeout=10)
-            parents = {int(pid): int(ppid) for pid, ppid in map(bytes.split, listing.splitlines())}
-    return parents
-
-
-def _descendants(pid: int) -> list[int]:
+def _end_descendants(pid: int) -> None:
     """`ExternalCodeComp` gives a solver a process group of its own, so the worker's is not all."""
-    parents, family = _parents(), [pid]
-    for member in family:
-        family += [child for child, parent in parents.items() if parent == member]
-    return family[1:]
+    with suppress(psutil.Error):
+        for process in psutil.Process(pid).children(recursive=True):
+            _end_group(process.pid)
+            with suppress(psutil.Error):
+                process.kill()
 
 
-def _kill_groups(leaders: list[int]) -> None:
-    for pid in leaders if hasattr(os, "killpg") else ():
+def _end_group(leader: int) -> None:
+    """A group also holds what its members have left behind, which has no parent to be found by."""
+    if hasattr(os, "killpg"):
         with suppress(OSError):  # it leads no group, or has ended
-            os.killpg(pid, signal.SIGKILL)
+            os.killpg(leader, signal.SIGKILL)
 
 
 def _start_worker(scratch: Path) -> None:
@@ -68,9 +58,9 @@ def _start_worker(scratch: Path) -> None:
         parent = multiprocessing.parent_process()
         assert parent is not None
         parent.join()
-        _kill_groups(_descendants(os.getpid()))
+        _end_descendants(os.getpid())
         shutil.rmtree(scratch, ignore_errors=True)
-        _kill_groups([os.getpid()])
+        _end_group(os.getpid())
         os._exit(1)
 
     threading.Thread(target=follow_parent, daemon=True).start()

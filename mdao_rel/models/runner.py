@@ -10,7 +10,7 @@ import openmdao.api as om
 from numpy.typing import NDArray
 
 from mdao_rel.arrays import Array
-from mdao_rel.errors import InputError, ReliabilityError
+from mdao_rel.errors import DerivativesRefused, InputError, ReliabilityError
 from mdao_rel.models.model import Derivatives, Model, Values
 from mdao_rel.models.variables import Layout, Variable
 
@@ -25,6 +25,8 @@ class Runs:
     jacobians: Array | None = None
     count: int = 0
     failure: str = ""
+    # Why the model would give no derivatives. Nothing else is then filled in but the count.
+    refusal: str = ""
     # The outputs as they came, from a run made to learn their shapes.
     shapes: dict[str, Array] = field(default_factory=dict)
 
@@ -72,7 +74,11 @@ class Runner:
         runs = Runs(values if is_run else None, jacobians, len(points) * is_run)
         for k, x in enumerate(points):
             with self._guarded(x, runs):
-                returned, derivatives = self.model.linearize(self._arguments(x), self._output_keys)
+                try:
+                    arguments = self._arguments(x)
+                    returned, derivatives = self.model.linearize(arguments, self._output_keys)
+                except DerivativesRefused as refusal:
+                    return Runs(count=(k + 1) * is_run, refusal=str(refusal))
                 if is_run:
                     self.finite(self._flatten(returned, values[k : k + 1]), x[None], runs)
                 if derivatives:

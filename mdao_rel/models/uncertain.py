@@ -16,7 +16,7 @@ from mdao_rel.models.function import FunctionModel
 from mdao_rel.models.inputs import InputDeclaration, RandomDeclaration, RandomInputs
 from mdao_rel.models.limit_states import check_safe_range
 from mdao_rel.models.model import Declaration, Model
-from mdao_rel.models.openmdao import OpenMDAOModel
+from mdao_rel.models.openmdao.model import OpenMDAOModel
 from mdao_rel.models.variables import check_units
 from mdao_rel.probability.distribution import as_distribution
 
@@ -87,7 +87,8 @@ class UncertainModel:
         arrays need a matrix with a row for each entry of `a`. A later call overrides an earlier.
         """
         numbers = as_numbers(rho, f"The correlation of {a!r} and {b!r}")
-        if np.any(np.abs(numbers) > 1) or (numbers.size == 1 and abs(numbers.item()) == 1):
+        # np.corrcoef may leave its diagonal a rounding error above one.
+        if np.any(np.abs(numbers) > 1 + 1e-12) or (numbers.size == 1 and abs(numbers.item()) == 1):
             raise InputError(
                 f"The correlation of {a!r} and {b!r} must lie between -1 and 1, not {rho!r}. "
                 "Variables that move as one are a single random variable in the model."
@@ -130,12 +131,13 @@ class UncertainModel:
 
     def _bind(self, responses: Iterable[Declaration] = (), **options: Any) -> BoundModel:
         """The numerical form of the declarations, with fresh counts and memory."""
+        self._model.refresh()
         inputs = RandomInputs(self._model, self._inputs, self._random, self._correlations)
         return BoundModel(self._model, inputs, self._limit_states, responses, **options)
 
     def _shared(self) -> BoundModel:
-        """The numerical form that components share, until a declaration changes."""
-        if self._bound is None:
+        """The numerical form that components share, until the model or a declaration changes."""
+        if self._bound is None or self._bound.revision != self._model.refresh():
             self._bound = self._bind(self._responses.values())
         return self._bound
 

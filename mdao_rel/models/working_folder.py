@@ -6,7 +6,7 @@ import shutil
 import tempfile
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
 from pathlib import Path
 
@@ -17,18 +17,31 @@ _ONE_AT_A_TIME, _MOVING = threading.Lock(), threading.Lock()
 _came_from: list[Path] = []
 
 
+def _entries(folder: Path) -> list[Path]:
+    try:
+        return list(folder.iterdir())
+    except OSError:
+        return []
+
+
 @cache
 def _mirror(home: Path, scratch: Path) -> Path:
     """A new folder in which the study's relative paths still lead somewhere.
 
     Files are copied, smallest first, because a link would let workers write through it to one
-    file. Folders, and whatever is too large to copy, are linked.
+    file. Folders, and whatever is too large to copy, are linked, as is all in the folders above.
     """
     scratch.mkdir(parents=True, exist_ok=True)
-    folder = Path(tempfile.mkdtemp(prefix="worker-", dir=scratch))
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)  # on a node that the study is not on
+    root = Path(tempfile.mkdtemp(prefix="worker-", dir=scratch))
+    atexit.register(shutil.rmtree, root, ignore_errors=True)  # on a node that the study is not on
+    folder = root / home.relative_to(home.anchor)
+    folder.mkdir(parents=True, exist_ok=True)
+    for above, mirrored in zip(home.parents, folder.parents, strict=False):
+        for path in _entries(above):
+            with suppress(OSError):  # the one that leads down to the folder is there already
+                (mirrored / path.name).symlink_to(path, target_is_directory=path.is_dir())
     sizes = {}
-    for path in home.iterdir() if home.is_dir() else ():
+    for path in _entries(home):
         try:
             sizes[path] = path.stat().st_size if path.is_file() else float("inf")
         except OSError:

@@ -13,6 +13,9 @@ from mdao_rel.errors import InputError
 from mdao_rel.probability.distribution import Distribution
 
 _POWERS = np.arange(1, 49)
+# A matrix that is this close to a valid one, entry by entry, was valid before it was rounded.
+_ROUNDING = 1e-4
+_LEAST_EIGENVALUE = 1e-10
 
 
 @cache
@@ -190,11 +193,12 @@ class _Copula:
         first, second = self._pairs
         terms = self._series[first] * self._series[second]
         least, most = terms @ (-1.0) ** _POWERS, terms.sum(axis=1)
-        for k in np.flatnonzero((pearson <= least) | (pearson >= most)):
+        for k in np.flatnonzero((pearson < least - 1e-9) | (pearson > most + 1e-9)):
             raise InputError(
                 f"The correlation {pearson[k]:g} of {labels[first[k]]!r} and {labels[second[k]]!r} "
                 f"is impossible: their laws allow {least[k]:.4g} to {most[k]:.4g}."
             )
+        pearson = np.clip(pearson, least + 1e-13, most - 1e-13)
         low, high, rho = -np.ones_like(pearson), np.ones_like(pearson), pearson
         for _ in range(60):
             powers = rho[:, None] ** (_POWERS - 1)
@@ -217,7 +221,12 @@ class _Copula:
         try:
             return np.asarray(np.linalg.cholesky(matrix), dtype=float)
         except np.linalg.LinAlgError:
-            weights = np.abs(np.linalg.eigh(matrix)[1][:, 0])
+            eigenvalues, vectors = np.linalg.eigh(matrix)
+            repaired = vectors * np.maximum(eigenvalues, _LEAST_EIGENVALUE) @ vectors.T
+            repaired /= np.sqrt(np.outer(np.diag(repaired), np.diag(repaired)))
+            if np.abs(repaired - matrix).max() < _ROUNDING:
+                return np.asarray(np.linalg.cholesky(repaired), dtype=float)
+            weights = np.abs(vectors[:, 0])
             culprits = [labels[i] for i in np.flatnonzero(weights > 0.2 * weights.max())]
             raise InputError(
                 f"The correlations among {', '.join(map(repr, culprits[:8]))} cannot hold "

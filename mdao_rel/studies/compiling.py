@@ -1,6 +1,7 @@
 """Joins a study's declarations with its model's own, and binds them to the model."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,10 +12,9 @@ from mdao_rel.errors import InputError, unknown_name
 from mdao_rel.events.algebra import Event
 from mdao_rel.models.bound import BoundModel
 from mdao_rel.models.evaluator import Resources
-from mdao_rel.models.limit_states import bounds_of
+from mdao_rel.models.limit_states import as_declared, bounds_of, label_in
 from mdao_rel.models.model import Declaration, Declarations, Model
 from mdao_rel.models.uncertain import UncertainModel
-from mdao_rel.models.variables import split_entry
 from mdao_rel.studies.units import require_plain_units
 
 
@@ -37,22 +37,20 @@ def compile_study(
     uncertain, merged = study._copy(), _merged(study._model, declared)
     if to_optimize:
         _check_complete(merged)
-    design = design or {}
-    for name in design.keys() - merged.design_vars.keys():
-        raise unknown_name("design variable", name, merged.design_vars)
+    given = {_design_name(study._model, n, merged.design_vars): n for n in design or {}}
     for name, variable in merged.design_vars.items():
         selection = {
             "indices": variable.indices,
             "flat_indices": variable.flat_indices,
             "is_integer": variable.is_integer,
         }
-        selection["width"] = _width_across_zero(variable)
+        selection["span"] = _span(variable)
         uncertain._add_input(name, starts.get(name), variable.units, **selection)
-        if name in design:
-            uncertain._add_input(
-                name, design[name], variable.units, follows_indices=True, **selection
-            )
+        if design and name in given:
+            value, path = design[given[name]], given[name]
+            uncertain._add_input(path, value, variable.units, follows_indices=True, **selection)
     uncertain._limit_states = _named_limit_states(
+        study._model,
         events,
         study._limit_states,
         {n: c for n, c in merged.constraints.items() if c.name not in declared.statistics},
@@ -66,6 +64,10 @@ def compile_study(
         *study._responses.values(),
     ]
     bound = uncertain._bind(responses, at_means=to_optimize, resources=resources)
+    for name, variable in merged.design_vars.items():
+        if study._model.find_part(name):
+            entries = bound.inputs.entries(name, variable.indices, variable.flat_indices)
+            merged.design_vars[name] = replace(variable, indices=entries, flat_indices=True)
     if events or merged.statistics:
         bound.require_randomness()
     resolved = [bound.modes.resolve(event) for event in events]
@@ -79,25 +81,54 @@ def compile_study(
     return Compiled(bound, merged, resolved)
 
 
-def _width_across_zero(variable: Declaration) -> float | None:
+def _span(variable: Declaration) -> tuple[float, float] | None:
     if variable.lower is None or variable.upper is None:
         return None
     label = f"A bound of {variable.name!r}"
     lower, upper = (
         as_numbers(end, label, allow_infinite=True) for end in (variable.lower, variable.upper)
     )
-    width = float(upper.max() - lower.min())
-    return width if lower.min() <= 0 <= upper.max() and width < 1e15 else None
+    return float(lower.min()), float(upper.max())
+
+
+def _design_name(model: Model, name: str, design_vars: Mapping[str, Declaration]) -> str:
+    """The name under which a design variable was declared, given any path to it."""
+    if name in design_vars:
+        return name
+    with suppress(InputError):
+        for own in design_vars:
+            is_whole = not (model.find_part(own) or model.find_part(name))
+            if is_whole and model.find_input(own)[0] == model.find_input(name)[0]:
+                return own
+    raise unknown_name("design variable", name, design_vars)
 
 
 def _merged(model: Model, declared: Declarations) -> Declarations:
+    """The model's declarations, less those that the study makes again under any of their names."""
+    model.refresh()
     own = model.declarations()
-    replaced = {model.find_input(name)[0] for name in declared.design_vars}
+    replaced: dict[str, str] = {}
+    for name in declared.design_vars:
+        if (other := replaced.setdefault(model.find_input(name)[0], name)) != name:
+            raise InputError(
+                f"The design variables {other!r} and {name!r} have one source in the model. "
+                "Declare that source once, with indices if need be."
+            )
     kept = {n: v for n, v in own.design_vars.items() if model.find_input(n)[0] not in replaced}
+    again = {
+        model.find_output(c.name)[0]
+        for c in declared.constraints.values()
+        if c.alias is None and c.name not in declared.statistics
+    }
+    constraints = {
+        label: c
+        for label, c in own.constraints.items()
+        if label in declared.constraints or c.alias or model.find_output(c.name)[0] not in again
+    }
     return Declarations(
         kept | declared.design_vars,
         declared.objectives or own.objectives,
-        own.constraints | declared.constraints,
+        constraints | declared.constraints,
     )
 
 
@@ -112,6 +143,7 @@ def _check_complete(declarations: Declarations) -> None:
 
 
 def _named_limit_states(
+    model: Model,
     events: Sequence[Event],
     limit_states: Mapping[str, Declaration],
     constraints: Mapping[str, Declaration],
@@ -119,8 +151,7 @@ def _named_limit_states(
     """The limit states and inequality constraints that the events name."""
     known, named = {**constraints, **limit_states}, {}
     for name in (name for event in events for name in event.names):
-        whole = name.removesuffix(":lower").removesuffix(":upper")
-        label = next((n for n in (name, whole, split_entry(whole)[0]) if n in known), None)
+        label = label_in(as_declared(name, known, lambda n: model.find_output(n)[0]), known)
         if label is None:
             raise InputError(
                 f"{unknown_name('limit state', name, known)} "

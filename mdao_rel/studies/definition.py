@@ -104,7 +104,7 @@ def define(
             "requirements": requirements,
             "rows": problem._rows.names,
             "variables": bound.inputs.labels,
-            "model_units": {n: bound.inputs.variable(n).units for n in bound.inputs.random_names},
+            "model_units": {n: bound.inputs.units_of(n, None) for n in bound.inputs.random_names},
         }
     )
     return definition

@@ -192,7 +192,8 @@ def _sensitivity(
     if any(plane.on_jump for plane in planes):  # the model's slopes say nothing of a jump
         return {}
     gradient = weights @ index_gradients(margins, linear.modes, planes)
-    return {name: plain(part) for name, part in bound.parameters.split(gradient).items()}
+    parts = bound.parameters.split(gradient).items()
+    return {name: plain(part * bound.inputs.unit_factor(name)) for name, part in parts}
 
 
 def _doubts(name: str, points: Sequence[searches.DesignPoint], counts_all: bool) -> list[str]:
@@ -239,8 +240,8 @@ def named_point(
     bound: BoundModel, margins: Margins, mode: str, point: searches.DesignPoint
 ) -> DesignPoint:
     u = point.beta * point.direction
-    values = bound.inputs.layout.split(margins.scatter.to_x(u))
-    inputs = {name: plain(values[name]) for name in bound.inputs.random_names}
+    x = margins.scatter.to_x(u)
+    inputs = {name: plain(bound.inputs.as_named(name, x)) for name in bound.inputs.random_names}
     return DesignPoint(mode=mode, beta=point.beta, inputs=inputs, u=u, direction=point.direction)
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import openmdao.api as om
 from openmdao.core.driver import Driver
 
-from mdao_rel.drivers.names import make_driver
+from mdao_rel.drivers.names import driver_settings, make_driver
 from mdao_rel.errors import InputError, ReliabilityWarning, unknown_name
 from mdao_rel.groups.cascade.problem import OWN_NAMES
 from mdao_rel.groups.formulations import FORMULATIONS
@@ -146,8 +146,7 @@ class Hierarchy:
         folder = run_folder(record, overwrite)
         settings = {
             "method": method,
-            "driver": driver if isinstance(driver, str) else type(driver).__name__,
-            "driver_options": dict(driver_options or {}),
+            **driver_settings(driver, driver_options),
             "seed": seed,
         }
         with running(executor, cache) as resources, working_folder(folder) as work_dir:

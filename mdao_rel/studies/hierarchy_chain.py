@@ -1,13 +1,13 @@
 """Several models run one after another as a single model."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from mdao_rel.arrays import Array
-from mdao_rel.errors import ConvergenceError, unknown_name
+from mdao_rel.errors import ConvergenceError, DerivativesRefused, unknown_name
 from mdao_rel.groups.cascade.elements import naming
 from mdao_rel.models.model import Derivatives, Model, Values
 from mdao_rel.models.runner import Runner, Runs
@@ -45,7 +45,11 @@ class ChainedModel(Model):
         self.derivatives = "supplied" if all(m.derivatives == "supplied" for m in models) else "fd"
         self.vectorized = all(model.vectorized for model in models)
         self.exchanges_files = any(model.exchanges_files for model in models)
+        self.repeatability = max(model.repeatability for model in models)
         self.step = max(model.step or 0.0 for model in models) or None
+
+    def refresh(self) -> Hashable:
+        return tuple(stage.runner.model.refresh() for stage in self._stages)
 
     def find_input(self, name: str) -> tuple[str, Variable | None, str | None]:
         if name not in self._inputs.variables:
@@ -74,7 +78,8 @@ class ChainedModel(Model):
             with naming(stage.name):
                 if slopes is not None:
                     runs = stage.runner.linearize(points)
-                    assert runs.jacobians is not None
+                    if runs.jacobians is None:
+                        raise DerivativesRefused(f"in {stage.name!r}, {runs.refusal}")
                     slopes[own] = runs.jacobians[0] * stage.factor @ slopes[stage.sources]
                 if runs.values is None and not runs.failure:
                     runs = stage.runner.run(points)

@@ -145,6 +145,8 @@ def _receive(study: Study, offer: Offer, taken: dict[str, Offer]) -> str:
         key, state, units = model.find_input(offer.to)
     except InputError as error:
         raise InputError(f"There is no input for {offer}. {error}") from None
+    if part := model.find_part(offer.to):
+        raise InputError(f"{offer.to!r} is a part of {part[0]!r}, and {offer} needs a whole input.")
     if taken.setdefault(key, offer) is not offer:
         raise InputError(
             f"The input {offer.to!r} gets both {taken[key]} and {offer}. Give each its own, as in "

@@ -80,6 +80,8 @@ def _member(element: Element, name: str) -> Member:
         variable = inputs.by_key.get(inputs._model.find_input(name)[0])
         if variable is None or not np.isin(inputs.positions(name), inputs.moving).any():
             raise InputError(f"To be linked, {name!r} must be a design or a random variable.")
+        if part := inputs._model.find_part(name):
+            raise InputError(f"{name!r} is a part of {part[0]!r}. Link that variable.")
         if any(inputs.variable(given) is variable for given in element.received):
             raise InputError(f"{name!r} is a child's response, and cannot be linked.")
     design = next((v for v in element.space.variables if v.variable is variable), None)

@@ -13,8 +13,9 @@ from mdao_rel.groups.cascade.coordinator import Coordinator, Setting
 from mdao_rel.groups.cascade.correlation import PARAMETER
 from mdao_rel.groups.cascade.problem import CascadeDriver, fill
 from mdao_rel.groups.cascade.solver import ElementSolver
+from mdao_rel.groups.root import RootGroup
 from mdao_rel.models.inputs import openmdao_name
-from mdao_rel.models.openmdao import require_serial_openmdao
+from mdao_rel.models.openmdao.model import require_serial_openmdao
 from mdao_rel.models.variables import plain
 from mdao_rel.plots.plot import Plot, Series
 from mdao_rel.studies.first_order import estimate_from, joint_estimate
@@ -59,7 +60,8 @@ class HierarchyProblem(om.Problem):
 
     def __init__(self, compiled: Compilation, **options: Any) -> None:
         require_serial_openmdao()
-        super().__init__(group_by_pre_opt_post=False, **options)
+        root = RootGroup([element.bound for element in compiled.tree.elements.values()])
+        super().__init__(root, group_by_pre_opt_post=False, **options)
         self._compiled = compiled
         self.result: HierarchyResult | None = None
         for label, (_, quantity) in compiled.design_vars().items():
@@ -91,8 +93,25 @@ class HierarchyProblem(om.Problem):
         return self.driver.result
 
     def _solve(self, case_prefix: str | None = None, reset: bool = True) -> HierarchyResult:
-        success = bool(super().run_driver(case_prefix, reset).success)
+        self.result, elements = None, self._compiled.tree.elements
+        self.final_setup()
+        groups = {name: getattr(self.model, name) for name in elements}
+        for name, element in elements.items():
+            element.space.adopt_bounds(groups[name])
+            if len(element.rows):
+                changed = groups[name].reliability.changed_targets()
+                element.rows.retarget(changed, element.bound.modes)
+        with self.model.managed():
+            success = bool(super().run_driver(case_prefix, reset).success)
+        for element in elements.values():
+            element.bound.evaluator.check_cache()
         self.result = self._assemble(self.driver.coordinator, success, self.driver.message)
+        for name, solver in self.driver.coordinator.solvers.items():
+            if len(rows := solver.element.rows):
+                outcome, found = solver.outcome(), self.result.reliability
+                indices = {r.name: found[f"{name}.{r.name}"].beta for r in rows.requirements}
+                confirmed = (outcome.points, indices) if outcome.is_confirmed else ({}, {})
+                groups[name].reliability.show(*confirmed)
         return self.result
 
     def _estimates(self, solver: ElementSolver) -> dict[str, Estimate]:

@@ -53,7 +53,7 @@ def with_skew_warning(
         places = inputs.positions(name).ravel()
         std = scatter.deviations[np.isin(scatter.columns, places)]
         variance = np.where(std > 0, std**2, np.inf)
-        squares = (np.ravel(point.inputs[name]) - scatter.means[places]) ** 2 / variance
+        squares = (scatter.to_x(point.u)[places] - scatter.means[places]) ** 2 / variance
         shift = cumulant / (6 * variance) * (squares - 1)
         changes[name] = float(np.ravel(estimate.sensitivity.get(name, 0 * shift)) @ shift)
     change = sum(changes.values())

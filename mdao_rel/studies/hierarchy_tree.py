@@ -7,6 +7,7 @@ from typing import Any
 
 from openmdao.core.driver import Driver
 
+from mdao_rel import openmdao_internals as internals
 from mdao_rel.drivers.names import make_driver
 from mdao_rel.errors import InputError, unknown_name
 from mdao_rel.groups.cascade.elements import Coupling, Element, Tree, naming
@@ -95,7 +96,7 @@ def compile_hierarchy(
 
 
 def _unused(driver: str | Driver) -> str | Driver:
-    if not isinstance(driver, str) and (driver._problem or driver._rec_mgr.has_recorders()):
+    if not isinstance(driver, str) and internals.is_used(driver):
         raise InputError(
             "Its driver has been used in a problem or has a recorder, and cannot be copied. Give "
             "a new one, and record the hierarchy as a whole."

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from mdao_rel import openmdao_internals as internals
 from mdao_rel.errors import ReliabilityWarning
 from mdao_rel.groups.cycles import Cycles
 from mdao_rel.groups.formulations import FORMULATIONS
@@ -57,13 +58,29 @@ class StudyProblem(ReliabilityProblem):
     def _report_html(self) -> str | None:
         if self.result is None:
             return None
-        return report_html({**self.result.to_dict(), "definition": self._define()}, [], self._name)
+        return report_html(
+            {**self.result.to_dict(), "definition": self._define()},
+            [],
+            internals.problem_name(self),
+        )
 
     def _solve(self, case_prefix: str | None = None) -> OptimizationResult:
-        cycles = self._cycles(case_prefix)
+        self.result = None
+        self.final_setup()
+        with self.model.managed():
+            outcome, estimates = self._optimum(self._cycles(case_prefix))
+        self._bound.evaluator.check_cache()
+        if len(self._rows):
+            indices = {name: estimate.beta for name, estimate in estimates.items()}
+            self._group.show(*((outcome.points, indices) if outcome.is_confirmed else ({}, {})))
+        self.driver.result.success = outcome.success
+        self.result = self._assemble(outcome, estimates)
+        return self.result
+
+    def _optimum(self, cycles: Cycles) -> tuple[Outcome, dict[str, Estimate]]:
         outcome, estimates = self._first_order_optimum(cycles)
         if self._verification is not None and outcome.success:
-            outcome, estimates = verify(
+            return verify(
                 self._verification,
                 self._bound,
                 self._rows.requirements,
@@ -72,9 +89,7 @@ class StudyProblem(ReliabilityProblem):
                 estimates,
                 lambda: self._first_order_optimum(cycles),
             )
-        self.driver.result.success = outcome.success
-        self.result = self._assemble(outcome, estimates)
-        return self.result
+        return outcome, estimates
 
     def _first_order_optimum(self, cycles: Cycles) -> tuple[Outcome, dict[str, Estimate]]:
         """The optimum at which each requirement's first-order estimate meets `cycles.required`.

@@ -15,6 +15,7 @@ from typing import Any
 
 import openmdao.api as om
 
+from mdao_rel import openmdao_internals as internals
 from mdao_rel.errors import InputError, ReliabilityError
 from mdao_rel.studies.records import FORMAT_VERSION, load_run
 from mdao_rel.studies.results import OptimizationResult, as_json
@@ -120,6 +121,7 @@ def recording(
 ) -> Iterator[Callable[[OptimizationResult], None]]:
     """Set a problem up, and record it if there is a folder. Yields what to call with the result."""
     problem.setup()
+    internals.number_runs_apart(problem)
     if folder is None:
         yield lambda result: None
         return
@@ -136,7 +138,7 @@ def recording(
         raise
     finally:
         # The driver may be the user's, and go on to other studies.
-        driver._rec_mgr._recorders.remove(recorder)
+        internals.remove_recorder(driver, recorder)
         recorder.shutdown()
     folder.draw_n2(problem)
     folder.finish(results[0].to_dict())

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from mdao_rel.arrays import Array
+from mdao_rel.drivers.names import recorded_driver
 from mdao_rel.errors import InputError
 from mdao_rel.models.variables import plain
 from mdao_rel.plots.plot import save_text
@@ -91,9 +92,9 @@ class RecordedRun:
         names = ["method", "seed", "verify"]
         if options.get("verify", True):
             names += ["verify_cov", "verify_runs", "on_failure"]
-        if "driver" not in options:
-            names += ["driver", "driver_options"]
         settings = {name: recorded[name] for name in names if recorded.get(name)}
+        if "driver" not in options:
+            settings |= recorded_driver(recorded, getattr(study, "_own_driver", None))
         result: OptimizationResult = study.optimize(**{**settings, **options}, start=chosen.design)
         return result
 

@@ -1,6 +1,7 @@
 """Runs recorded cases again on today's model."""
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ import openmdao.api as om
 from mdao_rel.arrays import Array, as_number
 from mdao_rel.drivers.names import make_driver
 from mdao_rel.errors import InputError
+from mdao_rel.groups.root import RootGroup
 from mdao_rel.models.inputs import openmdao_name
 
 
@@ -40,6 +42,16 @@ def replay(
         problem.driver = make_driver("cobyla", 0)  # which lays the problem out as it was
     problem.setup()
     problem.final_setup()
+    with problem.model.managed() if isinstance(problem.model, RootGroup) else nullcontext():
+        return _differences(problem, definition, cases, tolerance)
+
+
+def _differences(
+    problem: om.Problem,
+    definition: Mapping[str, Any],
+    cases: Mapping[int, Mapping[str, Array]],
+    tolerance: float,
+) -> tuple[Difference, ...]:
     first = next(iter(cases.values()))
     _require_same_shapes(problem, first)
     driven = _driven_entries(problem, definition)

@@ -15,7 +15,7 @@ from openmdao.core.driver import Driver
 from scipy import special
 
 from mdao_rel.arrays import as_number, as_numbers
-from mdao_rel.drivers.names import make_driver
+from mdao_rel.drivers.names import driver_settings, make_driver
 from mdao_rel.errors import InputError, ReliabilityWarning, unknown_name
 from mdao_rel.events.algebra import Event, as_event
 from mdao_rel.groups.formulations import FORMULATIONS
@@ -23,7 +23,7 @@ from mdao_rel.groups.requirements import Requirement
 from mdao_rel.models import moments
 from mdao_rel.models.evaluator import Resources
 from mdao_rel.models.model import Declaration, Declarations, Statistic
-from mdao_rel.models.openmdao import OpenMDAOModel
+from mdao_rel.models.openmdao.model import OpenMDAOModel
 from mdao_rel.models.uncertain import ModelLike, UncertainModel
 from mdao_rel.models.variables import check_units
 from mdao_rel.studies.analysis import AnalysisProblem, find_method
@@ -35,7 +35,7 @@ from mdao_rel.studies.recording import recording, run_folder, working_folder
 from mdao_rel.studies.results import Estimate, OptimizationResult
 from mdao_rel.studies.running import running
 from mdao_rel.studies.sweep import run_sweep
-from mdao_rel.studies.verification import Verification
+from mdao_rel.studies.verification import Verification, wants_verification
 
 
 class Study(UncertainModel):
@@ -192,6 +192,10 @@ class Study(UncertainModel):
         """
         self._summaries.append(summarize)
 
+    @property
+    def _own_driver(self) -> Driver | None:
+        return self._model.problem.driver if isinstance(self._model, OpenMDAOModel) else None
+
     def _compile(self, events: list[Event], **options: Any) -> Compiled:
         return compile_study(self, self._declared, self._starts, events, **options)
 
@@ -231,7 +235,7 @@ class Study(UncertainModel):
         self,
         method: str = "single-loop",
         driver: str | Driver = "slsqp",
-        verify: bool = False,
+        verify: bool | str = False,
         record: str | PathLike[str] | None = None,
         executor: Executor | int | None = None,
         cache: str | PathLike[str] | None = None,
@@ -259,10 +263,10 @@ class Study(UncertainModel):
         that keeps every finished model run.
         """
         sampling = _given(verify_cov=verify_cov, verify_runs=verify_runs, on_failure=on_failure)
+        verify = wants_verification(verify)
         if sampling and not verify:
             raise InputError(f"{next(iter(sampling))} has no use without verify=True.")
-        own = self._model.problem.driver if isinstance(self._model, OpenMDAOModel) else None
-        chosen = make_driver(driver, seed, driver_options, own)
+        chosen = make_driver(driver, seed, driver_options, self._own_driver)
         cov = 0.02 if verify_cov is None else verify_cov
         verification = (
             Verification(cov, seed, verify_runs, on_failure or "stop") if verify else None
@@ -275,8 +279,7 @@ class Study(UncertainModel):
             problem._verification = verification
             settings = {
                 "method": method,
-                "driver": driver if isinstance(driver, str) else type(driver).__name__,
-                "driver_options": dict(driver_options or {}),
+                **driver_settings(driver, driver_options),
                 "seed": seed,
                 "verify": bool(verify),
                 **sampling,
@@ -357,7 +360,13 @@ class Study(UncertainModel):
                 [event], to_optimize=False, design=design, resources=resources
             )
             margins = bound.at(bound.parameters.values)
-            return run(AnalysisProblem(bound, margins, resolved, str(event)), **options)
+            estimate = run(AnalysisProblem(bound, margins, resolved, str(event)), **options)
+            before = bound.evaluator.evaluations
+            bound.evaluator.check_cache()
+        repeated = bound.evaluator.evaluations - before
+        return (
+            replace(estimate, evaluations=estimate.evaluations + repeated) if repeated else estimate
+        )
 
 
 def _index(pf: float | None = None, beta: float | None = None) -> float:

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import special
 
+from mdao_rel.errors import InputError
 from mdao_rel.groups.requirements import Requirement
 from mdao_rel.groups.steps import Outcome
 from mdao_rel.methods.sampling import Goal
@@ -20,6 +22,13 @@ _MOST_ROUNDS = 10
 # A first look is enough to correct a target that is far off.
 _ROUGH_COV = 0.06
 _ACTIVE = 0.01
+
+
+def wants_verification(verify: Any) -> bool:
+    """Whether a value of `verify` asks for sampling. Any other than the known ones is refused."""
+    if verify is None or (np.ndim(verify) == 0 and verify in (True, False, "sampling")):
+        return bool(verify)
+    raise InputError(f"verify is True, False or 'sampling', not {verify!r}.")
 
 
 @dataclass(frozen=True)
@@ -48,6 +57,8 @@ def verify(
 
     `required` holds the first-order indices that `solve_again` aims at, and is corrected here.
     """
+    if not requirements:
+        return replace(outcome, message=f"{outcome.message} Nothing was sampled."), estimates
 
     def sample(requirement: Requirement, cov: float) -> Estimate:
         name, before = requirement.name, bound.evaluator.evaluations

@@ -153,7 +153,7 @@ def _worksheets(path: Path, data: bytes, sheet: str | None, max_rows: int) -> li
         from openpyxl import load_workbook
     except ImportError:
         raise InputError(
-            f"{path} is a workbook, which needs openpyxl: pip install 'mdao-rel[xlsx]', "
+            f"{path} is a workbook, which needs openpyxl: pip install openpyxl, "
             "or save the sheet as CSV."
         ) from None
     try:

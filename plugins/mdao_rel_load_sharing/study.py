@@ -142,7 +142,7 @@ class LoadSharingStudy(mr.Study):
         self,
         method: str = "single-loop",
         driver: Any = "slsqp",
-        verify: bool = False,
+        verify: bool | str = False,
         record: str | PathLike[str] | None = None,
         *,
         seed: int = 0,
@@ -161,6 +161,8 @@ class LoadSharingStudy(mr.Study):
         """
         for name in (name for name, value in others.items() if value is not None):
             raise mr.InputError(f"A load-sharing study has no option {name!r}. Leave it out.")
+        if not (verify is None or verify in (True, False, "sampling")):
+            raise mr.InputError(f"verify is True, False or 'sampling', not {verify!r}.")
         if isinstance(record, str | Path) and not overwrite:
             refuse_taken(record)
         before = self._counter.counts()

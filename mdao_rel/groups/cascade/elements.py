@@ -45,11 +45,14 @@ class _FrozenGroup(SingleLoopGroup):
         for searcher in self.searchers.values():
             searcher.options["tolerance"] = 1e-4  # gradients are taken at its points
 
+    def _alias(self, alias: str) -> str:
+        return f"{self.options['element']}:{alias}"
+
     def add_constraint(self, name: str, *, alias: str, **options: Any) -> None:
-        super().add_constraint(name, alias=f"{self.options['element']}:{alias}", **options)
+        super().add_constraint(name, alias=self._alias(alias), **options)
 
     def set_constraint_options(self, alias: str, **options: Any) -> None:
-        super().set_constraint_options(f"{self.options['element']}:{alias}", **options)
+        super().set_constraint_options(self._alias(alias), **options)
 
 
 @dataclass(eq=False)

@@ -7,6 +7,7 @@ import numpy as np
 import openmdao.api as om
 from openmdao.core.driver import Driver, RecordingDebugging
 
+from mdao_rel import openmdao_internals as internals
 from mdao_rel.arrays import Array
 from mdao_rel.components.cascade import GapsComp
 from mdao_rel.groups.cascade.coordinator import Coordinator, Setting
@@ -128,7 +129,7 @@ class CascadeDriver(Driver):
             # Only the final design's accuracy matters, and its estimate speaks for that.
             warnings.filterwarnings("ignore", ".*system probability may be inaccurate")
             self.coordinator = Coordinator(self._tree, self._correlations, starts, self._setting)
-            is_watched = bool(self._rec_mgr.has_recorders() or self.options["debug_print"])
+            is_watched = bool(internals.has_recorders(self) or self.options["debug_print"])
             success, self.message = self.coordinator.run(self._show if is_watched else lambda: None)
             self._show()
         return not success

@@ -54,6 +54,8 @@ def _subproblem(
         element.driver.options["singular_jac_behavior"] = "ignore"
     problem.setup()
     problem.final_setup()
+    if len(element.rows):
+        reliability.freeze()
     return problem, reliability
 
 

@@ -53,11 +53,7 @@ class ElementSpace(DesignSpace):
         for name in deviations:
             variable, start = bound.parameters.variables[name], bound.parameters.slices[name].start
             self.variables.append(_resolve(Declaration(name, lower=0.0), variable, start, None))
-        self.columns, self.lower, self.upper = (
-            np.concatenate([getattr(variable, name) for variable in self.variables])
-            for name in ("places", "lower", "upper")
-        )
-        self.scales = np.ones(len(self.columns))
+        self._gather_bounds()
         self.objective_place = self.objective.places
         self.response_count = bound.outputs.size + self.responses._layout.size
         self.objective_units = self.objective.units or self.objective.variable.units

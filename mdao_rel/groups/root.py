@@ -1,0 +1,53 @@
+"""The top group of a built problem, whose outputs are right or NaN whoever runs it."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+import openmdao.api as om
+
+from mdao_rel.components.moments import MomentsComp
+from mdao_rel.groups.formulations import RbdoGroup
+from mdao_rel.models.bound import BoundModel
+
+
+class RootGroup(om.Group):
+    """Outside `managed`, every design point is searched for, and a failed run leaves NaN."""
+
+    def __init__(self, models: Sequence[BoundModel]) -> None:
+        super().__init__()
+        self._models, self._is_managed = models, False
+
+    def _refresh(self) -> None:
+        for model in self._models:
+            model.refresh()
+
+    def run_solve_nonlinear(self) -> None:
+        if self._is_managed:
+            return super().run_solve_nonlinear()
+        self._refresh()
+        try:
+            return super().run_solve_nonlinear()
+        except om.AnalysisError:  # a DOEDriver records the case all the same
+            outputs = self.get_nonlinear_vectors()[1]
+            for name, meta in self.get_io_metadata("output", ["tags"]).items():
+                if not (meta["discrete"] or "openmdao:indep_var" in meta["tags"]):
+                    outputs[name] = np.nan
+            raise
+
+    @contextmanager
+    def managed(self) -> Iterator[None]:
+        """Let the caller freeze the components' inputs, and undo that afterwards."""
+        self._refresh()
+        groups = list(self.system_iter(typ=RbdoGroup))
+        for group in groups:
+            group.freeze()
+        self._is_managed = True
+        try:
+            yield
+        finally:
+            self._is_managed = False
+            for group in groups:
+                group.release()
+            for moments in self.system_iter(typ=MomentsComp):
+                moments._reset_own_inputs()

@@ -1,0 +1,1 @@
+"""An unmodified OpenMDAO problem as a model: its names, wiring, solvers and later edits."""
