@@ -1,6 +1,7 @@
 """The public names, which `import mdao_rel` offers. Everything else may change."""
 
 from mdao_rel.components.form import FormComp
+from mdao_rel.components.frozen_form import FrozenFormComp
 from mdao_rel.components.inverse_form import InverseFormComp
 from mdao_rel.components.moments import MomentsComp
 from mdao_rel.components.performance import PerformanceMeasureComp
@@ -10,13 +11,19 @@ from mdao_rel.components.system import SystemReliabilityComp
 from mdao_rel.errors import ConvergenceError, InputError, ReliabilityError, ReliabilityWarning
 from mdao_rel.events.algebra import Event, at_least, cut_sets, fails, link_sets, parallel, series
 from mdao_rel.events.diagram import Diagram
+from mdao_rel.groups.formulation import Formulation
+from mdao_rel.groups.requirement import Requirement
+from mdao_rel.hierarchies.allocation import ReliabilityAllocation
+from mdao_rel.hierarchies.hierarchy import Hierarchy
+from mdao_rel.hierarchies.problem import HierarchyResult
 from mdao_rel.methods.system import system_bounds, system_probability
 from mdao_rel.models.function import FunctionModel
 from mdao_rel.models.openmdao.model import OpenMDAOModel
 from mdao_rel.models.uncertain import UncertainModel
 from mdao_rel.plots.plot import Plot, Series
 from mdao_rel.probability.distribution import Distribution
-from mdao_rel.probability.laws import (
+from mdao_rel.probability.joint import JointDistribution
+from mdao_rel.probability.marginals import (
     Exponential,
     Gamma,
     Gumbel,
@@ -25,13 +32,11 @@ from mdao_rel.probability.laws import (
     Uniform,
     Weibull,
 )
-from mdao_rel.studies.allocation import ReliabilityAllocation
-from mdao_rel.studies.analysis import AnalysisProblem
-from mdao_rel.studies.comparison import Comparison, compare
-from mdao_rel.studies.hierarchy import Hierarchy
-from mdao_rel.studies.hierarchy_problem import HierarchyResult
-from mdao_rel.studies.records import RecordedRun, load_run
-from mdao_rel.studies.results import Estimate, OptimizationResult
+from mdao_rel.records.comparing import compare
+from mdao_rel.records.reading import RecordedRun, load_run
+from mdao_rel.results.comparison import Comparison
+from mdao_rel.results.results import Estimate, OptimizationResult
+from mdao_rel.studies.analysis.problem import AnalysisProblem
 from mdao_rel.studies.study import Study
 
 __all__ = [
@@ -44,6 +49,8 @@ __all__ = [
     "Event",
     "Exponential",
     "FormComp",
+    "Formulation",
+    "FrozenFormComp",
     "FunctionModel",
     "Gamma",
     "Gumbel",
@@ -51,6 +58,7 @@ __all__ = [
     "HierarchyResult",
     "InputError",
     "InverseFormComp",
+    "JointDistribution",
     "LogNormal",
     "MomentsComp",
     "Normal",
@@ -62,6 +70,7 @@ __all__ = [
     "ReliabilityAllocation",
     "ReliabilityError",
     "ReliabilityWarning",
+    "Requirement",
     "SamplingComp",
     "Series",
     "SormComp",

@@ -18,6 +18,14 @@ class ConvergenceError(ReliabilityError, AnalysisError):
     """A model run or a search gave no usable answer."""
 
 
+def model_failure(cause: str, doing: str = "") -> ConvergenceError:
+    """The error for a failed run that cannot be stepped around."""
+    return ConvergenceError(
+        f"The model failed{doing}: {cause}. Make it valid there, or bound the "
+        "design variables and choose distributions that keep away from such inputs."
+    )
+
+
 class DerivativesRefused(ReliabilityError):
     """A model runs, but cannot give its own derivatives. Differences then take over."""
 

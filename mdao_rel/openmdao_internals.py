@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import openmdao.api as om
 from openmdao.core.constants import _SetupStatus
-from openmdao.core.driver import Driver
+from openmdao.core.driver import Driver, RecordingDebugging
 from openmdao.core.system import System
 from openmdao.core.total_jac import _TotalJacInfo
 from openmdao.solvers.solver import NonlinearSolver
@@ -258,3 +258,53 @@ def twin_driver(driver: Driver) -> Driver:
     colouring.dynamic = colouring.dynamic or colouring.static is not None
     colouring.static = colouring.coloring = None
     return twin
+
+
+def driver_case(driver: Driver, number: int) -> Any:
+    """A context at whose end the model's state is recorded as one of the driver's cases."""
+    return RecordingDebugging(driver._get_name(), number, driver)
+
+
+class DriverBase(Driver):
+    """What a driver of our own needs of its base class. `case_name` names its recorded cases."""
+
+    case_name = "Driver"
+
+    def _get_name(self) -> str:
+        return self.case_name
+
+    @property
+    def problem(self) -> om.Problem:
+        """The problem that it belongs to."""
+        return self._problem()
+
+    def forget_totals(self) -> None:
+        """Have the next totals laid out anew, as scales and bounds have changed."""
+        self._total_jac = None
+
+    def scaled_bounds(self, kind: str) -> dict[str, tuple[int, Any]]:
+        """The size and the scaled bounds of each "design_var" or "constraint"."""
+        bounds = self._autoscaler.get_bounds_scaling(kind)
+        if kind == "constraint":
+            return {name: (meta["size"], bounds[name]) for name, meta in self._cons.items()}
+        return {n: (np.size(v), bounds[n]) for n, v in self.get_design_var_values().items()}
+
+    def scalers(self, kind: str) -> list[Any]:
+        """The total scaler, or None, of each "design_var" or "objective"."""
+        declared = self._objs if kind == "objective" else self._designvars
+        return [meta["total_scaler"] for meta in declared.values()]
+
+    def set_scaled_design(self, x: Array) -> None:
+        """Set all design variables from one scaled vector."""
+        self._vectors["design_var"].set_data(x, driver_scaling=True)
+        self._set_design_vars(driver_scaling=True)
+
+    def run_case(self) -> None:
+        """Run the model and record it, but not if it fails: the case would show the one before."""
+        self._run_solve_nonlinear()
+        with driver_case(self, self.iter_count):
+            self.iter_count += 1
+
+    def scaled_totals(self) -> Any:
+        """The derivatives of the objective and then the constraints, as one matrix."""
+        return self._compute_totals([*self._objs, *self._cons], [*self._designvars], "array")

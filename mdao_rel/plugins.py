@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 from mdao_rel.errors import ReliabilityError
 
-Kind = Literal["cases", "commands", "drivers", "methods"]
+Kind = Literal["cases", "commands", "drivers", "formulations", "methods"]
 
 
 def installed(kind: Kind) -> dict[str, EntryPoint]:
@@ -33,10 +33,10 @@ def load(point: EntryPoint) -> Any:
     """Import one entry point. A broken plugin is an error only to whoever asks for it."""
     label = f"{point.name!r} of the package {package_of(point)!r}"
     if _is_ours(point.group):
-        for rival in _points(point.group).select(name=point.name):
-            if rival.value != point.value:
+        for other in _points(point.group).select(name=point.name):
+            if other.value != point.value:
                 raise ReliabilityError(
-                    f"{label} is also offered by {package_of(rival)!r}. Uninstall one of the two."
+                    f"{label} is also offered by {package_of(other)!r}. Uninstall one of the two."
                 )
     try:
         loaded = point.load()

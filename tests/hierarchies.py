@@ -4,7 +4,7 @@ import numpy as np
 import openmdao.api as om
 
 import mdao_rel as mr
-from mdao_rel.studies.hierarchy import Hierarchy
+from mdao_rel.hierarchies.hierarchy import Hierarchy
 
 LOAD, SCATTER, LIMIT = 1.0, 0.1, 2.0
 

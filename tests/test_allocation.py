@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from mdao_rel_cases import allocation
 from scipy import special
 
 import mdao_rel as mr
-from mdao_rel.studies.allocation import ReliabilityAllocation
+from mdao_rel.hierarchies.allocation import ReliabilityAllocation
+from mdao_rel_cases import allocation
 
 BOUNDS = {"std": 0.005, "lower": 0.5, "upper": 0.99}
 

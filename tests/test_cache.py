@@ -9,7 +9,7 @@ import pytest
 from problems import Counted, bar, bar_area, bar_study, coupled_problem, coupled_study
 
 import mdao_rel as mr
-from mdao_rel.models import cache
+from mdao_rel.execution import cache
 
 
 def stored_runs():
@@ -187,7 +187,8 @@ def test_a_problem_whose_first_guess_has_changed_is_accepted():
     first = coupled_study(problem).optimize(cache="runs.db")
     problem.run_model()
     again = coupled_study(problem).optimize(cache="runs.db")
-    assert (again.design, again.evaluations < 4) == (first.design, True)
+    assert again.design == first.design
+    assert again.evaluations < first.evaluations / 2
 
 
 def test_runs_that_failed_in_an_outage_are_made_again_among_true_failures():
@@ -202,3 +203,16 @@ def test_runs_that_failed_in_an_outage_are_made_again_among_true_failures():
     during = bar_study(flaky).analyze("margin", "monte-carlo", cache="runs.db", **options)
     resumed = bar_study(flaky).analyze("margin", "monte-carlo", cache="runs.db", **options)
     assert resumed.pf == bar_study(flaky).analyze("margin", "monte-carlo", **options).pf < during.pf
+
+
+def test_a_loose_solver_does_not_excuse_a_small_edit():
+    problem = coupled_problem()
+    problem.model.loop.nonlinear_solver.options.update({"rtol": 1e-5, "atol": 1e-7})
+    gauge = om.ExecComp("reading = datum + y", datum=1000.0)
+    problem.model.add_subsystem("gauge", gauge, promotes=["*"])
+    study = coupled_study(problem)
+    study.add_limit_state("reading", upper=1000.7)
+    study.analyze("reading", cache="runs.db")
+    problem.set_val("datum", 1000.05)
+    with pytest.raises(mr.InputError, match="written by a different model"):
+        study.analyze("reading", cache="runs.db")

@@ -6,8 +6,8 @@ from problems import bar, bar_area, bar_index
 from scipy import special
 
 import mdao_rel as mr
+from mdao_rel.components.frozen_form import SingleLoopFormComp
 from mdao_rel.components.responses import ResponsesComp
-from mdao_rel.components.single_loop_form import SingleLoopFormComp
 
 
 def curved(size, width, a, b):

@@ -8,7 +8,7 @@ from normal_space import mentions, normal_study, paraboloid
 from scipy import optimize, stats
 
 import mdao_rel as mr
-from mdao_rel.methods.searches import Want, run_together
+from mdao_rel.methods.form.searches import Want, run_together
 
 AWKWARD = {
     "zero gradient": (2, lambda u: 3 - u[0] * u[1], 6**0.5),

@@ -8,14 +8,14 @@ import pytest
 from hierarchies import LIMIT, LOAD, SCATTER, Hierarchy, bowl, chain, cheapest_chain, crane, rod
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from mdao_rel_cases import geometric
 from openmdao.utils.assert_utils import assert_check_partials
 from scipy import optimize, special
 
 import mdao_rel as mr
-from mdao_rel.components.cascade import GapsComp, MeritComp, StepComp
-from mdao_rel.methods.consensus import Consensus
-from mdao_rel.models.variables import Layout, Variable
+from mdao_rel.hierarchies.cascade.components import GapsComp, MeritComp, StepComp
+from mdao_rel.hierarchies.cascade.consensus import Consensus
+from mdao_rel.variables import Layout, Variable
+from mdao_rel_cases import geometric
 
 
 @pytest.fixture(scope="module")
@@ -323,6 +323,6 @@ def test_consensus_finds_the_optimum_of_two_quadratics_from_a_poor_stiffness(see
         weights = consensus.weights
         leading = (first * a + weights * consensus.leading_aims()) / (first + weights)
         gaps = np.abs(leading - consensus.following)
-        consensus.follow((second * b + weights * consensus.lead(leading)) / (second + weights))
+        consensus.follow((second * b + weights * consensus.plan(leading)) / (second + weights))
         consensus.reweigh(stiffness, max(gaps.max(), (weights * gaps).max()))
     assert leading == pytest.approx((first * a + second * b) / (first + second), abs=1e-6)

@@ -1,5 +1,6 @@
 """The problem stays its user's: what is changed after `Study(prob)` reaches study and workers."""
 
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -27,6 +28,7 @@ class Tie(om.ExplicitComponent):
 
     def compute(self, inputs, outputs):
         weight = self.options["wear"] * self.options["surface"]["finish"] * self.ageing
+        self.lock = threading.Lock()  # like a factorisation, it cannot be sent anywhere
         outputs["g"] = inputs["strength"] - inputs["factor"] * weight * inputs["load"]
 
 
@@ -59,7 +61,6 @@ EDITS = {
     "value": lambda problem: problem.set_val("factor", 1.6),
     "option": lambda problem: problem.model.frame.tie.options.update({"wear": 1.6}),
     "in place": lambda problem: problem.model.frame.tie.options["surface"].update(finish=1.6),
-    "attribute": lambda problem: setattr(problem.model.frame.tie, "ageing", 1.6),
     "read in setup": lambda problem: problem.model.frame.tie.options.update({"strength": 12.5}),
     "default": lambda problem: problem.model.set_input_defaults("factor", 1.6),
     "model options": lambda problem: problem.model_options.update({"*.tie": {"wear": 1.6}}),
@@ -102,6 +103,28 @@ def test_declarations_made_afterwards_count(is_set_up):
     assert study.optimize().objective == pytest.approx(15)
     problem.model.set_design_var_options("strength", lower=17.0, upper=50.0)
     assert study.optimize().objective == pytest.approx(17)
+
+
+def test_an_attribute_reaches_the_study_and_a_built_problem_but_is_refused_on_workers():
+    study = study_of(model := mr.OpenMDAOModel(build))
+    study.add_design_var("strength", lower=1, upper=50)
+    study.add_objective("strength")
+    study.add_reliability_constraint("g", beta=3)
+    built = study.build_problem().setup()
+    built.run_driver()
+    model.problem.model.frame.tie.ageing = 1.6
+    built.run_driver()
+    assert built.result.objective == pytest.approx(13 * 1.6)
+    assert study.analyze("g").beta == pytest.approx(2.5)
+    with ThreadPoolExecutor(1) as threads, pytest.raises(mr.InputError, match="but 10 on a worker"):
+        study.analyze("g", executor=threads)
+
+
+def test_a_value_outlives_a_new_component_that_shares_its_input():
+    study = study_of(problem := build())
+    problem.set_val("factor", 1.6)
+    problem.model.add_subsystem("cost", om.ExecComp("price = factor"), promotes=["*"])
+    assert study.analyze("g").beta == pytest.approx(2.5)
 
 
 def add_loads(problem):

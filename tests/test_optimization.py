@@ -1,5 +1,6 @@
 import dataclasses
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import openmdao.api as om
@@ -19,7 +20,9 @@ from problems import (
 from scipy import optimize, special
 
 import mdao_rel as mr
-from mdao_rel.methods.searches import DesignPoint, Status
+from mdao_rel.groups import tracking
+from mdao_rel.groups.formulations import FORMULATIONS
+from mdao_rel.methods.form.searches import DesignPoint, Status
 
 METHODS = ["single-loop", "sora", "pma", "ria"]
 WIDE = {"x1": (0, 5, 10), "x2": (0, 5, 10)}
@@ -74,12 +77,12 @@ def test_a_mode_that_can_no_longer_fail_keeps_its_old_direction_at_the_target():
     problem = study.build_problem()
     problem.setup()
     problem.final_setup()
-    tracker = problem._cycles()._tracker
-    track = tracker.tracks[0]
-    track.planned = track.point
-    track.point = DesignPoint(np.zeros(2), 1.0, np.array([0.0, -1.0]), Status.UNREACHABLE)
-    tracker._update_rivals()
-    assert tracker.tracks[-1].point.u == pytest.approx([3, 0])
+    points = problem._loop().start(FORMULATIONS["single-loop"]).points
+    first, second = points.states
+    unreachable = DesignPoint(np.zeros(2), 1.0, np.array([0.0, -1.0]), Status.UNREACHABLE)
+    states = replace(first, planned=first.point, point=unreachable), second
+    (kept,) = tracking.with_secondary_points(replace(points, states=states)).secondary
+    assert kept.point.u == pytest.approx([3, 0])
 
 
 @pytest.mark.parametrize("method", METHODS)

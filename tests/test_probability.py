@@ -12,11 +12,15 @@ from mdao_rel.probability.nataf import Nataf
 LAWS = [mr.Normal, mr.LogNormal, mr.Gumbel, mr.Weibull, mr.Gamma, mr.Uniform, mr.Exponential]
 
 
-def transform_of(laws, correlations=None, mean=None, std=None):
-    nataf = Nataf([(law, 1) for law in laws], correlations or {}, list("abcdef"))
-    if mean is None:
-        mean, std = ([getattr(law, key).item() for law in laws] for key in ("mean", "std"))
-    return nataf.at(np.array(mean, dtype=float), np.array(std, dtype=float))
+def joined(marginals, correlations=None):
+    """The marginals as one joint distribution, and its parameters."""
+    nataf = Nataf([(own, 1) for own in marginals], correlations or {}, list("abcdef"))
+    return nataf, np.array([v.item() for own in marginals for v in own._parameters.values()])
+
+
+def to_x(marginals, u, correlations=None):
+    nataf, p = joined(marginals, correlations)
+    return nataf.to_x(u, p)
 
 
 def grid(dimension, order=60):
@@ -29,7 +33,7 @@ def grid(dimension, order=60):
 @given(mean=st.floats(0.01, 1e4), cov=st.floats(1e-4, 0.8))
 def test_moments_are_those_asked_for(law, mean, cov):
     u, weights = grid(1)
-    x = transform_of([law(mean, cov * mean)]).to_x(u)[:, 0]
+    x = to_x([law(mean, cov * mean)], u)[:, 0]
     assert weights @ x == pytest.approx(mean, rel=1e-8)
     assert np.sqrt(weights @ (x - mean) ** 2) == pytest.approx(cov * mean, rel=1e-7)
 
@@ -48,7 +52,7 @@ def test_moments_are_those_asked_for(law, mean, cov):
 )
 @pytest.mark.parametrize("z", [-12, -8, -0.3, 0.3, 8, 12])
 def test_far_tails_keep_their_relative_accuracy(law, frozen, z):
-    x = transform_of([law]).to_x(np.array([float(z)]))[0]
+    x = to_x([law], np.array([float(z)]))[0]
     assert (frozen.sf(x) if z > 0 else frozen.cdf(x)) == pytest.approx(
         special.ndtr(-abs(z)), rel=1e-8, abs=0
     )
@@ -58,7 +62,7 @@ def test_neighbours_of_one_kind_keep_their_own_laws():
     laws = [mr.Weibull(3, 0.3), mr.Weibull(8, 2), *map(as_distribution, (stats.t(5), stats.chi(3)))]
     z = np.array([1.0, -2.0, 0.5, 1.5])
     expected = [law.to_scipy().ppf(special.ndtr(own)) for law, own in zip(laws, z, strict=True)]
-    assert transform_of(laws).to_x(z) == pytest.approx(expected)
+    assert to_x(laws, z) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("law", LAWS)
@@ -70,13 +74,13 @@ def test_scipy_twin_has_the_same_moments_and_quantiles(law):
 
 
 def test_uniform_from_bounds():
-    x = transform_of([mr.Uniform.from_bounds(2, 6)]).to_x(special.ndtri([[0.25], [1 - 1e-12]]))
+    x = to_x([mr.Uniform.from_bounds(2, 6)], special.ndtri([[0.25], [1 - 1e-12]]))
     assert x[:, 0] == pytest.approx([3, 6])
 
 
 def test_nearly_normal_gamma_against_high_precision_integral():
     shape = 1 / 0.0025**2
-    x = transform_of([mr.Gamma(shape, np.sqrt(shape))]).to_x(np.array([6.0]))[0]
+    x = to_x([mr.Gamma(shape, np.sqrt(shape))], np.array([6.0]))[0]
     with mpmath.workdps(30):
         tail = mpmath.gammainc(shape, x, regularized=True)
     assert float(tail) == pytest.approx(special.ndtr(-6), rel=1e-7, abs=0)
@@ -88,9 +92,9 @@ def test_marginal_slopes_match_differences(law, cov, z):
     point = np.array([z, 5.0, 5.0 * cov])
 
     def value(at):
-        return transform_of([law(1, 1)], mean=at[1:2], std=at[2:]).to_x(at[:1])[0]
+        return law(*at[1:]).from_normal(at[0])
 
-    slopes = transform_of([law(*point[1:])]).marginal_slopes(point[:1])[:, 0]
+    slopes = law(*point[1:]).from_normal_slopes(z)
     steps = 1e-5 * np.array([1, 5.0, 5.0 * cov])
     differences = [(value(point + h) - value(point - h)) / (2 * h.sum()) for h in np.diag(steps)]
     assert slopes == pytest.approx(differences, rel=2e-5, abs=1e-7 * abs(value(point)) + 1e-9)
@@ -98,34 +102,29 @@ def test_marginal_slopes_match_differences(law, cov, z):
 
 @pytest.mark.parametrize("law", LAWS)
 def test_zero_deviation_is_a_constant(law):
-    transform = transform_of([law(3, 0)])
-    assert transform.to_x(np.array([[-5.0], [7.0]]))[:, 0] == pytest.approx([3, 3])
-    assert transform.marginal_slopes(np.array([2.0]))[:2, 0] == pytest.approx([0, 1])
+    assert to_x([law(3, 0)], np.array([[-5.0], [7.0]]))[:, 0] == pytest.approx([3, 3])
+    assert law(3, 0).from_normal_slopes(2.0)[:2] == pytest.approx([0, 1])
 
 
 @given(first=st.sampled_from(LAWS), second=st.sampled_from(LAWS), rho=st.floats(-0.55, 0.8))
 def test_inputs_have_the_pearson_correlation_asked_for(first, second, rho):
     u, weights = grid(2, 40)
-    x = transform_of([first(10, 4), second(3, 1)], {(0, 1): rho}).to_x(u)
+    x = to_x([first(10, 4), second(3, 1)], u, {(0, 1): rho})
     assert weights @ ((x[:, 0] - 10) * (x[:, 1] - 3)) / 4 == pytest.approx(rho, abs=1e-6)
 
 
 def test_gradients_follow_the_copula_as_the_moments_move():
-    laws = [mr.LogNormal(1, 1), mr.Gumbel(1, 1), mr.Weibull(1, 1), mr.Gamma(1, 1)]
-    correlations = {(0, 1): 0.5, (0, 2): -0.3, (2, 3): 0.4}
-    point = np.array([[1.0, -2, 0.5, 2], [2, 3, 4, 5], [1, 1, 1.5, 2]])
+    laws = [mr.LogNormal(2, 1), mr.Gumbel(3, 1), mr.Weibull(4, cov=0.4), mr.Gamma(5, 2)]
+    nataf, p = joined(laws, {(0, 1): 0.5, (0, 2): -0.3, (2, 3): 0.4})
+    point = np.r_[1.0, -2, 0.5, 2, p]
 
     def x_of(at):
-        return transform_of(laws, correlations, *at[1:]).to_x(at[0])
+        return nataf.to_x(at[:4], at[4:])
 
-    transform = transform_of(laws, correlations, *point[1:])
-    analytic = [
-        transform.gradient_to_u(point[0], np.eye(4)),
-        *transform.gradient_to_moments(point[0], np.eye(4)),
-    ]
-    steps = 1e-6 * np.eye(12).reshape(12, 3, 4)
-    differences = np.array([(x_of(point + h) - x_of(point - h)) / 2e-6 for h in steps]).T
-    assert np.hstack(analytic) == pytest.approx(differences, abs=1e-6)
+    differences = np.array(
+        [(x_of(point + h) - x_of(point - h)) / 2e-6 for h in 1e-6 * np.eye(12)]
+    ).T
+    assert np.dstack(nataf.jacobians(point[None, :4], p))[0] == pytest.approx(differences, abs=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -141,9 +140,9 @@ def test_gradients_follow_the_copula_as_the_moments_move():
         (lambda: mr.Uniform.from_bounds(2, 1), "must be positive"),
         (lambda: as_distribution(stats.poisson(3)), "continuous"),
         (lambda: as_distribution(stats.norm(0, -1)), "outside its domain"),
-        (lambda: transform_of([mr.LogNormal(1, 2)] * 2, {(0, 1): -0.5}), "allow -0.2 to 1"),
+        (lambda: to_x([mr.LogNormal(1, 2)] * 2, np.zeros(2), {(0, 1): -0.5}), "allow -0.2 to 1"),
         (
-            lambda: transform_of([mr.Normal(0, 1)] * 3, {(0, 1): 0.9, (0, 2): 0.9}),
+            lambda: to_x([mr.Normal(0, 1)] * 3, np.zeros(2), {(0, 1): 0.9, (0, 2): 0.9}),
             "'a', 'b', 'c' cannot hold together",
         ),
     ],

@@ -16,9 +16,7 @@ import mdao_rel as mr
 from mdao_rel import progress
 from mdao_rel.methods.sampling import runs
 from mdao_rel.methods.sampling.mixture import Bell, Mixture
-from mdao_rel.studies import analysis
-from mdao_rel.studies.first_order import design_points
-from mdao_rel.studies.sampling import sample_event
+from mdao_rel.studies.analysis.first_order import design_points
 
 norm = stats.norm
 METHODS = ["monte-carlo", "importance", "subset", "auto"]
@@ -192,15 +190,14 @@ def test_batches_are_few_and_bounded():
 
 
 @pytest.fixture
-def verify(monkeypatch):
+def verify():
     """Sampling as it is used on an optimum: from the design points of a local search."""
 
     def method(problem, **options):
-        points = design_points(problem._bound, problem._margins, problem.event, "local")
-        return sample_event(problem, points=points, cov=0.02, **options)
+        points = design_points(problem._analysis, "local")
+        return mr.AnalysisProblem(problem._analysis, points).sample("g", cov=0.02, **options)
 
-    monkeypatch.setitem(analysis.METHODS, "verify", method)
-    return lambda study, **options: study.analyze("g", "verify", **options)
+    return lambda study, **options: study.analyze("g", method, **options)
 
 
 def test_given_points_do_not_hide_other_regions(verify):

@@ -7,11 +7,11 @@ from inspect import Parameter
 
 from mdao_rel import plugins
 from mdao_rel.cli.arguments import COMMANDS
+from mdao_rel.cli.cases import load_case
 from mdao_rel.drivers.names import DRIVERS
 from mdao_rel.errors import ReliabilityError
 from mdao_rel.groups.formulations import FORMULATIONS
-from mdao_rel.studies.analysis import METHODS
-from mdao_rel.studies.cases import load_case
+from mdao_rel.studies.analysis.methods import METHODS
 
 _WIDTH = 23
 
@@ -46,6 +46,7 @@ def execute(args: argparse.Namespace) -> int:
     print(f"Drivers: {', '.join(DRIVERS)}")
     sections: list[tuple[plugins.Kind, str, Collection[str]]] = [
         ("cases", "Cases", ()),
+        ("formulations", "Formulations from plugins", FORMULATIONS),
         ("methods", "Methods from plugins", METHODS),
         ("drivers", "Drivers from plugins", DRIVERS),
         ("commands", "Commands from plugins", COMMANDS),

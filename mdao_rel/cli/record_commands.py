@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from typing import Any
 
 from mdao_rel import plugins
+from mdao_rel.cli.cases import Case, load_case
 from mdao_rel.cli.run_commands import options_of, quiet, show, study_of
 from mdao_rel.errors import InputError
-from mdao_rel.studies import comparison
-from mdao_rel.studies.cases import Case, load_case
-from mdao_rel.studies.records import RecordedRun, load_run
-from mdao_rel.studies.replay import Difference
-from mdao_rel.studies.results import as_json
-from mdao_rel.studies.summary import table, words_for
+from mdao_rel.records import comparing
+from mdao_rel.records.reading import RecordedRun, load_run
+from mdao_rel.records.replay import Difference
+from mdao_rel.results.results import as_json
+from mdao_rel.results.text import table, words_for
 
 _MOST_SHOWN = 20
 
@@ -85,7 +85,7 @@ def report(args: argparse.Namespace) -> int:
 
 
 def compare(args: argparse.Namespace) -> int:
-    runs = comparison.compare(*args.folders)
+    runs = comparing.compare(*args.folders)
     if args.html:
         runs.save(args.html)
     print(runs)

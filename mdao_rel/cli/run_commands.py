@@ -9,11 +9,11 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout
 from typing import Any
 
+from mdao_rel.cli.cases import Case, literal, load_case
 from mdao_rel.errors import InputError, ReliabilityWarning
-from mdao_rel.studies.cases import Case, literal, load_case
-from mdao_rel.studies.recording import RunFolder
-from mdao_rel.studies.results import as_json, split_figures
-from mdao_rel.studies.summary import table, words_for
+from mdao_rel.records.writing import RunFolder
+from mdao_rel.results.results import as_json, split_figures
+from mdao_rel.results.text import table, words_for
 
 _PASSED = ("method", "driver", "verify", "verify_cov", "verify_runs", "on_failure", "seed", "cache")
 
@@ -33,7 +33,9 @@ def quiet(args: argparse.Namespace) -> Iterator[None]:
         warnings.showwarning = show_warning
         warnings.simplefilter("default", ReliabilityWarning)
         # These callers of `optimize` are told of a missed target, which the summary repeats.
-        warnings.filterwarnings("ignore", "", ReliabilityWarning, r"mdao_rel\.(cli|studies)\.")
+        warnings.filterwarnings(
+            "ignore", "", ReliabilityWarning, r"mdao_rel\.(cli|studies|records)\."
+        )
         yield
 
 

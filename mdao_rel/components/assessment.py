@@ -40,7 +40,7 @@ class AssessmentComp(FormComp):
         values = self._read(inputs, *_PASSED.values())
         if self._searches(inputs):
             _, _, points, beta, _ = self._solve(inputs)
-            values = [beta, 0 * beta, np.array([point.direction for point in points])]
+            values = [beta, 0 * beta, np.array([point.alpha for point in points])]
         for name, value in zip(_PASSED, values, strict=True):
             outputs[self.own_name(name)] = value
 

@@ -1,6 +1,6 @@
 """What the components that run a model share."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,12 +8,14 @@ import openmdao.api as om
 
 from mdao_rel.arrays import Array, Indices
 from mdao_rel.errors import InputError
-from mdao_rel.methods.curvature import turning
-from mdao_rel.methods.searches import DesignPoint, Margin, Search, Status, run_together
-from mdao_rel.methods.survey import at_origin, require_found
-from mdao_rel.models.bound import BoundModel, Margins
-from mdao_rel.models.inputs import openmdao_name
+from mdao_rel.methods.form.confirmation import at_origin, require_found
+from mdao_rel.methods.form.curvature import alpha_sensitivity
+from mdao_rel.methods.form.searches import DesignPoint, Margin, Search, Status, run_together
+from mdao_rel.methods.limit_state import LimitStateFunction
+from mdao_rel.models.bound import BoundModel
+from mdao_rel.models.design import Design
 from mdao_rel.models.uncertain import UncertainModel
+from mdao_rel.variables import openmdao_name
 
 
 class ModelComp(om.ExplicitComponent):
@@ -54,7 +56,10 @@ class ModelComp(om.ExplicitComponent):
         """The name of one of the method's variables: `name`, or `name_` if the model uses that."""
         return f"{name}_" if name in self._parameter_slices else name
 
-    def _margins(self, inputs: Any) -> Margins:
+    def _limit_state(self, inputs: Any) -> LimitStateFunction:
+        return self._design(inputs).limit_state
+
+    def _design(self, inputs: Any) -> Design:
         if self._bound is not self.options["model"]:  # no study looks after it
             self._bound.refresh()
         values = [inputs[name].ravel() for name in self._parameter_slices]
@@ -121,26 +126,32 @@ class ModesComp(ModelComp):
 
     def _search(
         self,
-        margins: Margins,
+        limit_state: LimitStateFunction,
         rows: Indices,
         starts: Array,
         search: Callable[[Margin, int], Search[DesignPoint]],
     ) -> list[DesignPoint]:
         """Each row's point: searched for, or beyond the horizon its linearisation at the origin."""
-        horizon = np.broadcast_to(self.options["horizon"], len(self._modes))
+        screening_index = np.broadcast_to(self.options["horizon"], len(self._modes))
         modes = {row: int(self._modes[row]) for row in rows.tolist()}
-        screenable = [row for row in modes if horizon[row] < np.inf and not starts[row].any()]
-        origin = at_origin(margins) if screenable else []
-        points = {r: origin[modes[r]] for r in screenable if origin[modes[r]].beta > horizon[r]}
-        searches = {r: search(Margin(margins, m), r) for r, m in modes.items() if r not in points}
+        screenable = [
+            row for row in modes if screening_index[row] < np.inf and not starts[row].any()
+        ]
+        origin = at_origin(limit_state) if screenable else []
+        points = {
+            r: origin[modes[r]] for r in screenable if origin[modes[r]].beta > screening_index[r]
+        }
+        searches = {
+            r: search(Margin(limit_state, m), r) for r, m in modes.items() if r not in points
+        }
         for row, point in zip(
-            searches, run_together(margins, list(searches.values())), strict=True
+            searches, run_together(limit_state, list(searches.values())), strict=True
         ):
-            require_found(margins, modes[row], point)
+            require_found(limit_state, modes[row], point)
             points[row] = point
         return [points[row] for row in modes]
 
-    def _points(self, inputs: Any) -> tuple[Margins, Indices, list[DesignPoint]]:
+    def _points(self, inputs: Any) -> tuple[LimitStateFunction, Indices, list[DesignPoint]]:
         """The model at the inputs, the rows that are searched, and their points."""
         raise NotImplementedError
 
@@ -148,26 +159,11 @@ class ModesComp(ModelComp):
         _, rows, points = self._points(self.get_nonlinear_vectors()[0])
         return dict(zip(rows.tolist(), points, strict=True))
 
-    def _turning(self, margins: Margins, row: int, point: DesignPoint) -> tuple[Array, Array]:
+    def _alpha_sensitivity(
+        self, limit_state: LimitStateFunction, row: int, point: DesignPoint
+    ) -> tuple[Array, Array]:
         """The derivatives of a row's direction to its radius and to the parameters."""
         is_smooth = point.status is Status.FOUND and point.slope > 0 and not point.support
         if not (self.options["turning"] and is_smooth):
-            return np.zeros(margins.size), np.zeros((margins.size, len(margins.p)))
-        return turning(point, *margins.second_derivatives(point.u, self._modes[row]))
-
-
-def sensitivities(margins: Margins, modes: Indices, points: Sequence[DesignPoint]) -> Array:
-    """Each margin's derivatives to the parameters with its point held fixed."""
-    result = np.zeros((len(points), len(margins.p)))
-    if not points:
-        return result
-    sites = [(row, *site) for row, point in enumerate(points) for site in point.sites]
-    rows, weights, places = (np.array(column) for column in zip(*sites, strict=True))
-    np.add.at(result, rows, weights[:, None] * margins.sensitivities(places, modes[rows]))
-    return result
-
-
-def index_gradients(margins: Margins, modes: Indices, points: Sequence[DesignPoint]) -> Array:
-    """The derivatives of each point's index to the parameters; zero where it is infinite."""
-    worth = [1 / point.slope if np.isfinite(point.beta) else 0.0 for point in points]
-    return np.array(worth)[:, None] * sensitivities(margins, modes, points)
+            return np.zeros(limit_state.size), np.zeros((limit_state.size, len(limit_state.p)))
+        return alpha_sensitivity(point, *limit_state.second_derivatives(point.u, self._modes[row]))

@@ -6,12 +6,13 @@ import numpy as np
 from scipy import special
 
 from mdao_rel.arrays import Array, Indices
-from mdao_rel.components.base import ModesComp, sensitivities
-from mdao_rel.methods.design_point import find_design_point
-from mdao_rel.methods.inverse import find_performance_point
-from mdao_rel.methods.searches import REACH, DesignPoint, Margin, Search, run_together
-from mdao_rel.methods.survey import at_origin
-from mdao_rel.models.bound import Margins
+from mdao_rel.components.base import ModesComp
+from mdao_rel.methods.form.confirmation import at_origin
+from mdao_rel.methods.form.design_point import find_design_point
+from mdao_rel.methods.form.first_order import sensitivities
+from mdao_rel.methods.form.inverse import find_performance_point
+from mdao_rel.methods.form.searches import MAX_INDEX, DesignPoint, Margin, Search, run_together
+from mdao_rel.methods.limit_state import LimitStateFunction
 from mdao_rel.probability.distribution import log_normal_density
 
 _STEEPNESS = 1e3
@@ -48,57 +49,59 @@ class FormComp(ModesComp):
         for output in ("beta", "pf", "direction"):
             self._declare_parameter_partials(output)
 
-    def _points(self, inputs: Any) -> tuple[Margins, Indices, list[DesignPoint]]:
-        margins, rows = self._margins(inputs), self._searched_rows(inputs)
+    def _points(self, inputs: Any) -> tuple[LimitStateFunction, Indices, list[DesignPoint]]:
+        limit_state, rows = self._limit_state(inputs), self._searched_rows(inputs)
         starts, tolerance = inputs[self.own_name("start")], self.options["tolerance"]
 
         def search(margin: Margin, row: int) -> Search[DesignPoint]:
             start = starts[row]
             return find_design_point(margin, start, tolerance, check_saddle=not start.any())
 
-        return margins, rows, self._search(margins, rows, starts, search)
+        return limit_state, rows, self._search(limit_state, rows, starts, search)
 
-    def _solve(self, inputs: Any) -> tuple[Margins, Indices, list[DesignPoint], Array, Array]:
+    def _solve(
+        self, inputs: Any
+    ) -> tuple[LimitStateFunction, Indices, list[DesignPoint], Array, Array]:
         """As `_points`, with the indices and the margins per unit of index."""
-        margins, rows, points = self._points(inputs)
+        limit_state, rows, points = self._points(inputs)
         beta = np.array([point.beta for point in points])
         slopes = np.array([point.slope for point in points])
         targets = np.broadcast_to(self.options["target"], len(self._modes))[rows]
         searches = {}
         for k in np.flatnonzero(np.isinf(beta)):
             mode = int(self._modes[rows[k]])
-            origin = at_origin(margins)[mode]
+            origin = at_origin(limit_state)[mode]
             slopes[k] = origin.slope or 1.0
-            beta[k] = np.copysign(REACH, beta[k]) + points[k].value / slopes[k]
-            if np.isfinite(targets[k]) and abs(origin.beta) < REACH:
+            beta[k] = np.copysign(MAX_INDEX, beta[k]) + points[k].value / slopes[k]
+            if np.isfinite(targets[k]) and abs(origin.beta) < MAX_INDEX:
                 searches[k] = find_performance_point(
-                    Margin(margins, mode), targets[k], None, self.options["tolerance"]
+                    Margin(limit_state, mode), targets[k], None, self.options["tolerance"]
                 )
-        for k, point in zip(searches, run_together(margins, [*searches.values()]), strict=True):
+        for k, point in zip(searches, run_together(limit_state, [*searches.values()]), strict=True):
             points[k], slopes[k] = point, slopes[k] / _STEEPNESS
             beta[k] = targets[k] + point.value / slopes[k]
-        return margins, rows, points, beta, slopes
+        return limit_state, rows, points, beta, slopes
 
     def compute(self, inputs: Any, outputs: Any) -> None:
         _, rows, points, beta, _ = self._solve(inputs)
         outputs[self.own_name("beta")][rows] = beta
         outputs[self.own_name("pf")][rows] = special.ndtr(-beta)
         for row, point in zip(rows, points, strict=True):
-            outputs[self.own_name("direction")][row] = point.direction
+            outputs[self.own_name("direction")][row] = point.alpha
 
     def compute_partials(self, inputs: Any, partials: Any) -> None:
         self._set_partials(partials, *self._searched_partials(inputs))
 
     def _searched_partials(self, inputs: Any) -> tuple[Array, Array, Array]:
         """The indices, and the derivatives of indices and directions to the parameters."""
-        margins, rows, points, found, slopes = self._solve(inputs)
+        limit_state, rows, points, found, slopes = self._solve(inputs)
         count, size = self._shape
-        beta, to_p = np.zeros(count), np.zeros((count, len(margins.p)))
-        turn = np.zeros((count, size, len(margins.p)))
+        beta, to_p = np.zeros(count), np.zeros((count, len(limit_state.p)))
+        turn = np.zeros((count, size, len(limit_state.p)))
         beta[rows] = found
-        to_p[rows] = sensitivities(margins, self._modes[rows], points) / slopes[:, None]
+        to_p[rows] = sensitivities(limit_state, self._modes[rows], points) / slopes[:, None]
         for row, point in zip(rows, points, strict=True):
-            to_radius, direct = self._turning(margins, row, point)
+            to_radius, direct = self._alpha_sensitivity(limit_state, row, point)
             is_on_surface = beta[row] == point.beta  # and not at a target, which stays put
             turn[row] = is_on_surface * np.outer(to_radius, to_p[row]) + direct
         return beta, to_p, turn

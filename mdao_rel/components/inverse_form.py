@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from mdao_rel.arrays import Array, Indices, unit
-from mdao_rel.components.base import ModesComp, sensitivities
-from mdao_rel.methods.inverse import find_performance_point
-from mdao_rel.methods.searches import DesignPoint, Margin, Search, Status
-from mdao_rel.models.bound import Margins
+from mdao_rel.components.base import ModesComp
+from mdao_rel.methods.form.first_order import sensitivities
+from mdao_rel.methods.form.inverse import find_performance_point
+from mdao_rel.methods.form.searches import DesignPoint, Margin, Search, Status
+from mdao_rel.methods.limit_state import LimitStateFunction
 
 
 class InverseFormComp(ModesComp):
@@ -43,8 +44,8 @@ class InverseFormComp(ModesComp):
             direction, target, rows=np.arange(count * size), cols=rows.repeat(size)
         )
 
-    def _points(self, inputs: Any) -> tuple[Margins, Indices, list[DesignPoint]]:
-        margins, rows = self._margins(inputs), self._searched_rows(inputs)
+    def _points(self, inputs: Any) -> tuple[LimitStateFunction, Indices, list[DesignPoint]]:
+        limit_state, rows = self._limit_state(inputs), self._searched_rows(inputs)
         (targets, starts), tolerance = (
             self._read(inputs, "target", "start"),
             self.options["tolerance"],
@@ -56,19 +57,19 @@ class InverseFormComp(ModesComp):
                 margin, targets[row], start, tolerance, check_saddle=not start.any()
             )
 
-        return margins, rows, self._search(margins, rows, starts, search)
+        return limit_state, rows, self._search(limit_state, rows, starts, search)
 
-    def _solve(self, inputs: Any) -> tuple[Margins, Indices, list[DesignPoint], Array]:
+    def _solve(self, inputs: Any) -> tuple[LimitStateFunction, Indices, list[DesignPoint], Array]:
         """As `_points`, with the directions."""
-        margins, rows, points = self._points(inputs)
+        limit_state, rows, points = self._points(inputs)
         targets = inputs[self.own_name("target")]
-        towards = np.zeros((len(rows), margins.size))
+        towards = np.zeros((len(rows), limit_state.size))
         for k, (point, target) in enumerate(zip(points, targets[rows], strict=True)):
             # The two agree unless the margin rises outwards, or a bounded variable has run out.
-            towards[k] = unit(point.u * target) if point.u.any() else point.direction
+            towards[k] = unit(point.u * target) if point.u.any() else point.alpha
             if point.status is Status.ESTIMATED:
                 points[k] = replace(point, value=point.value - target * point.slope)
-        return margins, rows, points, towards
+        return limit_state, rows, points, towards
 
     def compute(self, inputs: Any, outputs: Any) -> None:
         _, rows, points, towards = self._solve(inputs)
@@ -85,12 +86,12 @@ class InverseFormComp(ModesComp):
         return np.zeros((count, width)), np.zeros(count), *turning
 
     def _searched_partials(self, inputs: Any) -> tuple[Array, Array, Array, Array]:
-        margins, rows, points, towards = self._solve(inputs)
+        limit_state, rows, points, towards = self._solve(inputs)
         to_p, to_target, turn_p, turn_target = self._zero_partials()
-        to_p[rows] = sensitivities(margins, self._modes[rows], points)
+        to_p[rows] = sensitivities(limit_state, self._modes[rows], points)
         for row, point, direction in zip(rows, points, towards, strict=True):
             to_target[row] = point.gradient @ direction
-            turn_target[row], turn_p[row] = self._turning(margins, row, point)
+            turn_target[row], turn_p[row] = self._alpha_sensitivity(limit_state, row, point)
         return to_p, to_target, turn_p, turn_target
 
     def _set_partials(

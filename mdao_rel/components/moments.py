@@ -8,9 +8,8 @@ from mdao_rel.arrays import Array
 from mdao_rel.components.base import ModelComp
 from mdao_rel.errors import InputError, unknown_name
 from mdao_rel.methods.moments import PMI_INDEX, tensor_rule
-from mdao_rel.models.inputs import openmdao_name
 from mdao_rel.models.moments import METHODS, Moments, RuleMoments, moments_of, pmi_directions
-from mdao_rel.models.variables import Layout, difference_units
+from mdao_rel.variables import Layout, difference_units, openmdao_name
 
 
 class MomentsComp(ModelComp):
@@ -67,12 +66,12 @@ class MomentsComp(ModelComp):
 
     def _moments(self, inputs: Any) -> tuple[Moments, Array]:
         """The moments, and for each direction whether it was given."""
-        margins = self._margins(inputs).with_modes(self._entries)
+        outputs = self._design(inputs).exact.with_modes(self._entries)
         method, start = self.options["method"], inputs[self.own_name("start")]
         is_given = np.linalg.norm(start, axis=-1, keepdims=True) > 0.5
         if method == "pmi" and not is_given.all():
-            start = np.where(is_given, start, pmi_directions(margins, start * is_given, 1e-6))
-        return moments_of(margins, method, start, self.options["order"]), is_given
+            start = np.where(is_given, start, pmi_directions(outputs, start * is_given, 1e-6))
+        return moments_of(outputs, method, start, self.options["order"]), is_given
 
     def compute(self, inputs: Any, outputs: Any) -> None:
         moments, _ = self._moments(inputs)

@@ -7,7 +7,7 @@ import numpy as np
 
 from mdao_rel.arrays import Array, Indices
 from mdao_rel.components.inverse_form import InverseFormComp
-from mdao_rel.methods.searches import snapped
+from mdao_rel.methods.form.searches import snapped
 
 # A target beyond this is a driver's trial and no design, so the model is not run so far out.
 _FARTHEST = 10.0
@@ -95,8 +95,8 @@ class PerformanceMeasureComp(InverseFormComp):
         if len(plan.searched):
             super().compute(inputs, outputs)
         if len(rows := plan.frozen):
-            margins, offset = self._margins(inputs), inputs[self.own_name("offset")][rows]
-            values = margins.mode_values(plan.points, self._modes[rows], plan.at_means)
+            limit_state, offset = self._limit_state(inputs), inputs[self.own_name("offset")][rows]
+            values = limit_state.mode_values(plan.points, self._modes[rows], plan.at_means)
             performance[rows] = values + offset - plan.slope * plan.beyond
             direction[rows] = plan.start
 
@@ -109,7 +109,7 @@ class PerformanceMeasureComp(InverseFormComp):
         for block in blocks:
             block.fill(0.0)
         if len(rows := plan.frozen):
-            gradients, to_p[rows] = self._margins(inputs).mode_derivatives(
+            gradients, to_p[rows] = self._limit_state(inputs).mode_derivatives(
                 plan.points, self._modes[rows], plan.at_means
             )
             outwards = (gradients * plan.start).sum(axis=1)

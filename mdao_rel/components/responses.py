@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mdao_rel.components.base import ModelComp
-from mdao_rel.models.inputs import openmdao_name
+from mdao_rel.variables import openmdao_name
 
 
 class ResponsesComp(ModelComp):
@@ -25,18 +25,18 @@ class ResponsesComp(ModelComp):
             self._declare_parameter_partials(own)
 
     def compute(self, inputs: Any, outputs: Any) -> None:
-        margins = self._margins(inputs)
-        values = margins.outputs_at_means()
+        design = self._design(inputs)
+        values = design.outputs_at_means()
         for name, rows in self._rows.items():
             if np.isnan(values[rows]).any():
-                raise margins.failure()
+                raise design.exact.failure()
             output = outputs[self.own_name(name)]
             output[...] = values[rows].reshape(output.shape)
 
     def compute_partials(self, inputs: Any, partials: Any) -> None:
-        margins = self._margins(inputs)
-        jacobian = margins.jacobian_at_means()
+        design = self._design(inputs)
+        jacobian = design.jacobian_at_means()
         for name, rows in self._rows.items():
             if np.isnan(jacobian[rows]).any():
-                raise margins.failure()
+                raise design.exact.failure()
             self._set_parameter_partials(partials, name, jacobian[rows])

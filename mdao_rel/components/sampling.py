@@ -10,11 +10,11 @@ from mdao_rel.arrays import Array
 from mdao_rel.components.base import ModelComp
 from mdao_rel.errors import ConvergenceError, InputError, ReliabilityWarning
 from mdao_rel.events.algebra import Event, series
+from mdao_rel.methods.form.searches import MAX_INDEX
+from mdao_rel.methods.limit_state import LimitStateFunction
 from mdao_rel.methods.sampling import METHODS, Goal, Sampled, sample
 from mdao_rel.methods.sampling.runs import default_max_runs
 from mdao_rel.methods.sampling.surface import near_surface, relative_density
-from mdao_rel.methods.searches import REACH
-from mdao_rel.models.bound import Margins
 from mdao_rel.probability.distribution import log_normal_density
 
 
@@ -65,16 +65,16 @@ class SamplingComp(ModelComp):
         self._declare_parameter_partials("beta")
         self._declare_parameter_partials("pf")
 
-    def _sample(self, margins: Margins) -> Sampled:
-        key = margins.p.tobytes(), self._bound.revision
+    def _sample(self, limit_state: LimitStateFunction) -> Sampled:
+        key = limit_state.p.tobytes(), self._bound.memory
         if self._latest is None or self._latest[0] != key:
             evaluator, method = self._bound.evaluator, self.options["method"]
-            found = sample(margins, self._event, method, self._goal, lambda: evaluator.spent)
+            found = sample(limit_state, self._event, method, self._goal, lambda: evaluator.spent)
             self._latest = key, found
         return self._latest[1]
 
     def compute(self, inputs: Any, outputs: Any) -> None:
-        sampled = self._sample(self._margins(inputs))
+        sampled = self._sample(self._limit_state(inputs))
         for warning in sampled.warnings:
             warnings.warn(f"{self.msginfo}: {warning}", ReliabilityWarning, stacklevel=1)
         outputs[self.own_name("pf")] = sampled.pf
@@ -82,29 +82,29 @@ class SamplingComp(ModelComp):
         outputs[self.own_name("cov")] = sampled.cov
 
     def compute_partials(self, inputs: Any, partials: Any) -> None:
-        margins = self._margins(inputs)
-        sampled = self._sample(margins)
-        to_pf = self._slopes(margins, sampled)[None]
+        limit_state = self._limit_state(inputs)
+        sampled = self._sample(limit_state)
+        to_pf = self._slopes(limit_state, sampled)[None]
         self._set_parameter_partials(partials, "pf", to_pf)
         density = np.exp(log_normal_density(_index(sampled.pf)))
         self._set_parameter_partials(partials, "beta", -to_pf / density)
 
-    def _slopes(self, margins: Margins, sampled: Sampled) -> Array:
-        if sampled.tally is None or sampled.pf == 1:
-            return np.zeros(len(margins.p))
-        if sampled.tally.broken_pf > 0.01 * sampled.pf:
+    def _slopes(self, limit_state: LimitStateFunction, sampled: Sampled) -> Array:
+        if sampled.estimator is None or sampled.pf == 1:
+            return np.zeros(len(limit_state.p))
+        if sampled.estimator.broken_pf > 0.01 * sampled.pf:
             raise ConvergenceError(
                 f"{self.msginfo}: failed runs make up part of the probability, and have no "
                 "derivatives. Make the model valid there, or use a driver that needs none."
             )
-        failures, weights = sampled.tally.failures()
+        failures, weights = sampled.estimator.failures()
         surface, shares = near_surface(failures, weights, self.options["surface_points"])
         modes, factors = sampled.margin.deciding(surface.by_mode)
-        gradients = factors[:, None] * margins.mode_gradients(surface.u, modes)
-        to_parameters = (shares * factors) @ margins.sensitivities(surface.u, modes)
+        gradients = factors[:, None] * limit_state.mode_gradients(surface.u, modes)
+        to_parameters = (shares * factors) @ limit_state.sensitivities(surface.u, modes)
         density = relative_density(failures.u, weights, surface.u, shares, gradients)
         return -sampled.pf * density * to_parameters
 
 
 def _index(pf: float) -> float:
-    return float(np.clip(-special.ndtri(pf), -REACH, REACH))
+    return float(np.clip(-special.ndtri(pf), -MAX_INDEX, MAX_INDEX))

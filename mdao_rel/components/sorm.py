@@ -8,8 +8,9 @@ from scipy import special
 from mdao_rel.arrays import Array
 from mdao_rel.components.form import FormComp
 from mdao_rel.errors import ConvergenceError
-from mdao_rel.methods.curvature import turning
-from mdao_rel.methods.searches import DesignPoint, Margin, Status, run_together
+from mdao_rel.methods.form.curvature import alpha_sensitivity
+from mdao_rel.methods.form.searches import DesignPoint, Margin, Status, run_together
+from mdao_rel.methods.limit_state import LimitStateFunction
 from mdao_rel.methods.sorm import (
     FORMULAS,
     Paraboloid,
@@ -19,7 +20,6 @@ from mdao_rel.methods.sorm import (
     fit_paraboloid,
     second_order,
 )
-from mdao_rel.models.bound import Margins
 
 
 class SormComp(FormComp):
@@ -40,18 +40,18 @@ class SormComp(FormComp):
 
     def _corrections(
         self, inputs: Any
-    ) -> tuple[Margins, list[tuple[int, DesignPoint, Paraboloid, SecondOrder]]]:
-        margins, rows, points = self._points(inputs)
+    ) -> tuple[LimitStateFunction, list[tuple[int, DesignPoint, Paraboloid, SecondOrder]]]:
+        limit_state, rows, points = self._points(inputs)
         found = {row: p for row, p in zip(rows, points, strict=True) if p.status is Status.FOUND}
-        fits = [fit_paraboloid(Margin(margins, self._modes[r]), p) for r, p in found.items()]
+        fits = [fit_paraboloid(Margin(limit_state, self._modes[r]), p) for r, p in found.items()]
         corrections, formula = [], self.options["formula"]
-        for (row, point), shape in zip(found.items(), run_together(margins, fits), strict=True):
+        for (row, point), shape in zip(found.items(), run_together(limit_state, fits), strict=True):
             corrected = second_order(formula, point.beta, shape.curvatures)
             if corrected is None:
                 reason = does_not_apply(self.mode_names[row], formula, point.beta, shape.curvatures)
                 raise ConvergenceError(f"{reason} Use another formula, or SamplingComp.")
             corrections.append((row, point, shape, corrected))
-        return margins, corrections
+        return limit_state, corrections
 
     def compute(self, inputs: Any, outputs: Any) -> None:
         super().compute(inputs, outputs)
@@ -62,29 +62,35 @@ class SormComp(FormComp):
 
     def compute_partials(self, inputs: Any, partials: Any) -> None:
         beta, to_p, turn = self._searched_partials(inputs)
-        margins, corrections = self._corrections(inputs)
+        limit_state, corrections = self._corrections(inputs)
         for row, point, shape, corrected in corrections:
-            slopes = _curvature_slopes(margins, self._modes[row], point, shape, to_p[row])
+            slopes = _curvature_slopes(limit_state, self._modes[row], point, shape, to_p[row])
             to_p[row] = corrected.to_beta * to_p[row] + corrected.to_curvatures @ slopes
             beta[row] = corrected.beta
         self._set_partials(partials, beta, to_p, turn)
 
 
 def _curvature_slopes(
-    margins: Margins, mode: int, point: DesignPoint, shape: Paraboloid, to_beta: Array
+    limit_state: LimitStateFunction,
+    mode: int,
+    point: DesignPoint,
+    shape: Paraboloid,
+    to_beta: Array,
 ) -> Array:
     """The derivatives of the principal curvatures to the parameters, as the design point moves."""
-    axes, direction = shape.axes, point.direction
-    hessian, mixed = margins.second_derivatives(point.u, mode)
-    to_radius, direct = turning(point, hessian, mixed)
+    axes, direction = shape.axes, point.alpha
+    hessian, mixed = limit_state.second_derivatives(point.u, mode)
+    to_radius, direct = alpha_sensitivity(point, hessian, mixed)
     turn = np.outer(to_radius, to_beta) + direct
     move = np.outer(direction, to_beta) + point.beta * turn
     steepening = -direction @ (hessian @ move + mixed)
     # The change of a second derivative is the second derivative of the margin's change.
-    step = difference_step(Margin(margins, mode), point)
-    sites = point.u + step * np.concatenate([0 * direction[None], axes, -axes])
-    modes = np.full(len(sites), mode)
-    change = margins.sensitivities(sites, modes) + margins.mode_gradients(sites, modes) @ move
+    step = difference_step(Margin(limit_state, mode), point)
+    beside = point.u + step * np.concatenate([0 * direction[None], axes, -axes])
+    modes = np.full(len(beside), mode)
+    change = (
+        limit_state.sensitivities(beside, modes) + limit_state.mode_gradients(beside, modes) @ move
+    )
     forward, backward = np.split(change[1:], 2)
     bending = (forward + backward - 2 * change[0]) / step**2
     tilting = -2 * (axes @ hessian @ direction)[:, None] * (axes @ turn)

@@ -1,16 +1,19 @@
 """The reliability of a system of failure modes, as an OpenMDAO component."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import openmdao.api as om
 
+from mdao_rel.arrays import Array
 from mdao_rel.errors import ConvergenceError, InputError, ReliabilityWarning
 from mdao_rel.events.algebra import Event, as_event
-from mdao_rel.methods.system.index import SystemIndex, index_from_correlation, system_index
+from mdao_rel.methods.form.first_order import FirstOrder
+from mdao_rel.methods.system.index import index_from_correlation, system_index
 from mdao_rel.methods.system.inputs import compiled, expanded
-from mdao_rel.methods.system.margins import check_method
+from mdao_rel.methods.system.linear_system import check_method
 from mdao_rel.probability.distribution import log_normal_density
 
 
@@ -21,6 +24,8 @@ class SystemReliabilityComp(om.ExplicitComponent):
     row for each in standard normal space, or without `num_random` their `correlation` matrix.
     Constrain `beta`: it keeps a useful slope where `pf` underflows or rounds to 1.
     """
+
+    _warns = True
 
     def initialize(self) -> None:
         declare = self.options.declare
@@ -52,7 +57,7 @@ class SystemReliabilityComp(om.ExplicitComponent):
         result = self._analyse(inputs)
         outputs["beta"], outputs["pf"] = result.beta, result.pf
         # Far from any target, a rough value steers an optimiser as well as an exact one.
-        if result.warnings and 0 < result.beta < 8:
+        if self._warns and result.warnings and 0 < result.beta < 8:
             warnings.warn(
                 f"{self.msginfo}: the system probability may be inaccurate. "
                 "system_probability gives the cause and the error.",
@@ -68,7 +73,7 @@ class SystemReliabilityComp(om.ExplicitComponent):
             partials["beta", name] = slope.ravel()
             partials["pf", name] = dpf_dbeta * slope.ravel()
 
-    def _analyse(self, inputs: Any) -> SystemIndex:
+    def _analyse(self, inputs: Any) -> FirstOrder:
         beta, dependence = inputs["component_beta"], inputs[self._dependence]
         if np.iscomplexobj(beta):
             raise InputError(
@@ -79,5 +84,19 @@ class SystemReliabilityComp(om.ExplicitComponent):
                 f"{self.msginfo}: component_beta or {self._dependence} is not a number. "
                 "Check the analyses that feed it."
             )
+        return self._index(beta, dependence)
+
+    def _index(self, beta: Array, dependence: Array) -> FirstOrder:
         analyse = system_index if self._dependence == "direction" else index_from_correlation
         return analyse(self.options["event"], self._names, beta, dependence, self.options["method"])
+
+
+class RequirementComp(SystemReliabilityComp):
+    """The index of a requirement of any kind, which `index` gives from its modes' planes."""
+
+    def __init__(self, index: Callable[[Array, Array], FirstOrder], **options: Any) -> None:
+        super().__init__(**options)
+        self._index_of = index
+
+    def _index(self, beta: Array, dependence: Array) -> FirstOrder:
+        return self._index_of(beta, dependence)

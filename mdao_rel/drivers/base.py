@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from openmdao.core.driver import Driver, RecordingDebugging
 
 from mdao_rel.arrays import Array
+from mdao_rel.openmdao_internals import DriverBase
 
 
 @dataclass
@@ -22,7 +22,7 @@ class Advice:
     prefetch: Callable[[list[dict[str, Array]]], None] | None = field(default=None, repr=False)
 
 
-class VectorDriver(Driver):
+class VectorDriver(DriverBase):
     """A driver that sees constraints as `inequalities >= 0` and `equalities == 0`.
 
     OpenMDAO's own drivers are not used for these optimisers, because in version 3.45 they mix
@@ -42,16 +42,16 @@ class VectorDriver(Driver):
     def _begin(self) -> Array:
         """Read the bounds for a run, and return its starting point."""
         self.result.reset()
-        self.iter_count, self._total_jac = 0, None
+        self.iter_count = 0
+        self.forget_totals()
         self._latest: tuple[bytes, Array] | None = None
         values = self.get_design_var_values()
-        sizes = {name: np.size(value) for name, value in values.items()}
-        self._lower, self._upper = self._bounds("design_var", sizes)
-        self._is_integer = np.repeat([n in self.advice.integers for n in sizes], [*sizes.values()])
-        self._scalers = np.concatenate(
-            [_spread(self._designvars[n]["total_scaler"], 1.0, size) for n, size in sizes.items()]
-        )
-        lower, upper = self._bounds("constraint", {n: m["size"] for n, m in self._cons.items()})
+        sizes = [np.size(value) for value in values.values()]
+        self._lower, self._upper = self._bounds("design_var")
+        self._is_integer = np.repeat([name in self.advice.integers for name in values], sizes)
+        scalers = zip(self.scalers("design_var"), sizes, strict=True)
+        self._scalers = np.concatenate([_spread(scaler, 1.0, size) for scaler, size in scalers])
+        lower, upper = self._bounds("constraint")
         is_equal = lower == upper
         below, above = (np.flatnonzero(np.isfinite(end) & ~is_equal) for end in (lower, upper))
         equal = np.flatnonzero(is_equal)
@@ -62,30 +62,23 @@ class VectorDriver(Driver):
         self._shifts = np.r_[0.0, lower[equal], lower[below], upper[above]]
         return np.clip(np.concatenate([*map(np.ravel, values.values())]), self._lower, self._upper)
 
-    def _bounds(self, kind: str, sizes: dict[str, int]) -> tuple[Array, Array]:
+    def _bounds(self, kind: str) -> tuple[Array, Array]:
         ends: tuple[list[Array], list[Array]] = [np.zeros(0)], [np.zeros(0)]
-        scaled = self._autoscaler.get_bounds_scaling(kind)
-        for name, size in sizes.items():
-            bounds = scaled[name]
+        for size, bounds in self.scaled_bounds(kind).values():
             equals = getattr(bounds, "equals", None)
             ends[0].append(_spread(bounds.lower if equals is None else equals, -np.inf, size))
             ends[1].append(_spread(bounds.upper if equals is None else equals, np.inf, size))
         return np.concatenate(ends[0]), np.concatenate(ends[1])
 
     def _move_to(self, x: Array) -> None:
-        self._vectors["design_var"].set_data(x.clip(self._lower, self._upper), driver_scaling=True)
-        self._set_design_vars(driver_scaling=True)
+        self.set_scaled_design(x.clip(self._lower, self._upper))
 
     def _values(self, x: Array) -> Array:
         """The objective, the equalities and the inequalities. Each new x is a recorded case."""
         if self._latest is None or self._latest[0] != x.tobytes():
             self._latest = None
             self._move_to(x)
-            # Recorded only afterwards: a failed run would show the outputs of the one before.
-            with self._problem().model._relevance.nonlinear_active("iter"):
-                self._run_solve_nonlinear()
-            with RecordingDebugging(self._get_name(), self.iter_count, self):
-                self.iter_count += 1
+            self.run_case()
             responses = (
                 *self.get_objective_values().values(),
                 *self.get_constraint_values().values(),
@@ -96,8 +89,7 @@ class VectorDriver(Driver):
 
     def _gradients(self, x: Array) -> Array:
         self._values(x)
-        totals = self._compute_totals([*self._objs, *self._cons], [*self._designvars], "array")
-        return self._signs[:, None] * totals[self._rows]
+        return self._signs[:, None] * self.scaled_totals()[self._rows]
 
     def _violation(self, values: Array) -> float:
         equalities, inequalities = values[1 : 1 + self._equalities], values[1 + self._equalities :]

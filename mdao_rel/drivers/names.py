@@ -23,6 +23,10 @@ _PYOPTSPARSE: dict[str, dict[str, Any]] = {
     "IPOPT": {"print_level": 0, "sb": "yes", "tol": 1e-7},
     "SNOPT": {},
 }
+_USES_NO_GRADIENTS = {
+    *("Nelder-Mead", "Powell", "COBYLA", "COBYQA", "differential_evolution", "dual_annealing"),
+    *("NSGA2", "ALPSO"),
+}
 
 
 def _pyoptsparse(optimizer: str, seed: int) -> Driver:
@@ -136,3 +140,10 @@ def make_driver(
         else:
             raise unknown_name("driver option", name, reversed(list(driver.options)))
     return driver
+
+
+def is_gradient_free(driver: Driver) -> bool:
+    # A driver that wraps several optimisers reports what it supports only once it is set up.
+    if "optimizer" in driver.options:
+        return driver.options["optimizer"] in _USES_NO_GRADIENTS
+    return bool(driver.supports["optimization"] and not driver.supports["gradients"])

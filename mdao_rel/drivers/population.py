@@ -55,7 +55,7 @@ class PopulationDriver(SlsqpDriver):
                     break
                 self._penalty *= 4
         if self.options["polish"]:
-            self._curvature = None
+            self.forget_curvature()
             self._descend(self._best[2])
         else:
             self._values(self._best[2])
@@ -107,7 +107,7 @@ class PopulationDriver(SlsqpDriver):
 
     def _named(self, x: Array) -> dict[str, Array]:
         self._move_to(x)
-        return {name: np.array(self._problem().get_val(name)) for name in self._designvars}
+        return {name: np.array(self.problem.get_val(name)) for name in self.get_design_var_values()}
 
 
 class GeneticDriver(PopulationDriver):

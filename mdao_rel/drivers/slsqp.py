@@ -8,7 +8,7 @@ from scipy import optimize
 
 from mdao_rel.arrays import Array, Indices, unit
 from mdao_rel.drivers.base import VectorDriver
-from mdao_rel.methods.cutting_planes import least_distance
+from mdao_rel.methods.form.cutting_planes import least_distance
 from mdao_rel.methods.quasi_newton import damped_bfgs
 
 # SLSQP has one tolerance for the objective and the constraints, which need not be as exact.
@@ -32,6 +32,9 @@ class SlsqpDriver(VectorDriver):
         self.options.declare("maxiter", 200, types=int, lower=1, desc="Iterations in a cycle.")
         self.options.declare("tol", None, types=float, lower=0, desc="By default, set per cycle.")
 
+    def forget_curvature(self) -> None:
+        self._curvature = None
+
     def run(self) -> bool:
         return not self._descend(self._begin())
 
@@ -41,8 +44,8 @@ class SlsqpDriver(VectorDriver):
         self._values(start)
         if len(free) == 0:
             return True
-        (objective,) = self._objs.values()
-        to_objective = np.abs(1.0 if (s := objective["total_scaler"]) is None else s).max()
+        (scaler,) = self.scalers("objective")
+        to_objective = np.abs(1.0 if scaler is None else scaler).max()
         scaling = np.outer(self._scalers[free], self._scalers[free]) / to_objective
         is_known = self._curvature is not None and not self.advice.is_first_cycle
         hessian = self._curvature / scaling if is_known else None

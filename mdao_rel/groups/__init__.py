@@ -1,1 +1,1 @@
-"""The formulations of reliability-based design, as OpenMDAO groups."""
+"""The formulations as Groups, the requirements, and the loop that runs them."""

@@ -1,6 +1,6 @@
 """The deterministic side of a design problem: its scaling, feasibility and optimality."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,17 +11,17 @@ from openmdao.utils.general_utils import determine_adder_scaler
 from mdao_rel.arrays import Array, Indices, unit
 from mdao_rel.errors import InputError
 from mdao_rel.groups.responses import Responses
-from mdao_rel.methods.cutting_planes import least_distance
-from mdao_rel.models.bound import BoundModel, Margins
-from mdao_rel.models.inputs import openmdao_name
-from mdao_rel.models.limit_states import bounds_of
-from mdao_rel.models.model import Declaration, Declarations, Statistic
-from mdao_rel.models.variables import Variable, difference_units, plain, spread
+from mdao_rel.methods.form.cutting_planes import least_distance
+from mdao_rel.models.bound import BoundModel
+from mdao_rel.models.declarations import Declaration, Declarations, Statistic
+from mdao_rel.models.design import Design
+from mdao_rel.models.modes import bounds_of
+from mdao_rel.variables import Variable, difference_units, openmdao_name, plain, spread
 
 _LEAST_INFLUENCE = 0.05
 
 # How far a further constraint is above zero, and its gradient to the parameters.
-Reserve = tuple[float, Array]
+Slack = tuple[float, Array]
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Quantity:
         """The quantity with the bounds in OpenMDAO's metadata, unless they are its own."""
         ends: dict[str, Any] = {side: meta.get(side) for side in ("lower", "upper", "equals")}
         start = int(self.places[0] - self.entries.flat[0])
-        other = _resolve(replace(self.declared, **ends), self.variable, start, self.units)
+        other = resolve_quantity(replace(self.declared, **ends), self.variable, start, self.units)
         is_same = np.allclose([other.lower, other.upper], [self.lower, self.upper], 1e-13, 0)
         return self if is_same else other
 
@@ -63,7 +63,9 @@ class Quantity:
         return {"units": self.units, "indices": self.entries.ravel(), "flat_indices": True}
 
 
-def _resolve(declared: Declaration, variable: Variable, start: int, units: str | None) -> Quantity:
+def resolve_quantity(
+    declared: Declaration, variable: Variable, start: int, units: str | None
+) -> Quantity:
     entries = variable.select(declared.indices, declared.flat_indices)
     if declared.equals is None:
         lower, upper = bounds_of(declared, variable)
@@ -98,7 +100,7 @@ class DesignSpace:
             variable = bound.inputs.variable(declared.name)
             start = bound.parameters.slices[variable.name].start
             units = bound.inputs.units_of(declared.name, declared.units)
-            self.variables.append(_resolve(declared, variable, start, units))
+            self.variables.append(resolve_quantity(declared, variable, start, units))
         (self.objective,) = map(self._response, declarations.objectives.values())
         if self.objective.entries.size != 1:
             raise InputError(
@@ -110,7 +112,7 @@ class DesignSpace:
         )
         self.constraints = [self._response(c) for c in declarations.constraints.values()]
         if not declarations.statistics:
-            bound.response_rows = np.concatenate(
+            bound.runs.response_rows = np.concatenate(
                 [r.places for r in (self.objective, *self.constraints)]
             )
         self._gather_bounds()
@@ -144,7 +146,7 @@ class DesignSpace:
             if statistic.mean and units != self.responses.units_of(statistic.of):
                 _require_no_offset(statistic, units, self.responses.units_of(statistic.of))
             units = difference_units(units)
-        return _resolve(declared, *self.responses.locate(declared.name), units)
+        return resolve_quantity(declared, *self.responses.locate(declared.name), units)
 
     def _label(self, response: Quantity) -> str:
         label = response.declared.label
@@ -160,7 +162,7 @@ class DesignSpace:
         self.responses.add_to(group, {self._label(q): q.declared.name for q in responses})
         for variable in self.variables:
             name = openmdao_name(variable.variable.name)
-            bounds = _bounds(variable, variable.lower, variable.upper)
+            bounds = declared_bounds(variable, variable.lower, variable.upper)
             group.add_design_var(name, **bounds, **variable.selection)
         objective = self.objective.selection
         if "indices" in objective:
@@ -168,7 +170,7 @@ class DesignSpace:
             del objective["indices"]
         group.add_objective(self.output_name(self.objective), scaler=self.sense, **objective)
         for constraint in self.constraints:
-            bounds = _bounds(constraint, constraint.lower, constraint.upper)
+            bounds = declared_bounds(constraint, constraint.lower, constraint.upper)
             if constraint.declared.equals is not None:
                 bounds = {"equals": bounds["lower"]}
             group.add_constraint(self.output_name(constraint), **bounds, **constraint.selection)
@@ -176,21 +178,21 @@ class DesignSpace:
     def restart_scaling(self) -> None:
         self._first_scales = None
 
-    def measure_scales(self, margins: Margins, index_gradients: Array) -> None:
+    def measure_scales(self, design: Design, index_gradients: Array) -> None:
         """Choose the scales for a run of the driver that starts at these parameters.
 
         `index_gradients` are those of the failure modes that are near enough to matter.
         """
-        self.scales = self._scales_by_size(np.abs(margins.p[self.columns]))
+        self.scales = self._scales_by_size(np.abs(design.p[self.columns]))
         # A variable that nothing seems to depend on may only be measured in too small a unit, as
-        # one that starts at zero is. Neither a driver nor `gain` would ever see its slope.
-        responses = [self._linearize(margins, r)[1] for r in (self.objective, *self.constraints)]
+        # one that starts at zero is. Neither a driver nor `descent` would ever see its slope.
+        responses = [self._linearize(design, r)[1] for r in (self.objective, *self.constraints)]
         slopes = np.vstack([*responses, index_gradients[:, self.columns] * self.scales])
         influence, width = np.abs(unit(slopes)).max(axis=0), self.upper - self.lower
         widest = np.where(width < 1e15, 0.1 * width, 1e4 * self.scales * (influence > 0))
         wanted = self.scales * _LEAST_INFLUENCE / np.maximum(influence, 1e-12)
         self.scales = np.maximum(self.scales, np.minimum(wanted, widest))
-        value, gradient = self._objective(margins)
+        value, gradient = self._objective(design)
         scale = float(np.linalg.norm(gradient))
         if self._first_scales is None:
             self._first_scales = self.scales, scale or abs(value) or 1.0
@@ -212,36 +214,36 @@ class DesignSpace:
         )
         return np.where(given != 0, np.abs(given), np.where(scales > 0, scales, 1.0))
 
-    def runaway(self, margins: Margins) -> str | None:
+    def runaway(self, design: Design) -> str | None:
         """The name of a design variable that has gone off towards infinity, if any has."""
         assert self._first_scales is not None
         names = [v.declared.name for v in self.variables for _ in v.places]
-        is_gone = np.abs(margins.p[self.columns]) > 1e12 * self._first_scales[0]
+        is_gone = np.abs(design.p[self.columns]) > 1e12 * self._first_scales[0]
         return next((name for name, gone in zip(names, is_gone, strict=True) if gone), None)
 
-    def _objective(self, margins: Margins) -> tuple[float, Array]:
-        values, gradients = self._linearize(margins, self.objective)
+    def _objective(self, design: Design) -> tuple[float, Array]:
+        values, gradients = self._linearize(design, self.objective)
         return self.sense * float(values[0]), self.sense * gradients[0]
 
-    def scaled_objective(self, margins: Margins) -> float:
-        value = self.responses.values(margins)[self.objective.places[0]]
+    def scaled_objective(self, design: Design) -> float:
+        value = self.responses.values(design)[self.objective.places[0]]
         return float(self.sense * value / self._objective_scale)
 
-    def _linearize(self, margins: Margins, response: Quantity) -> tuple[Array, Array]:
-        values = self.responses.values(margins)[response.places]
-        gradients = self.responses.jacobian(margins)[response.places][:, self.columns] * self.scales
+    def _linearize(self, design: Design, response: Quantity) -> tuple[Array, Array]:
+        values = self.responses.values(design)[response.places]
+        gradients = self.responses.jacobian(design)[response.places][:, self.columns] * self.scales
         if np.isnan(values).any() or np.isnan(gradients).any():
-            raise margins.failure()
+            raise design.exact.failure()
         return values, gradients
 
-    def _constraint_scales(self, margins: Margins, constraint: Quantity) -> Array:
-        values, gradients = self._linearize(margins, constraint)
+    def _constraint_scales(self, design: Design, constraint: Quantity) -> Array:
+        values, gradients = self._linearize(design, constraint)
         bounds = np.abs(np.stack([constraint.lower, constraint.upper]))
         size = np.maximum(np.abs(values), np.max(bounds, 0, initial=0, where=np.isfinite(bounds)))
         scales = np.maximum(np.linalg.norm(gradients, axis=1), 0.01 * size)
         return np.where(scales > 0, scales, 1.0)
 
-    def apply(self, group: om.Group, margins: Margins, box: tuple[Array, Array], raw: bool) -> None:
+    def apply(self, group: om.Group, design: Design, box: tuple[Array, Array], raw: bool) -> None:
         """Give the driver the scales, and bounds narrowed to `box`.
 
         OpenMDAO's population drivers mix scaled values with unscaled bounds. For them (`raw`)
@@ -256,15 +258,15 @@ class DesignSpace:
                 scaler=1.0
                 if raw or variable.declared.is_integer
                 else variable.scaler_for(self.scales[part]),
-                **_bounds(variable, box[0][part], box[1][part]),
+                **declared_bounds(variable, box[0][part], box[1][part]),
             )
         scaler = self.sense * float(self.objective.scaler_for(self._objective_scale))
         group.set_objective_options(self.output_name(self.objective), scaler=scaler, adder=0.0)
-        self._scale_constraints(group, margins, raw)
+        self._scale_constraints(group, design, raw)
 
-    def _scale_constraints(self, group: om.Group, margins: Margins, raw: bool) -> None:
+    def _scale_constraints(self, group: om.Group, design: Design, raw: bool) -> None:
         for constraint in self.constraints:
-            scalers = constraint.scaler_for(self._constraint_scales(margins, constraint))
+            scalers = constraint.scaler_for(self._constraint_scales(design, constraint))
             adder = np.zeros_like(scalers)
             if raw:  # population drivers compare scaled values with unscaled bounds
                 lower, upper = map(
@@ -275,19 +277,17 @@ class DesignSpace:
                 adder = pivot / scalers - pivot
             group.set_constraint_options(self.output_name(constraint), scaler=scalers, adder=adder)
 
-    def violations(self, margins: Margins, tolerance: float) -> list[str]:
+    def violations(self, design: Design, tolerance: float) -> list[str]:
         """A phrase for each deterministic constraint that is not met."""
         phrases = [
             f"{variable.declared.name!r} is not a whole number"
             for variable in self.variables
-            if variable.declared.is_integer and np.any(np.round(variable.read(margins.p), 9) % 1)
+            if variable.declared.is_integer and np.any(np.round(variable.read(design.p), 9) % 1)
         ]
         for constraint in self.constraints:
-            values = self.responses.values(margins)[constraint.places]
+            values = self.responses.values(design)[constraint.places]
             excess = np.maximum(constraint.lower - values, values - constraint.upper)
-            worst = int(
-                np.argmax(excess / (scales := self._constraint_scales(margins, constraint)))
-            )
+            worst = int(np.argmax(excess / (scales := self._constraint_scales(design, constraint))))
             if excess[worst] > tolerance * scales[worst]:
                 label = constraint.variable.label(
                     constraint.entries.ravel()[worst], constraint.declared.label
@@ -296,49 +296,42 @@ class DesignSpace:
                 phrases.append(f"the constraint {label!r} is violated by {amount:.3g}")
         return phrases
 
-    def _linearized(self, margins: Margins, reserves: Sequence[Reserve]) -> tuple[Array, Array]:
+    def _linearized(self, design: Design, slacks: Mapping[str, Slack]) -> tuple[Array, Array]:
         """Unit normals and distances, in scales, of all bounds and constraints that are near."""
-        design, identity = margins.p[self.columns], np.eye(len(self.columns))
-        slack = [(design - self.lower) / self.scales, (self.upper - design) / self.scales]
+        start, identity = design.p[self.columns], np.eye(len(self.columns))
+        rooms = [(start - self.lower) / self.scales, (self.upper - start) / self.scales]
         normals = [identity, -identity]
         for constraint in self.constraints:
-            values, gradients = self._linearize(margins, constraint)
-            slack += [values - constraint.lower, constraint.upper - values]
+            values, gradients = self._linearize(design, constraint)
+            rooms += [values - constraint.lower, constraint.upper - values]
             normals += [gradients, -gradients]
-        for reserve, gradient in reserves:
-            slack.append(np.array([reserve]))
+        for slack, gradient in slacks.values():
+            rooms.append(np.array([slack]))
             normals.append(gradient[None, self.columns] * self.scales)
-        matrix, room = np.vstack(normals), np.concatenate(slack)
+        matrix, room = np.vstack(normals), np.concatenate(rooms)
         length = np.linalg.norm(matrix, axis=1)
         near = (room < 2 * length) & (length > 0)
         return matrix[near] / length[near, None], room[near] / length[near]
 
-    def _descent(self, margins: Margins, reserves: Sequence[Reserve]) -> tuple[Array, Array | None]:
-        normals, room = self._linearized(margins, reserves)
-        downhill = -self._objective(margins)[1] / self._objective_scale
-        solved = least_distance(normals, -np.maximum(room, 0) - normals @ downhill - 1e-12)
-        return downhill, None if solved is None else downhill + solved[0]
+    def descent(self, design: Design, slacks: Mapping[str, Slack]) -> tuple[float, float]:
+        """What one projected gradient step could win of the scaled objective, and its length.
 
-    def descent_length(self, margins: Margins, reserves: Sequence[Reserve]) -> float:
-        """How far, in scales, the step behind `gain` moves any one variable."""
-        step = self._descent(margins, reserves)[1]
-        return np.inf if step is None else float(np.abs(step).max())
-
-    def gain(self, margins: Margins, reserves: Sequence[Reserve]) -> float:
-        """How much of the scaled objective one projected gradient step could still win.
-
-        It is zero exactly where the first-order optimality conditions hold.
+        The gain is zero exactly where the Karush-Kuhn-Tucker conditions hold.
         """
-        downhill, step = self._descent(margins, reserves)
-        return np.inf if step is None else float(downhill @ step)
+        normals, room = self._linearized(design, slacks)
+        downhill = -self._objective(design)[1] / self._objective_scale
+        solved = least_distance(normals, -np.maximum(room, 0) - normals @ downhill - 1e-12)
+        if solved is None:
+            return np.inf, np.inf
+        return float(downhill @ (downhill + solved[0])), float(np.abs(downhill + solved[0]).max())
 
-    def restored(self, margins: Margins, reserves: Sequence[Reserve]) -> Array | None:
+    def restored(self, design: Design, slacks: Mapping[str, Slack]) -> Array | None:
         """The nearest parameters that meet the linearised constraints, if they are very near."""
-        normals, room = self._linearized(margins, reserves)
+        normals, room = self._linearized(design, slacks)
         solved = least_distance(normals, -room - 1e-12)
         if solved is None or not 0 < np.linalg.norm(solved[0]) < 0.01:
             return None
-        p = margins.p.copy()
+        p = design.p.copy()
         p[self.columns] = np.clip(p[self.columns] + solved[0] * self.scales, self.lower, self.upper)
         return p
 
@@ -351,7 +344,7 @@ def _require_no_offset(statistic: Statistic, units: str | None, own: str | None)
         )
 
 
-def _bounds(quantity: Quantity, lower: Array, upper: Array) -> dict[str, Array | None]:
+def declared_bounds(quantity: Quantity, lower: Array, upper: Array) -> dict[str, Array | None]:
     return {
         side: quantity.in_declared_units(end) if np.isfinite(end).any() else None
         for side, end in (("lower", lower), ("upper", upper))

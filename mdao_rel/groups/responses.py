@@ -9,11 +9,11 @@ import openmdao.api as om
 from mdao_rel.arrays import Array
 from mdao_rel.components.moments import MomentsComp
 from mdao_rel.components.responses import ResponsesComp
-from mdao_rel.models.bound import BoundModel, Margins
-from mdao_rel.models.inputs import openmdao_name
-from mdao_rel.models.model import Statistic
+from mdao_rel.models.bound import BoundModel
+from mdao_rel.models.declarations import Statistic
+from mdao_rel.models.design import Design
 from mdao_rel.models.moments import Moments, moments_of, pmi_directions
-from mdao_rel.models.variables import Layout, Variable, difference_units
+from mdao_rel.variables import Layout, Variable, difference_units, openmdao_name
 
 
 @dataclass
@@ -64,29 +64,29 @@ class Responses:
         name = openmdao_name(label)
         return f"{name}_" if name in self._parameters else name
 
-    def _moments(self, margins: Margins, statistic: Statistic) -> Moments:
+    def _moments(self, design: Design, statistic: Statistic) -> Moments:
         followed = self._followed[self._comp_of[statistic.name]]
-        key = margins.p.tobytes(), self._bound.revision
+        key = design.p.tobytes(), self._bound.memory
         if followed.latest is None or followed.latest[0] != key:
-            entries = margins.with_modes(self._bound.entries_of([statistic.of]))
+            entries = design.exact.with_modes(self._bound.entries_of([statistic.of]))
             if statistic.method == "pmi":
                 followed.directions = pmi_directions(entries, followed.directions, 1e-3)
             moments = moments_of(entries, statistic.method, followed.directions, statistic.order)
             followed.latest = key, moments
         return followed.latest[1]
 
-    def values(self, margins: Margins) -> Array:
+    def values(self, design: Design) -> Array:
         """The responses, with PMI's directions searched anew for these parameters."""
-        parts = [margins.outputs_at_means()]
+        parts = [design.outputs_at_means()]
         for statistic in self.statistics.values():
-            moments = self._moments(margins, statistic)
+            moments = self._moments(design, statistic)
             parts.append(statistic.mean * moments.mean + statistic.std * moments.std)
         return np.concatenate(parts)
 
-    def jacobian(self, margins: Margins) -> Array:
-        parts = [margins.jacobian_at_means()]
+    def jacobian(self, design: Design) -> Array:
+        parts = [design.jacobian_at_means()]
         for statistic in self.statistics.values():
-            to_mean, to_std = self._moments(margins, statistic).derivatives()
+            to_mean, to_std = self._moments(design, statistic).derivatives()
             parts.append(statistic.mean * to_mean + statistic.std * to_std)
         return np.concatenate(parts)
 
@@ -117,8 +117,8 @@ class Responses:
                 source = self.own_name(f"{statistic.of}:{moment}")
                 group.connect(f"{self._comp_of[statistic.name]}.{source}", f"{name}.{moment}")
 
-    def install(self, problem: om.Problem, margins: Margins, frozen: bool) -> None:
+    def install(self, problem: om.Problem, design: Design, frozen: bool) -> None:
         """Give the components PMI's directions at these parameters, or have them search."""
-        self.values(margins)
+        self.values(design)
         for name, followed in self._followed.items():
             problem.set_val(f"{name}.{self.own_name('start')}", followed.directions * frozen)

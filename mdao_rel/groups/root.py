@@ -7,20 +7,22 @@ import numpy as np
 import openmdao.api as om
 
 from mdao_rel.components.moments import MomentsComp
-from mdao_rel.groups.formulations import RbdoGroup
+from mdao_rel.groups.reliability_group import ReliabilityGroup
 from mdao_rel.models.bound import BoundModel
 
 
 class RootGroup(om.Group):
-    """Outside `managed`, every design point is searched for, and a failed run leaves NaN."""
+    """Unless a loop manages it, every design point is searched for, and a failed run leaves NaN."""
 
     def __init__(self, models: Sequence[BoundModel]) -> None:
         super().__init__()
-        self._models, self._is_managed = models, False
+        self._models, self._is_managed, self._has_run = models, False, False
 
     def _refresh(self) -> None:
+        """Between two runs, the user may have changed a model in ways that cannot be seen."""
         for model in self._models:
-            model.refresh()
+            model.refresh(is_in_doubt=self._has_run)
+        self._has_run = True
 
     def run_solve_nonlinear(self) -> None:
         if self._is_managed:
@@ -36,10 +38,10 @@ class RootGroup(om.Group):
             raise
 
     @contextmanager
-    def managed(self) -> Iterator[None]:
+    def managed_by_loop(self) -> Iterator[None]:
         """Let the caller freeze the components' inputs, and undo that afterwards."""
         self._refresh()
-        groups = list(self.system_iter(typ=RbdoGroup))
+        groups = list(self.system_iter(typ=ReliabilityGroup))
         for group in groups:
             group.freeze()
         self._is_managed = True

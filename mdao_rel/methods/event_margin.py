@@ -5,38 +5,28 @@ from collections.abc import Sequence
 import numpy as np
 
 from mdao_rel.arrays import Array, Indices
-from mdao_rel.errors import ConvergenceError
 from mdao_rel.events.algebra import Event
-from mdao_rel.methods.searches import Margins
+from mdao_rel.methods.limit_state import LimitStateFunction, LimitStateWrapper
 
 
-class EventMargin:
-    """`Margins` with a single mode, which fails where the event occurs.
+class EventMargin(LimitStateWrapper):
+    """A limit-state function with a single mode, which fails where the event occurs.
 
     Each mode's margin is divided by its entry of `scales`, to make their units comparable.
     """
 
-    def __init__(self, margins: Margins, event: Event, scales: Array | None = None) -> None:
-        self._margins, self._event, self._labels = margins, event, event.names
-        position = {name: k for k, name in enumerate(margins.names)}
+    def __init__(
+        self, limit_state: LimitStateFunction, event: Event, scales: Array | None = None
+    ) -> None:
+        super().__init__(limit_state)
+        self._event, self._labels, self.names = event, event.names, [str(event)]
+        position = {name: k for k, name in enumerate(limit_state.names)}
         self.modes: Indices = np.array([position[name] for name in self._labels])
         self.scales = np.ones(len(self.modes)) if scales is None else scales
-        self.size, self.names = margins.size, [str(event)]
 
     @property
     def noise(self) -> Array:
-        return np.max(self._margins.noise[self.modes] / self.scales, keepdims=True)
-
-    @property
-    def difference_step(self) -> float:
-        return self._margins.difference_step
-
-    @property
-    def last_failure(self) -> str:
-        return self._margins.last_failure
-
-    def failure(self, doing: str = "") -> ConvergenceError:
-        return self._margins.failure(doing)
+        return np.max(self.inner.noise[self.modes] / self.scales, keepdims=True)
 
     def combine(self, by_mode: Array) -> Array:
         """The event's margin from those of its modes, as columns in the order of its names."""
@@ -54,12 +44,16 @@ class EventMargin:
         return self.modes[which], signs / self.scales[which]
 
     def values(self, u: Array, *, gradients_follow: bool = False) -> Array:
-        found = self._margins.values(u, gradients_follow=gradients_follow)
+        found = self.inner.values(u, gradients_follow=gradients_follow)
         return self.combine(found[:, self.modes])[:, None]
 
     def sample(self, u: Array) -> Array:
-        return self.combine(self._margins.sample(u)[:, self.modes])[:, None]
+        return self.combine(self.inner.sample(u)[:, self.modes])[:, None]
 
     def gradients(self, u: Array) -> Array:
-        modes, factors = self.deciding(self._margins.values(u)[:, self.modes])
-        return (factors[:, None] * self._margins.gradients(u)[np.arange(len(u)), modes])[:, None]
+        modes, factors = self.deciding(self.inner.values(u)[:, self.modes])
+        return (factors[:, None] * self.inner.gradients(u)[np.arange(len(u)), modes])[:, None]
+
+    def sensitivities(self, u: Array, modes: Indices) -> Array:
+        deciding, factors = self.deciding(self.inner.values(u)[:, self.modes])
+        return factors[:, None] * self.inner.sensitivities(u, deciding)

@@ -8,7 +8,7 @@ from scipy import linalg, special
 
 from mdao_rel.arrays import Array
 from mdao_rel.errors import ConvergenceError, InputError
-from mdao_rel.methods.searches import DesignPoint, Margin, Search, Want, snapped
+from mdao_rel.methods.form.searches import DesignPoint, Margin, Search, Want, snapped
 from mdao_rel.probability.distribution import hazard
 
 MOST_DIFFERENCED = 200
@@ -63,8 +63,8 @@ def second_order(formula: str, beta: float, curvatures: Array) -> SecondOrder | 
     # The formulas hold for the side of the surface on which the origin is not.
     side = 1.0 if beta >= 0 else -1.0
     beta, curvatures = side * beta, side * curvatures
-    weight, reach, weight_slope, reach_slope = np.array(FORMULAS[formula](beta), dtype=complex).T
-    factors = 1 + np.outer(reach, curvatures)
+    weight, radius, weight_slope, radius_slope = np.array(FORMULAS[formula](beta), dtype=complex).T
+    factors = 1 + np.outer(radius, curvatures)
     if np.any(factors.real < _LEAST_FACTOR):
         return None
     logs = -0.5 * np.log(factors).sum(axis=1)
@@ -74,9 +74,9 @@ def second_order(formula: str, beta: float, curvatures: Array) -> SecondOrder | 
     if total <= 0 or (log_pf := special.log_ndtr(-beta) + scale + np.log(total)) >= 0:
         return None
     index = float(-special.ndtri_exp(log_pf))
-    to_curvatures = (-0.5 * (weight * products * reach) @ (1 / factors)).real / total
+    to_curvatures = (-0.5 * (weight * products * radius) @ (1 / factors)).real / total
     to_reach = -0.5 * (curvatures / factors).sum(axis=1)
-    to_beta = (products @ (weight_slope + weight * to_reach * reach_slope)).real / total
+    to_beta = (products @ (weight_slope + weight * to_reach * radius_slope)).real / total
     worth = -1 / float(hazard(index))
     return SecondOrder(side * index, worth * (to_beta - float(hazard(beta))), worth * to_curvatures)
 
@@ -101,7 +101,7 @@ class Paraboloid:
 
 
 def difference_step(margin: Margin, point: DesignPoint) -> float:
-    return max(_STEP, min(4 * margin.blur(point.slope) ** (1 / 4), _FIT_RADIUS))
+    return max(_STEP, min(4 * margin.beta_noise(point.slope) ** (1 / 4), _FIT_RADIUS))
 
 
 def fit_paraboloid(margin: Margin, point: DesignPoint) -> Search[Paraboloid]:
@@ -111,18 +111,18 @@ def fit_paraboloid(margin: Margin, point: DesignPoint) -> Search[Paraboloid]:
             f"The design point of {margin.name!r} lies on a kink or a jump, which has no "
             "curvature. Use sampling: method='auto'."
         )
-    tangents = linalg.null_space(point.direction[None]).T
+    tangents = linalg.null_space(point.alpha[None]).T
     if len(tangents) == 0:
         return Paraboloid(np.zeros(0), tangents)
     step = difference_step(margin, point)
-    if margin.margins.difference_step:
+    if margin.limit_state.difference_step:
         hessian = yield from _from_values(margin, point, step * tangents)
     else:
         found = yield Want.GRADIENTS, point.u + step * np.concatenate([tangents, -tangents])
         forward, backward = np.split(found[:, margin.mode], 2)
         hessian = step * (forward - backward) @ tangents.T / 2
     if np.isnan(hessian).any():
-        raise margin.margins.failure(f" beside the design point of {margin.name!r}")
+        raise margin.limit_state.failure(f" beside the design point of {margin.name!r}")
     curvatures, axes = np.linalg.eigh((hessian + hessian.T) / (2 * step**2 * point.slope))
     return Paraboloid(curvatures, axes.T @ tangents)
 
@@ -149,15 +149,15 @@ def misfit(margin: Margin, point: DesignPoint, paraboloid: Paraboloid) -> Search
 
     The wider fit goes through the surface where the bulk of the probability ends.
     """
-    side, reach = np.copysign(1, point.beta), hazard(abs(point.beta))
+    side, radius = np.copysign(1, point.beta), hazard(abs(point.beta))
     curvatures = paraboloid.curvatures
     if len(curvatures) == 0:
         return 0.0
-    factors = np.maximum(1 + side * reach * curvatures, _LEAST_FACTOR)
+    factors = np.maximum(1 + side * radius * curvatures, _LEAST_FACTOR)
     widths = _FIT_RADIUS / np.sqrt(np.maximum(factors, 0.5))
-    centres = point.u + np.outer(0.5 * curvatures * widths**2, point.direction)
+    centres = point.u + np.outer(0.5 * curvatures * widths**2, point.alpha)
     moves = widths[:, None] * paraboloid.axes
     values = yield from margin.values(snapped(np.concatenate([centres + moves, centres - moves])))
     gaps = (np.nan_to_num(values).reshape(2, -1) - point.value) / point.slope
-    wider = np.maximum(factors + side * reach * 2 * gaps / widths**2, _LEAST_FACTOR)
+    wider = np.maximum(factors + side * radius * 2 * gaps / widths**2, _LEAST_FACTOR)
     return float(np.log(np.mean(np.sqrt(factors / wider), axis=0)).sum())

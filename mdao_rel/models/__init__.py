@@ -1,1 +1,1 @@
-"""Functions and OpenMDAO problems behind one interface that counts their runs."""
+"""Functions and OpenMDAO problems behind one interface, bound to their random inputs."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from mdao_rel.arrays import Array, Indices, uneven_weights
 from mdao_rel.errors import DerivativesRefused, ReliabilityWarning
-from mdao_rel.models.evaluator import Evaluator
+from mdao_rel.execution.evaluator import Evaluator
 
 # Steps are in units of each input's scale: its standard deviation, or a tenth of its size.
 _FINE_STEP = 1e-6
@@ -16,8 +16,8 @@ _COARSE_STEP = 0.3
 _LONG_STEP = 2.0
 
 
-def _stretch(reach: float) -> Array:
-    return reach * (0.1 + np.linspace(0, 1, 10) ** 1.3)
+def _stretch(radius: float) -> Array:
+    return radius * (0.1 + np.linspace(0, 1, 10) ** 1.3)
 
 
 class Differentiator:
@@ -146,8 +146,8 @@ class Differentiator:
                     return wrong
         return ""
 
-    def _measure_noise(self, probe: "_Probe", floor: Array, reach: float) -> None:
-        noise, slope = probe.noise(reach)
+    def _measure_noise(self, probe: "_Probe", floor: Array, radius: float) -> None:
+        noise, slope = probe.noise(radius)
         relative = np.divide(noise, np.maximum(slope, floor), out=0 * noise, where=noise > 0)
         if relative.max() < 1e-9:
             return
@@ -231,13 +231,13 @@ class _Probe:
         inner = change[1:]
         return bool(np.any((inner == change[:-1]) & (inner != 0) & (inner != change[-1])))
 
-    def noise(self, reach: float) -> tuple[Array, Array]:
+    def noise(self, radius: float) -> tuple[Array, Array]:
         """Each output's scatter about a smooth curve, and the size of its slope.
 
         The scatter is the lesser of two stretches, so that one kink is not taken for noise.
         """
         along = uneven_weights(len(self._columns))
-        steps = _stretch(reach)
+        steps = _stretch(radius)
         scatter, slope = [], []
         for side in (steps, -steps):
             change = np.nan_to_num(self._change(side[:, None] * along))

@@ -7,7 +7,7 @@ from typing import Any, Literal
 from mdao_rel.arrays import Array, as_number, as_numbers
 from mdao_rel.errors import InputError, unknown_name
 from mdao_rel.models.model import Derivatives, Model, Values
-from mdao_rel.models.variables import Variable
+from mdao_rel.variables import Variable
 
 
 class FunctionModel(Model):
@@ -62,9 +62,9 @@ class FunctionModel(Model):
             return None
         return as_numbers(value, f"The default of {name!r}")
 
-    def check_inputs(self, keys: Sequence[str]) -> None:
+    def check_names(self, inputs: Sequence[str], outputs: Sequence[str]) -> None:
         required = [n for n, value in self._defaults.items() if value is inspect.Parameter.empty]
-        if missing := [name for name in required if name not in keys]:
+        if missing := [name for name in required if name not in inputs]:
             raise InputError(
                 f"The function needs {', '.join(map(repr, missing))}. Declare each as a design "
                 "variable or a random variable, or give it a default."

@@ -1,58 +1,33 @@
-"""How a model's inputs follow from parameters and a point of standard normal space.
+"""A model's declared inputs as flat vectors: x for the model, p for parameters, u for chance.
 
-The parameters are the values of the declared inputs and the moments of the distributions.
+The parameters are the values of the declared inputs, and those of the distributions.
 """
 
-import re
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import lru_cache
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from mdao_rel.arrays import Array, Indices
+from mdao_rel.arrays import Array, Indices, as_numbers
 from mdao_rel.errors import ConvergenceError, InputError, unknown_name
+from mdao_rel.models.declarations import InputDeclaration, RandomDeclaration
 from mdao_rel.models.model import Model
-from mdao_rel.models.scatter import Scatter
-from mdao_rel.models.variables import Layout, Variable, difference_units, split_entry, spread
-from mdao_rel.probability.distribution import Distribution, ScipyDistribution
-from mdao_rel.probability.nataf import Nataf, Transform
+from mdao_rel.models.transform import InputMap, IsoprobabilisticTransform
+from mdao_rel.probability.distribution import Distribution
+from mdao_rel.probability.joint import Independent, JointDistribution
+from mdao_rel.probability.nataf import Nataf
+from mdao_rel.variables import Layout, Variable, difference_units, split_entry, spread
 
 
-@dataclass(frozen=True)
-class InputDeclaration:
-    name: str
-    value: Array | None
-    units: str | None
-    indices: Any = None
-    flat_indices: bool = False
-    is_integer: bool = False
-    # Its least and greatest bound. Where these span zero, its size is no guide to a step.
-    span: tuple[float, float] | None = None
-    # True for a value in the order of `indices`, as a result has it, even if they pick every entry.
-    follows_indices: bool = False
-
-
-@dataclass(frozen=True)
-class RandomDeclaration:
-    name: str
-    law: Distribution
-    units: str | None
-    indices: Any = None
-
-
-@lru_cache(maxsize=4096)
-def openmdao_name(name: str) -> str:
-    """A name as one that an OpenMDAO component may give to a variable."""
-    return re.sub(r"[^\w:]+", "_", name.replace(".", ":")).strip("_") or "unnamed"
+def _joined(parts: Any) -> Indices:
+    return np.concatenate([np.zeros(0, dtype=np.intp), *map(np.ravel, parts)])
 
 
 class RandomInputs:
-    """The declared inputs as flat vectors: x for the model, p for parameters, u for chance.
+    """`columns` are the places in x of the random entries, and `size` is the length of u.
 
-    Of the random entries, `columns` holds the places in x, and `_centre` and `_scatter` the
-    places in p of the mean and of the std or cov (-1 for a SciPy law, which has neither).
+    Entries with a marginal distribution come first, in x and in u, and `marginals` joins them.
     """
 
     def __init__(
@@ -64,50 +39,45 @@ class RandomInputs:
     ) -> None:
         self._model = model
         self.by_key: dict[str, Variable] = {}
+        random = sorted(
+            random, key=lambda chance: not isinstance(chance.distribution, Distribution)
+        )
         for declared in inputs:
             self._declare_input(declared)
         for chance in random:
             self._declare_random(chance)
         self.layout = Layout(self.by_key.values())
-        varied = [self.positions(d.name, d.indices, d.flat_indices).ravel() for d in inputs]
         blocks = [self.positions(chance.name, chance.indices) for chance in random]
-        none = np.zeros(0, dtype=np.intp)
-        self.columns = np.concatenate([none, *(block.ravel() for block in blocks)])
-        self.size = len(self.columns)
+        self.columns = _joined(blocks)
         self.random_names = [
             name if model.find_part(name) else self.variable(name).name
             for name in (chance.name for chance in random)
         ]
         self.labels = [self.layout.label(column) for column in self.columns]
-        if len(set(self.labels)) < self.size:
+        if len(set(self.labels)) < len(self.labels):
             twice = next(label for label in self.labels if self.labels.count(label) > 1)
             raise InputError(f"{twice!r} has two distributions. Declare it random once.")
-        self._lay_out_parameters(inputs, random, blocks)
-        start = np.abs(self._constants)
-        self._least_size = np.where(start > 0, 0.01 * start, 1.0)
-        for declared, columns in zip(inputs, varied, strict=True):
-            lower, upper = self._in_model_units(
-                declared.name, declared.units, declared.span or (1, 1)
-            )
-            if declared.span and lower <= 0 <= upper and 0 < upper - lower < 1e15:
-                by_range = np.minimum(0.01 * (upper - lower), np.maximum(start[columns], 1))
-                self._least_size[columns] = np.maximum(0.01 * start[columns], by_range)
-        self.varied = np.unique(np.concatenate([none, *varied]))
+        varied = [self.positions(d.name, d.indices, d.flat_indices).ravel() for d in inputs]
+        self.varied = np.unique(_joined(varied))
         # An integer has no derivative, and a model need not run between two of them.
-        whole = [self.positions(d.name).ravel() for d in inputs if d.is_integer]
-        self.moving = np.union1d(
-            np.setdiff1d(self.varied, np.concatenate([none, *whole])), self.columns
-        )
-        for column in np.intersect1d(self.varied, self.columns[~self._centred]):
+        whole = _joined(self.positions(d.name) for d in inputs if d.is_integer)
+        self.moving = np.union1d(np.setdiff1d(self.varied, whole), self.columns)
+        fixed = _joined(b for c, b in zip(random, blocks, strict=True) if not c.is_centred)
+        for column in np.intersect1d(self.varied, fixed):
             raise InputError(
                 f"{self.layout.label(column)!r} is to be varied, but its distribution has a fixed "
                 "mean. Leave the mean out, as in Normal(std=0.1), to centre it on the value."
             )
-        self._laws = [
-            (chance.law, block.size) for chance, block in zip(random, blocks, strict=True)
+        marginals = [
+            (chance.distribution, block.size)
+            for chance, block in zip(random, blocks, strict=True)
+            if isinstance(chance.distribution, Distribution)
         ]
-        self._nataf = Nataf(self._laws, self._pairs(correlations), self.labels)
-        self._transform(self.parameters.values)
+        self._marginal_count = sum(count for _, count in marginals)
+        self.marginals = Nataf(marginals, self._pairs(correlations), self.labels)
+        self._map = self._lay_out(inputs, varied, random, blocks)
+        self.size = self._map.distribution.dimension
+        IsoprobabilisticTransform(self._map, self.parameters.values)
 
     def variable(self, name: str) -> Variable:
         return self.by_key[self._model.find_input(name)[0]]
@@ -130,21 +100,17 @@ class RandomInputs:
             part[1].ravel()[Variable(name, np.zeros(part[1].shape)).select(indices, flat)]
         )
 
-    def _in_model_units(self, name: str, units: str | None, values: Any) -> Array:
-        factor, offset = self.variable(name).conversion_from(self.units_of(name, units))
-        return (np.asarray(values) + offset) * factor
+    def _conversion(self, name: str, units: str | None = None) -> tuple[float, float]:
+        return self.variable(name).conversion_from(self.units_of(name, units))
 
-    def as_named(self, name: str, x: Array) -> Array:
-        """An input's value in x, with the entries and units that the model has for that name."""
-        factor, offset = self.variable(name).conversion_from(self.units_of(name, None))
-        return x[self.positions(name)] / factor - offset
+    def as_named(self, name: str, x: Array, indices: Any = None, units: str | None = None) -> Array:
+        """An input's value in x, by default with the entries and units that its name has."""
+        factor, offset = self._conversion(name, units)
+        return x[self.positions(name, indices)] / factor - offset
 
     def unit_factor(self, parameter: str) -> float:
         """The change of a parameter for one of the units that the model has for its name."""
-        variable = self.layout.variables.get(parameter)
-        return (
-            1.0 if variable is None else variable.conversion_from(self.units_of(parameter, None))[0]
-        )
+        return self._conversion(parameter)[0] if parameter in self.layout.variables else 1.0
 
     def _whole_name(self, name: str) -> str:
         return (self._model.find_part(name) or (name,))[0]
@@ -166,7 +132,7 @@ class RandomInputs:
             is_integer = state.is_integer or (declared.is_integer and is_all)
             self.by_key[key] = replace(state, name=whole_name, is_integer=is_integer)
         variable = self.by_key[key]
-        factor, offset = variable.conversion_from(self.units_of(name, declared.units))
+        factor, offset = self._conversion(name, declared.units)
         if value is not None:
             entries = self.entries(name, declared.indices, declared.flat_indices)
             is_selection = declared.follows_indices and value.shape == entries.shape
@@ -179,18 +145,16 @@ class RandomInputs:
             self.by_key[key] = replace(variable, value=values)
 
     def _declare_random(self, chance: RandomDeclaration) -> None:
-        name, law = chance.name, chance.law
+        name, own = chance.name, chance.distribution
         key, state, _ = self._model.find_input(name)
         if key not in self.by_key:
             if state is None:
                 value = self._model.default(name)
-                if law.mean is not None and chance.indices is None:
-                    moments = (law.mean, law._scatter, *([] if value is None else [value]))
-                    shape = max((moment.shape for moment in moments), key=lambda s: (len(s), s))
-                    value = np.zeros(shape)
+                if not chance.is_centred and chance.indices is None:
+                    value = np.zeros(self._shape_from(chance, value))
                 if value is None:
                     raise InputError(
-                        f"{name!r} has no value for {law!r} to be centred on or to pick entries "
+                        f"{name!r} has no value for {own!r} to be centred on or to pick entries "
                         "from. Give a mean for all of it, or declare it as a design variable, or "
                         "give it a default in the function."
                     )
@@ -202,63 +166,113 @@ class RandomInputs:
             raise InputError(f"{name!r} is discrete in the model, so it cannot be random.")
         self.by_key[key] = replace(self.by_key[key], is_integer=False)
 
-    def _lay_out_parameters(
+    @staticmethod
+    def _shape_from(chance: RandomDeclaration, default: Array | None) -> tuple[int, ...]:
+        """The shape of a function's input, from its default and its distribution."""
+        own, shapes = chance.distribution, [() if default is None else default.shape]
+        if isinstance(own, Distribution):
+            shapes += [moment.shape for moment in own._moments()]
+        elif default is None and chance.members == 1 and own.size > 1:
+            shapes.append((own.size,))
+        return max(shapes, key=lambda shape: (len(shape), shape))
+
+    def _least_size(self, inputs: Sequence[InputDeclaration], varied: Sequence[Indices]) -> Array:
+        start = np.abs(self.layout.values)
+        least = np.where(start > 0, 0.01 * start, 1.0)
+        for declared, columns in zip(inputs, varied, strict=True):
+            factor, offset = self._conversion(declared.name, declared.units)
+            lower, upper = ((end + offset) * factor for end in declared.span or (np.inf, np.inf))
+            if lower <= 0 <= upper and 0 < upper - lower < 1e15:
+                by_range = np.minimum(0.01 * (upper - lower), np.maximum(start[columns], 1))
+                least[columns] = np.maximum(0.01 * start[columns], by_range)
+        return least
+
+    def _lay_out(
         self,
         inputs: Sequence[InputDeclaration],
+        varied: Sequence[Indices],
         random: Sequence[RandomDeclaration],
         blocks: Sequence[Indices],
-    ) -> None:
-        valued = [d.name for d in inputs] + [r.name for r in random if r.law.mean is None]
-        nominal = {variable.name: variable for variable in map(self.variable, valued)}
-        variables = list(nominal.values())
-        none = np.zeros(0, dtype=np.intp)
-        self._nominal_columns = np.concatenate(
-            [none, *(self.positions(n).ravel() for n in nominal)]
-        )
+    ) -> InputMap:
+        """Set `parameters`: first the nominal values, then what the distributions were given."""
+        valued = [d.name for d in inputs] + [chance.name for chance in random if chance.is_centred]
+        variables = list({v.name: v for v in map(self.variable, valued)}.values())
+        nominal = _joined(self.positions(variable.name) for variable in variables)
         self.parameter_of = np.full(self.layout.size, -1)
-        self.parameter_of[self._nominal_columns] = np.arange(len(self._nominal_columns))
-        self._centre, self._scatter = np.full((2, self.size), -1)
-        self._centred, self._relative = np.zeros((2, self.size), dtype=bool)
-        self._factor, self._offset, self._fixed_mean, self._fixed_std = np.zeros((4, self.size))
-        start, count = 0, len(self._nominal_columns)
+        self.parameter_of[nominal] = np.arange(count := len(nominal))
+        factor, offset = np.ones(self.layout.size), np.zeros(self.layout.size)
         for chance, block in zip(random, blocks, strict=True):
-            part, law, name = slice(start, start + block.size), chance.law, chance.name
-            start = part.stop
-            units = self.units_of(name, chance.units)
-            self._factor[part], self._offset[part] = self.variable(name).conversion_from(units)
-            self._centred[part], self._relative[part] = law.mean is None, law.cov is not None
-            self._centre[part] = self.parameter_of[block.ravel()] if law.mean is None else -1
-            if sum(other.name == name for other in random) > 1:
-                name = self.labels[part.start]
-            for moment, given, places, fixed in (
-                ("mean", law.mean, self._centre, self._fixed_mean),
-                (law._scatter_name, law._scatter, self._scatter, self._fixed_std),
-            ):
-                if given is None:
-                    continue
-                fixed[part] = spread(given, block, f"The {moment} of {chance.name!r}")
-                if not isinstance(law, ScipyDistribution):
-                    places[part] = count + np.arange(block.size)
-                    count += block.size
-                    own_units = {"mean": units, "std": difference_units(units)}.get(moment)
-                    values = fixed[part].reshape(block.shape).copy()
-                    variables.append(Variable(f"{name}:{moment}", values, own_units))
-        self.parameters = Layout(variables)
-        self._is_plain = ~np.isin(self._nominal_columns, self.columns)  # a value without scatter
-        self._centre_factor = np.where(self._centred, self._factor, 1.0)
-        self._constants = self.layout.values
+            factor[block], offset[block] = self._conversion(chance.name, chance.units)
+        # For each of the distributions' parameters: its place in p, and in x if it is nominal.
+        sources, centres, is_centred = [], [], np.zeros(self.layout.size, dtype=bool)
+        parts: list[JointDistribution] = [self.marginals]
+        counts = [0]
+        for chance, block in _with_all_entries(random, blocks):
+            is_alone = sum(other.name == chance.name for other in random) == 1
+            label = chance.name if is_alone else self.layout.label(int(block.flat[0]))
+            if isinstance(chance.distribution, Distribution):
+                is_centred[block] = chance.is_centred
+            else:
+                parts, counts = [*parts, chance.distribution], [*counts, 0]
+            for name, value, units in self._given(chance, block):
+                if value is None:
+                    sources.append(self.parameter_of[block])
+                else:
+                    sources.append(np.arange(count, count := count + value.size))
+                    variables.append(Variable(f"{label}:{name}", value, units))
+                centres.append(block if value is None else np.full(value.size, -1))
+                counts[-1] += sources[-1].size
+        self._joints = parts[1:], counts
+        self.parameters, centre = Layout(variables), _joined(centres)
+        return InputMap(
+            self._with_joints(self.marginals),
+            self.layout.values,
+            self._least_size(inputs, varied),
+            nominal,
+            self.columns,
+            factor[self.columns],
+            offset[self.columns],
+            is_centred[self.columns],
+            _joined(sources),
+            np.append(factor, 1.0)[centre],
+            np.append(offset, 0.0)[centre],
+        )
+
+    def _with_joints(self, marginals: Nataf) -> JointDistribution:
+        joints, counts = self._joints
+        return Independent([marginals, *joints], counts) if joints else marginals
+
+    def _given(
+        self, chance: RandomDeclaration, block: Indices
+    ) -> Iterator[tuple[str, Array | None, str | None]]:
+        """The name, value and units of each parameter. A marginal has one for every entry."""
+        own, units = chance.distribution, self.units_of(chance.name, chance.units)
+        if isinstance(own, Distribution):
+            if not own._parameters:
+                spread(own.mean, block, f"The mean of {chance.name!r}")
+        elif own.size != block.size:
+            raise InputError(f"{own!r} has {own.size} entries, but was given {block.size} to fill.")
+        for name, value in chance.parameters.items():
+            label = f"The {name} of {chance.name!r}"
+            if value is None:
+                yield name, None, None
+            elif isinstance(own, Distribution):
+                own_units = {"mean": units, "std": difference_units(units)}.get(name)
+                yield name, spread(value, block, label).reshape(block.shape), own_units
+            else:
+                yield name, as_numbers(value, label), None
 
     def _entries(self, name: str) -> Indices:
         """The places in u of a random variable or of some of its entries."""
         base, index = split_entry(name)
-        places = {column: place for place, column in enumerate(self.columns)}
+        places = {column: k for k, column in enumerate(self.columns[: self._marginal_count])}
         try:
             columns = self.positions(base, index).ravel()
         except KeyError:
             columns = np.zeros(0, dtype=np.intp)
         if found := [places[column] for column in columns if column in places]:
             return np.array(found)
-        raise unknown_name("random variable in a correlation:", name, self.labels)
+        raise unknown_name("random variable in a correlation:", name, self.labels[: len(places)])
 
     def _pairs(
         self, correlations: Sequence[tuple[str, str, Array]]
@@ -282,30 +296,29 @@ class RandomInputs:
                     pairs[i, j] = float(value)
         return pairs
 
-    def _transform(self, p: Array) -> Transform:
-        padded = np.concatenate([p, [0.0]])
-        centre, scatter = padded[self._centre], padded[self._scatter]
-        mean = np.where(self._centred, centre / self._factor - self._offset, centre)
-        mean = np.where(self._centre < 0, self._fixed_mean, mean)
-        std = np.where(self._relative, scatter * np.abs(mean), scatter)
-        std = np.where(self._scatter < 0, self._fixed_std, std)
-        for law, part in self._nataf.blocks:
-            if law._positive and (mean[part] <= 0).any():
-                law._check_mean(mean[part], repr(self.labels[part.start + np.argmin(mean[part])]))
-        for place in (std < 0).nonzero()[0]:
-            raise InputError(f"The std of {self.labels[place]!r} is negative: {std[place]:g}.")
-        return self._nataf.at(mean, std)
-
     def check_scatter(self) -> None:
         """Refuse a cov around a value of zero that nothing will move, as it means no scatter."""
-        mean = self._transform(self.parameters.values).mean
-        for law, part in self._nataf.blocks:
+        mean, start = self.marginals.moments(self.at(self.parameters.values).q)[0], 0
+        for marginal, count in self.marginals.marginals:
+            part = slice(start, start := start + count)
             if not np.isin(self.columns[part], self.varied).any():
-                law._check_mean(mean[part], repr(self.labels[part.start]))
+                marginal._check_mean(mean[part], repr(self.labels[part.start]))
 
-    def at(self, p: Array) -> Scatter:
-        """The inputs' joint law at these parameters."""
+    def at(self, p: Array) -> IsoprobabilisticTransform:
+        """The transform at these parameters."""
         try:
-            return Scatter(self, p, self._transform(p))
+            return IsoprobabilisticTransform(self._map, p)
         except InputError as error:  # sound when declared, so a driver has moved it here
             raise ConvergenceError(f"{error} Bound the design variables accordingly.") from None
+
+
+def _with_all_entries(
+    random: Sequence[RandomDeclaration], blocks: Sequence[Indices]
+) -> list[tuple[RandomDeclaration, Indices]]:
+    """Each distribution's first declaration, with the places in x of all that it fills."""
+    merged: list[tuple[RandomDeclaration, Indices]] = []
+    for chance, block in zip(random, blocks, strict=True):
+        if chance.member:
+            chance, block = merged[-1][0], _joined([merged.pop()[1], block])
+        merged.append((chance, block))
+    return merged

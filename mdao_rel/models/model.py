@@ -2,61 +2,24 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Literal
 
 from mdao_rel.arrays import Array, Indices
-from mdao_rel.models.variables import Variable
+from mdao_rel.models.declarations import Declarations
+from mdao_rel.variables import Variable
 
 Values = Mapping[str, Any]
 Derivatives = Mapping[str, Mapping[str, Any]]
 
 
-@dataclass(frozen=True)
-class Declaration:
-    """A design variable, objective, constraint or limit state, as OpenMDAO's arguments give it."""
-
-    name: str
-    alias: str | None = None
-    lower: Any = None
-    upper: Any = None
-    equals: Any = None
-    indices: Any = None
-    flat_indices: bool = False
-    units: str | None = None
-    scaling: Mapping[str, Any] = field(default_factory=dict)
-    is_integer: bool = False
-
-    @property
-    def label(self) -> str:
-        return self.alias or self.name
-
-
-@dataclass(frozen=True)
-class Statistic:
-    """A response that is `mean` times the mean of an output plus `std` times its deviation."""
-
-    name: str
-    of: str
-    mean: float
-    std: float
-    method: str
-    order: int
-
-
-@dataclass
-class Declarations:
-    """What makes a model an optimisation problem, each by its label."""
-
-    design_vars: dict[str, Declaration] = field(default_factory=dict)
-    objectives: dict[str, Declaration] = field(default_factory=dict)
-    constraints: dict[str, Declaration] = field(default_factory=dict)
-    statistics: dict[str, Statistic] = field(default_factory=dict)
-
-
 class Model(ABC):
     """Something that turns named inputs into named outputs, and keeps nothing between runs."""
 
+    # Tells it from other models in one cache. A wrapper that changes results adds to it.
+    identity = ""
+    # The OpenMDAO problem behind it, if there is one.
+    _problem: Any = None
     derivatives: Literal["supplied", "cs", "fd"] = "fd"
     vectorized = False
     # True where derivatives can only be had straight after a run at the same point.
@@ -64,8 +27,8 @@ class Model(ABC):
     step: float | None = None
     # True where runs read and write files of fixed names, and so cannot share a folder.
     exchanges_files = False
-    # The share of a result that may differ between sessions, as with a solver's first guess.
-    repeatability = 0.0
+    # True once its user has had the chance of an edit that workers would not be sent.
+    may_differ_on_workers = False
 
     def refresh(self) -> Hashable:
         """Take in what the user has changed. The result differs once old runs no longer hold."""
@@ -94,14 +57,15 @@ class Model(ABC):
         """The value of an input without a state, if it has one of its own."""
         return None
 
-    def check_inputs(self, keys: Sequence[str]) -> None:  # noqa: B027
-        """Refuse a set of inputs that does not suffice for a run."""
-
-    def check_outputs(self, keys: Sequence[str]) -> None:  # noqa: B027
-        """Refuse outputs that a run would leave unsolved."""
+    def check_names(self, inputs: Sequence[str], outputs: Sequence[str]) -> None:  # noqa: B027
+        """Refuse inputs that do not suffice for a run, and outputs that it would leave unsolved."""
 
     def check_can_travel(self) -> None:  # noqa: B027
         """Refuse an executor if workers cannot each have a model of their own."""
+
+    def another_first_guess(self) -> AbstractContextManager[None]:
+        """A context in which runs start their solvers elsewhere, where the model can do that."""
+        return nullcontext()
 
     @abstractmethod
     def run(self, inputs: Values, outputs: Sequence[str]) -> Values:
@@ -110,3 +74,56 @@ class Model(ABC):
     @abstractmethod
     def linearize(self, inputs: Values, outputs: Sequence[str]) -> tuple[Values, Derivatives]:
         """The supplied derivatives at one point, after the outputs if that takes a run."""
+
+
+class ModelWrapper(Model):
+    """A model that passes on to another whatever it does not override."""
+
+    _PASSED = (
+        "derivatives",
+        "vectorized",
+        "linearizes_by_running",
+        "step",
+        "exchanges_files",
+        "may_differ_on_workers",
+        "_problem",
+    )
+
+    def __init__(self, inner: Model, identity: str) -> None:
+        self.inner, self.identity = inner, inner.identity + identity
+        self.refresh()
+
+    def refresh(self) -> Hashable:
+        revision = self.inner.refresh()
+        vars(self).update({name: getattr(self.inner, name) for name in self._PASSED})
+        return revision
+
+    def declarations(self) -> Declarations:
+        return self.inner.declarations()
+
+    def find_input(self, name: str) -> tuple[str, Variable | None, str | None]:
+        return self.inner.find_input(name)
+
+    def find_output(self, name: str) -> tuple[str, Variable | None]:
+        return self.inner.find_output(name)
+
+    def find_part(self, name: str) -> tuple[str, Indices] | None:
+        return self.inner.find_part(name)
+
+    def default(self, name: str) -> Array | None:
+        return self.inner.default(name)
+
+    def check_names(self, inputs: Sequence[str], outputs: Sequence[str]) -> None:
+        self.inner.check_names(inputs, outputs)
+
+    def check_can_travel(self) -> None:
+        self.inner.check_can_travel()
+
+    def another_first_guess(self) -> AbstractContextManager[None]:
+        return self.inner.another_first_guess()
+
+    def run(self, inputs: Values, outputs: Sequence[str]) -> Values:
+        return self.inner.run(inputs, outputs)
+
+    def linearize(self, inputs: Values, outputs: Sequence[str]) -> tuple[Values, Derivatives]:
+        return self.inner.linearize(inputs, outputs)

@@ -6,16 +6,16 @@ import numpy as np
 
 from mdao_rel.arrays import Array, unit
 from mdao_rel.errors import unknown_name
-from mdao_rel.methods.inverse import find_performance_point
+from mdao_rel.methods.form.inverse import find_performance_point
+from mdao_rel.methods.form.searches import Margin, run_together, snapped
 from mdao_rel.methods.moments import PMI_INDEX, PMI_WEIGHTS, tensor_rule, weighted_moments
-from mdao_rel.methods.searches import Margin, run_together, snapped
-from mdao_rel.models.bound import Margins
+from mdao_rel.models.design import ModelLimitState
 
 METHODS = ("pmi", "taylor", "quadrature")
 
 
 class Moments(ABC):
-    """`mean` and `std` of every mode of some margins; the modes are the outputs themselves."""
+    """`mean` and `std` of every mode of a limit-state function whose modes are the outputs."""
 
     mean: Array
     std: Array
@@ -25,29 +25,29 @@ class Moments(ABC):
         """Of the means and of the deviations, to the parameters."""
 
 
-def moments_of(margins: Margins, method: str, directions: Array, order: int) -> Moments:
-    count, size = len(margins.names), margins.size
+def moments_of(outputs: ModelLimitState, method: str, directions: Array, order: int) -> Moments:
+    count, size = len(outputs.names), outputs.size
     if method == "taylor":
-        return _Taylor(margins)
+        return _Taylor(outputs)
     if method == "quadrature":
         points, weights = tensor_rule(size, order)
-        return RuleMoments(margins, np.repeat(points[:, None], count, axis=1), weights, False)
+        return RuleMoments(outputs, np.repeat(points[:, None], count, axis=1), weights, False)
     if method == "pmi":
         points = np.concatenate([np.zeros((1, count, size)), PMI_INDEX * directions])
-        return RuleMoments(margins, snapped(points), PMI_WEIGHTS, True)
+        return RuleMoments(outputs, snapped(points), PMI_WEIGHTS, True)
     raise unknown_name("method for moments", method, METHODS)
 
 
-def pmi_directions(margins: Margins, starts: Array, tolerance: float) -> Array:
+def pmi_directions(outputs: ModelLimitState, starts: Array, tolerance: float) -> Array:
     """The directions (2, outputs, variables) in which each output is least and greatest."""
     searches = [
         find_performance_point(
-            Margin(margins, mode), side * PMI_INDEX, side * start, tolerance, check_saddle=False
+            Margin(outputs, mode), side * PMI_INDEX, side * start, tolerance, check_saddle=False
         )
         for side, starts_of_side in zip((1, -1), starts, strict=True)
         for mode, start in enumerate(starts_of_side)
     ]
-    points = np.reshape([point.u for point in run_together(margins, searches)], starts.shape)
+    points = np.reshape([point.u for point in run_together(outputs, searches)], starts.shape)
     # Where the search has not moved, the very same direction brings back the very same run.
     is_kept = np.all(points == snapped(PMI_INDEX * starts), axis=-1, keepdims=True)
     return np.where(is_kept, starts, points / PMI_INDEX)
@@ -56,49 +56,53 @@ def pmi_directions(margins: Margins, starts: Array, tolerance: float) -> Array:
 class RuleMoments(Moments):
     """From a weighted rule, whose points (nodes, outputs, variables) may differ between outputs."""
 
-    def __init__(self, margins: Margins, points: Array, weights: Array, about_first: bool) -> None:
-        self._margins, self._weights, self._shape = margins, weights, points.shape
-        self._points = points.reshape(-1, margins.size)
+    def __init__(
+        self, outputs: ModelLimitState, points: Array, weights: Array, about_first: bool
+    ) -> None:
+        self._outputs, self._weights, self._shape = outputs, weights, points.shape
+        self._points = points.reshape(-1, outputs.size)
         self._modes = np.tile(np.arange(points.shape[1]), len(points))
-        values = margins.mode_values(self._points, self._modes).reshape(points.shape[:2])
+        values = outputs.mode_values(self._points, self._modes).reshape(points.shape[:2])
         self.mean, self.std, self._slopes = weighted_moments(values, weights, about_first)
 
     def derivatives(self) -> tuple[Array, Array]:
-        each = self._margins.sensitivities(self._points, self._modes).reshape(*self._shape[:2], -1)
+        each = self._outputs.sensitivities(self._points, self._modes).reshape(*self._shape[:2], -1)
         return np.tensordot(self._weights, each, 1), np.einsum("km,kmp->mp", self._slopes, each)
 
     def derivatives_to_points(self) -> tuple[Array, Array]:
         """Of each mean and deviation to that output's own points, in the shape of the points."""
-        each = self._margins.mode_gradients(self._points, self._modes).reshape(self._shape)
+        each = self._outputs.mode_gradients(self._points, self._modes).reshape(self._shape)
         return self._weights[:, None, None] * each, self._slopes[..., None] * each
 
 
 class _Taylor(Moments):
     """From the linearisation at the means. Each deviation's derivatives take one more gradient."""
 
-    def __init__(self, margins: Margins) -> None:
-        self._margins, scatter = margins, margins.scatter
-        self.mean = margins.values_at_inputs(scatter.means[None], gradients_follow=True)[0]
-        self._gradients = margins.gradients_at_inputs(scatter.means[None])[0]
+    def __init__(self, outputs: ModelLimitState) -> None:
+        self._outputs, transform = outputs, outputs.transform
+        self.mean = outputs.values_at_inputs(transform.means[None], gradients_follow=True)[0]
+        self._gradients = outputs.gradients_at_inputs(transform.means[None])[0]
         if np.isnan(self.mean).any() or np.isnan(self._gradients).any():
-            raise margins.failure()
-        self._effects = self._gradients[:, scatter.columns] * scatter.deviations
-        self._joint = scatter.correlated(self._effects)
-        self.std = np.sqrt(np.sum(self._effects * self._joint, axis=1))
+            raise outputs.failure()
+        self._random = self._gradients[:, transform.columns]
+        self._covariances = transform.covariance_product(self._random)
+        self.std = np.sqrt(np.sum(self._random * self._covariances, axis=1))
 
     def derivatives(self) -> tuple[Array, Array]:
-        margins, scatter = self._margins, self._margins.scatter
-        shares = self._joint / np.where(self.std > 0, self.std, 1.0)[:, None]
-        step = max(margins.difference_step**0.5, 1e-5)
-        moved = np.repeat(scatter.means[None], len(shares), axis=0)
-        moved[:, scatter.columns] += step * unit(shares) * scatter.deviations
-        own = np.arange(len(shares))
-        change = margins.gradients_at_inputs(moved)[own, own] - self._gradients
-        if np.isnan(change).any():
-            raise margins.failure()
-        bend = change / step * np.linalg.norm(shares, axis=1, keepdims=True)
-        to_deviations = shares * self._gradients[:, scatter.columns]
-        return (
-            scatter.gradient_to_p(None, self._gradients),
-            scatter.gradient_to_p(None, bend, to_deviations),
+        outputs, transform = self._outputs, self._outputs.transform
+        std, scales = (
+            np.where(self.std > 0, self.std, 1.0)[:, None],
+            outputs.scales[transform.columns],
         )
+        shares, step = self._covariances / scales / std, max(outputs.difference_step**0.5, 1e-5)
+        moved = np.repeat(transform.means[None], len(shares), axis=0)
+        moved[:, transform.columns] += step * unit(shares) * scales
+        own = np.arange(len(shares))
+        change = outputs.gradients_at_inputs(moved)[own, own] - self._gradients
+        if np.isnan(change).any():
+            raise outputs.failure()
+        bend = change / step * np.linalg.norm(shares, axis=1, keepdims=True)
+        to_std = transform.gradient_at_means(bend) + transform.variance_gradient(self._random) / (
+            2 * std
+        )
+        return transform.gradient_at_means(self._gradients), to_std

@@ -1,52 +1,46 @@
 """Runs a model on flat vectors. It keeps nothing, so it can do so in any thread or process."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import openmdao.api as om
-from numpy.typing import NDArray
 
 from mdao_rel.arrays import Array
 from mdao_rel.errors import DerivativesRefused, InputError, ReliabilityError
+from mdao_rel.execution.runs import Numbers, Runs
 from mdao_rel.models.model import Derivatives, Model, Values
-from mdao_rel.models.variables import Layout, Variable
-
-Numbers = NDArray[Any]  # complex for a complex step
+from mdao_rel.variables import Layout, Variable
 
 
-@dataclass
-class Runs:
-    """What some points gave, with NaN where the model failed, and why it last did."""
+class ModelRunner:
+    """`inputs` and `outputs` map the model's keys to the variables as the user named them.
 
-    values: Numbers | None = None
-    jacobians: Array | None = None
-    count: int = 0
-    failure: str = ""
-    # Why the model would give no derivatives. Nothing else is then filled in but the count.
-    refusal: str = ""
-    # The outputs as they came, from a run made to learn their shapes.
-    shapes: dict[str, Array] = field(default_factory=dict)
-
-
-class Runner:
-    """`inputs` maps the model's keys to the variables as the user named them."""
+    An output that is given as a bare name and units has no shape until a first run shows it.
+    """
 
     def __init__(
         self,
         model: Model,
         inputs: Mapping[str, Variable],
-        output_keys: Sequence[str],
-        outputs: Layout | None = None,
+        outputs: Mapping[str, Variable | tuple[str, str | None]],
     ) -> None:
-        self.model, self._inputs, self._output_keys = model, dict(inputs), list(output_keys)
-        self.inputs, self.outputs = Layout(inputs.values()), outputs or Layout([])
+        self.model, self._inputs, self._outputs = model, dict(inputs), dict(outputs)
+        known = [output for output in outputs.values() if isinstance(output, Variable)]
+        self._output_keys, self.has_shapes = list(outputs), len(known) == len(outputs)
+        self.inputs, self.outputs = Layout(inputs.values()), Layout(known)
         self._places = [
             (key, self.inputs.slices[variable.name], variable.value.shape, variable.is_integer)
             for key, variable in inputs.items()
         ]
+
+    def with_shapes(self, shapes: dict[str, Array]) -> "ModelRunner":
+        outputs = {
+            key: given if isinstance(given, Variable) else Variable(given[0], shapes[key], given[1])
+            for key, given in self._outputs.items()
+        }
+        return ModelRunner(self.model, self._inputs, outputs)
 
     def first(self, points: Array) -> Runs:
         """One run, before the shapes of the outputs are known."""
@@ -84,6 +78,14 @@ class Runner:
                 if derivatives:
                     jacobians[k] = self._assemble(derivatives, x, runs)
         return runs
+
+    def run_again(self, points: Array) -> Runs:
+        with self.model.another_first_guess():
+            return self.run(points)
+
+    def linearize_again(self, points: Array) -> Runs:
+        with self.model.another_first_guess():
+            return self.linearize(points)
 
     def _run_together(self, points: Numbers, runs: Runs) -> Numbers:
         flat = np.full((len(points), self.outputs.size), np.nan, dtype=points.dtype)
@@ -141,7 +143,6 @@ class Runner:
         return flat
 
     def finite(self, flat: Numbers, points: Numbers, runs: Runs) -> Numbers:
-        """The outputs with NaN for every value that is not finite, which is noted as a failure."""
         if (bad := ~np.isfinite(flat)).any():
             row, column = np.argwhere(bad)[0]
             runs.failure = (

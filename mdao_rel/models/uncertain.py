@@ -1,7 +1,7 @@
 """A model with a statement of what is random in it and what counts as failure."""
 
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from copy import copy
 from typing import Any, TypeAlias
 
@@ -12,13 +12,15 @@ from numpy.typing import ArrayLike
 from mdao_rel.arrays import Array, as_numbers
 from mdao_rel.errors import InputError
 from mdao_rel.models.bound import BoundModel
+from mdao_rel.models.declarations import Declaration, InputDeclaration, RandomDeclaration
 from mdao_rel.models.function import FunctionModel
-from mdao_rel.models.inputs import InputDeclaration, RandomDeclaration, RandomInputs
-from mdao_rel.models.limit_states import check_safe_range
-from mdao_rel.models.model import Declaration, Model
+from mdao_rel.models.inputs import RandomInputs
+from mdao_rel.models.model import Model
+from mdao_rel.models.modes import check_safe_range
 from mdao_rel.models.openmdao.model import OpenMDAOModel
-from mdao_rel.models.variables import check_units
 from mdao_rel.probability.distribution import as_distribution
+from mdao_rel.probability.joint import JointDistribution
+from mdao_rel.variables import check_units
 
 ModelLike: TypeAlias = Model | om.Problem | Callable[..., Any]
 
@@ -67,7 +69,12 @@ class UncertainModel:
         self._bound = None
 
     def add_random_var(
-        self, name: str, distribution: Any, *, units: str | None = None, indices: Any = None
+        self,
+        name: str | Sequence[str],
+        distribution: Any,
+        *,
+        units: str | None = None,
+        indices: Any = None,
     ) -> None:
         """Make an input random, with independent entries if it is an array.
 
@@ -75,9 +82,20 @@ class UncertainModel:
         default the input's own, unless it is a design variable in others, which is refused.
         `indices` picks entries as in NumPy, so that parts of an array can have different laws.
         """
-        self._model.find_input(name)
-        check_units(units, name)
-        self._random.append(RandomDeclaration(name, as_distribution(distribution), units, indices))
+        names = [name] if isinstance(name, str) else list(name)
+        if not isinstance(distribution, JointDistribution):
+            distribution = as_distribution(distribution)
+            if len(names) != 1:
+                raise InputError(f"{distribution!r} is that of one input, and not of {names}.")
+        elif sum(value is None for value in distribution.parameters.values()) > 1:
+            raise InputError(f"Only one parameter of {distribution!r} can be the input's value.")
+        for own in names:
+            self._model.find_input(own)
+            check_units(units, own)
+        self._random += [
+            RandomDeclaration(own, distribution, units, indices, member, len(names))
+            for member, own in enumerate(names)
+        ]
         self._bound = None
 
     def set_correlation(self, a: str, b: str, rho: ArrayLike) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mdao_rel.errors import InputError, unknown_name
+from mdao_rel.plots.svg import draw
 
 Style = Literal["line", "dashed", "points", "band", "intervals"]
 
@@ -54,8 +55,6 @@ class Plot:
 
     def to_svg(self) -> str:
         """The plot as an SVG element, in which every label is text."""
-        from mdao_rel.plots.svg import draw
-
         return draw(self)
 
     _repr_svg_ = to_svg

@@ -4,11 +4,11 @@ import re
 import textwrap
 from collections.abc import Iterator
 from html import escape
+from typing import Any
 
 import numpy as np
 
 from mdao_rel.arrays import Array
-from mdao_rel.plots.plot import Plot, Series
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
@@ -88,12 +88,12 @@ def _marks(style: str, colour: str, x: Array, y: Array, upper: Array) -> Iterato
             yield f'<polyline points="{_points(x[run], y[run])}" fill="none" {pen}/>'
 
 
-def _extent(series: Series, axis: str) -> Array:
+def _extent(series: Any, axis: str) -> Array:
     has_upper = series.style == ("intervals" if axis == "x" else "band")
     return np.array([*getattr(series, axis), *(np.asarray(series.upper) if has_upper else ())])
 
 
-def _legend(plot: Plot, left: float, top: float) -> tuple[list[str], float]:
+def _legend(plot: Any, left: float, top: float) -> tuple[list[str], float]:
     parts, x, y = [], left, top
     for k, series in enumerate(plot.series):
         if not series.label or len(plot.series) == 1:
@@ -113,7 +113,7 @@ def _legend(plot: Plot, left: float, top: float) -> tuple[list[str], float]:
     return parts, y + 10 if parts else top - 8
 
 
-def draw(plot: Plot) -> str:
+def draw(plot: Any) -> str:
     xs, ys = (np.concatenate([[], *(_extent(s, axis) for s in plot.series)]) for axis in "xy")
     x = _Axis(xs, plot.log_x, whole=bool(np.all(xs == np.round(xs))) and np.ptp([0, *xs]) > 1)
     y = _Axis(ys, plot.log_y, whole=False)

@@ -23,17 +23,38 @@ def hazard(z: Array | float) -> Array:
 
 
 class Distribution(ABC):
-    """A law given by the moments of the variable itself.
+    """The distribution of one variable, given by the moments of the variable itself.
 
-    Without `mean` it is centred on the value of the model's input, so that a design variable
-    moves it. `cov` gives `std = cov * abs(mean)`, and `std=0` is a constant. Arrays give each
-    entry of an array input its own moments.
+    Subclass it for a family of your own: write `value_at` and `slopes_at`, and try the class with
+    `check_extension`. It can then be centred on a design variable, and correlated with others.
+
+    Parameters
+    ----------
+    mean : array_like, optional
+        The mean. Without it the distribution is centred on the value of the model's input, so
+        that a design variable moves it. An array gives each entry of an input its own.
+    std : array_like, optional
+        The standard deviation. Zero makes a constant.
+    cov : array_like, optional
+        The coefficient of variation, in place of `std`, which is then ``cov * abs(mean)``.
+
+    Raises
+    ------
+    InputError
+        If both or neither of `std` and `cov` are given, or a moment is impossible.
+
+    Examples
+    --------
+    >>> import mdao_rel as mr
+    >>> float(mr.Normal(100, cov=0.2).from_normal(3))
+    160.0
     """
 
     _positive: ClassVar[bool] = False
-    # True where the moments only shift and stretch the law, so that they leave correlations alone.
-    _fixed_shape: ClassVar[bool] = True
-    # True where the class and the moments say everything, so that one law can stand for another.
+    _has_variance = True
+    # True where the moments only shift and stretch it, so that they leave correlations alone.
+    _fixed_shape: ClassVar[bool] = False
+    # True where the class and the moments say everything, so that one object can stand for another.
     _is_named: ClassVar[bool] = False
 
     def __init__(
@@ -43,28 +64,32 @@ class Distribution(ABC):
         *,
         cov: ArrayLike | None = None,
     ) -> None:
-        law = type(self).__name__
+        kind = type(self).__name__
         if (std is None) == (cov is None):
-            raise InputError(f"{law} needs its scatter as either std or cov, and not both.")
-        self.mean = None if mean is None else as_numbers(mean, f"The mean of {law}")
-        self.std = None if std is None else as_numbers(std, f"The std of {law}")
-        self.cov = None if cov is None else as_numbers(cov, f"The cov of {law}")
-        if np.any(self._scatter < 0):
+            raise InputError(f"{kind} needs its scatter as either std or cov, and not both.")
+        self.mean = None if mean is None else as_numbers(mean, f"The mean of {kind}")
+        self.std = None if std is None else as_numbers(std, f"The std of {kind}")
+        self.cov = None if cov is None else as_numbers(cov, f"The cov of {kind}")
+        if np.any(self._spread < 0):
             raise InputError(
-                f"The {self._scatter_name} of {law} is negative: {self._scatter.tolist()}. "
+                f"The {self._spread_name} of {kind} is negative: {self._spread.tolist()}. "
                 "Give a positive value, or 0 for a constant."
             )
         if self.mean is not None:
-            self._check_mean(self.mean, law)
+            self._check_mean(self.mean, kind)
 
     @property
-    def _scatter_name(self) -> str:
+    def _spread_name(self) -> str:
         return "std" if self.cov is None else "cov"
 
     @property
-    def _scatter(self) -> Array:
-        scatter: Array = getattr(self, self._scatter_name)
+    def _spread(self) -> Array:
+        scatter: Array = getattr(self, self._spread_name)
         return scatter
+
+    @property
+    def _parameters(self) -> dict[str, Array | None]:
+        return {"mean": self.mean, self._spread_name: self._spread}
 
     def _check_mean(self, mean: Array, label: str) -> None:
         if self._positive and np.any(mean <= 0):
@@ -83,37 +108,102 @@ class Distribution(ABC):
     def _moments(self) -> tuple[Array, Array]:
         if self.mean is None:
             raise InputError(f"{self!r} has no mean of its own. Give it one.")
-        return self.mean, self._scatter * (1 if self.cov is None else np.abs(self.mean))
+        return self.mean, self._spread * (1 if self.cov is None else np.abs(self.mean))
 
     def from_normal(self, z: ArrayLike) -> Array:
-        """The value that is exceeded as often as a standard normal variable exceeds z."""
-        return self._value(*np.broadcast_arrays(np.asarray(z, dtype=float), *self._moments()))
+        """Give the value that is exceeded as often as a standard normal variable exceeds z.
+
+        Parameters
+        ----------
+        z : array_like
+            Values of the standard normal variable.
+
+        Returns
+        -------
+        ndarray
+            The quantiles.
+
+        Raises
+        ------
+        InputError
+            If the distribution has no mean of its own.
+        """
+        return self.value_at(*np.broadcast_arrays(np.asarray(z, dtype=float), *self._moments()))
 
     def from_normal_slopes(self, z: ArrayLike) -> Slopes:
-        """The derivatives of `from_normal` to z, to the mean and to the std."""
-        return self._slopes(*np.broadcast_arrays(np.asarray(z, dtype=float), *self._moments()))
+        """Differentiate `from_normal`.
+
+        Parameters
+        ----------
+        z : array_like
+            Values of the standard normal variable.
+
+        Returns
+        -------
+        to_z, to_mean, to_std : ndarray
+            The derivatives.
+        """
+        return self.slopes_at(*np.broadcast_arrays(np.asarray(z, dtype=float), *self._moments()))
 
     def to_scipy(self) -> Any:
-        """The same law as a frozen `scipy.stats` distribution."""
+        """Give the same distribution as a frozen one of `scipy.stats`.
+
+        Returns
+        -------
+        scipy.stats.rv_frozen
+            The distribution.
+
+        Raises
+        ------
+        InputError
+            If it has no mean of its own, is a constant, or has no counterpart in SciPy.
+        """
         mean, std = self._moments()
         if not np.all(std > 0):
-            raise InputError(f"{self!r} is a constant, which SciPy has no continuous law for.")
-        return self._frozen(mean, std)
+            raise InputError(f"{self!r} is a constant, which SciPy has no distribution for.")
+        return self._scipy_at(mean, std)
+
+    def _scipy_at(self, mean: Array, std: Array) -> Any:
+        raise InputError(f"{self!r} has no counterpart in SciPy. Override its to_scipy.")
 
     @abstractmethod
-    def _frozen(self, mean: Array, std: Array) -> Any: ...
+    def value_at(self, z: Array, mean: Array, std: Array) -> Array:
+        """Give `from_normal` at any moments.
+
+        Parameters
+        ----------
+        z : ndarray
+            Values of the standard normal variable, up to 37 in size.
+        mean, std : ndarray
+            The moments, which broadcast against `z`.
+
+        Returns
+        -------
+        ndarray
+            The quantiles, in the shape of `z`.
+        """
 
     @abstractmethod
-    def _value(self, z: Array, mean: Array, std: Array) -> Array:
-        """`from_normal` at any moments."""
+    def slopes_at(self, z: Array, mean: Array, std: Array) -> Slopes:
+        """Differentiate `value_at`.
 
-    @abstractmethod
-    def _slopes(self, z: Array, mean: Array, std: Array) -> Slopes:
-        """The derivatives of `_value` to z, mean and std, each of the shape of z."""
+        Parameters
+        ----------
+        z, mean, std : ndarray
+            As for `value_at`.
+
+        Returns
+        -------
+        to_z, to_mean, to_std : ndarray
+            The derivatives, each in the shape of `z`.
+        """
 
 
 class ScipyDistribution(Distribution):
     """A frozen continuous `scipy.stats` distribution, used as it is: its moments are fixed."""
+
+    _fixed_shape = True
+    _parameters = property(lambda self: {})
 
     def __init__(self, frozen: Any) -> None:
         self.frozen = frozen
@@ -121,8 +211,8 @@ class ScipyDistribution(Distribution):
         if not np.all(np.isfinite(median)):
             raise InputError(f"The parameters of {self!r} are outside its domain.")
         mean, std = frozen.mean(), frozen.std()
-        self.has_variance = bool(np.all(np.isfinite(std)))
-        # A law without moments still needs a nominal value and a scale for difference steps.
+        self._has_variance = bool(np.all(np.isfinite(std)))
+        # One without moments still needs a nominal value and a scale for difference steps.
         half_width = (frozen.isf(special.ndtr(-1)) - frozen.ppf(special.ndtr(-1))) / 2
         super().__init__(
             np.where(np.isfinite(mean), mean, median), np.where(np.isfinite(std), std, half_width)
@@ -132,32 +222,32 @@ class ScipyDistribution(Distribution):
         words = [*map(str, self.frozen.args), *(f"{k}={v}" for k, v in self.frozen.kwds.items())]
         return f"scipy.stats.{self.frozen.dist.name}({', '.join(words)})"
 
-    def _frozen(self, mean: Array, std: Array) -> Any:
+    def _scipy_at(self, mean: Array, std: Array) -> Any:
         return self.frozen
 
-    def _value(self, z: Array, mean: Array, std: Array) -> Array:
+    def value_at(self, z: Array, mean: Array, std: Array) -> Array:
         tail = special.ndtr(-np.abs(z))
         return np.where(z > 0, self.frozen.isf(tail), self.frozen.ppf(tail))
 
-    def _slopes(self, z: Array, mean: Array, std: Array) -> Slopes:
-        log_density = self.frozen.logpdf(self._value(z, mean, std))
+    def slopes_at(self, z: Array, mean: Array, std: Array) -> Slopes:
+        log_density = self.frozen.logpdf(self.value_at(z, mean, std))
         # The density is zero only where the value has rounded onto the end of its range.
         slope = np.exp(log_normal_density(z) - np.where(log_density > -np.inf, log_density, np.inf))
         return slope, np.zeros_like(z), np.zeros_like(z)
 
 
-def as_distribution(law: Any) -> Distribution:
+def as_distribution(given: Any) -> Distribution:
     """One of the package's distributions as it is, or a frozen SciPy one wrapped."""
-    if isinstance(law, Distribution):
-        return law
-    if hasattr(law, "dist") and hasattr(law.dist, "pdf"):
-        return ScipyDistribution(law)
-    if hasattr(law, "icdf"):
+    if isinstance(given, Distribution):
+        return given
+    if hasattr(given, "dist") and hasattr(given.dist, "pdf"):
+        return ScipyDistribution(given)
+    if hasattr(given, "icdf"):
         raise InputError(
             "SciPy's newer distribution classes are not supported. Give a frozen one, such as "
             "scipy.stats.norm(10, 2)."
         )
     raise InputError(
-        f"{law!r} is not a continuous distribution with its parameters set. "
+        f"{given!r} is not a continuous distribution with its parameters set. "
         "Give one such as Normal(10, 2) or scipy.stats.beta(2, 5)."
     )

@@ -1,246 +1,207 @@
-"""The Nataf transform from independent standard normal variables to correlated inputs."""
+"""Marginals joined by a normal copula: the Nataf model of Liu and Der Kiureghian (1986)."""
 
 from collections.abc import Mapping, Sequence
-from functools import cache
-from types import EllipsisType
+from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
-from numpy.polynomial import hermite_e
-from scipy import linalg, special
 
 from mdao_rel.arrays import Array, Indices
 from mdao_rel.errors import InputError
 from mdao_rel.probability.distribution import Distribution
-
-_POWERS = np.arange(1, 49)
-# A matrix that is this close to a valid one, entry by entry, was valid before it was rounded.
-_ROUNDING = 1e-4
-_LEAST_EIGENVALUE = 1e-10
+from mdao_rel.probability.joint import JointDistribution, PointOf
+from mdao_rel.probability.normal_copula import HERMITE_NODES, NormalCopula
 
 
-@cache
-def _hermite_rule() -> tuple[Array, Array]:
-    """Nodes, and the matrix that takes values there to orthonormal Hermite coefficients."""
-    nodes, weights = hermite_e.hermegauss(64)
-    basis = hermite_e.hermevander(nodes, _POWERS[-1])[:, 1:] / np.sqrt(special.factorial(_POWERS))
-    return nodes, basis.T * weights / weights.sum()
+@dataclass(eq=False)
+class _Moments:
+    """The marginals' moments at some parameters, with what follows from them."""
+
+    key: bytes
+    mean: Array
+    std: Array
+    # Of the entries whose std is a cov times the mean: its derivatives to the mean and to the cov.
+    std_to_mean: Array
+    std_to_spread: Array
+    copula: NormalCopula | None = None
+    latest_slopes: tuple[object, Array] | None = None
 
 
-class Nataf:
-    """Marginal laws joined by a normal copula that reproduces given Pearson correlations.
+class Nataf(JointDistribution):
+    """Marginal distributions with given Pearson correlations.
 
-    `laws` pairs each distribution with its number of entries. `correlations` maps pairs of
-    positions in that flat order to their correlation. `labels` name the entries in errors.
+    `marginals` pairs each distribution with its number of entries, and p holds the `parameters`
+    of each in turn, one for every entry. `correlations` maps pairs of entries to their
+    correlation, and `labels` name the entries in errors.
     """
 
     def __init__(
         self,
-        laws: Sequence[tuple[Distribution, int]],
+        marginals: Sequence[tuple[Distribution, int]],
         correlations: Mapping[tuple[int, int], float],
         labels: Sequence[str],
     ) -> None:
-        ends = np.cumsum([size for _, size in laws], dtype=int)
-        self.size = int(ends[-1]) if laws else 0
-        self.blocks = [
-            (law, slice(end - size, end)) for (law, size), end in zip(laws, ends, strict=True)
-        ]
-        self.runs = _joined(self.blocks)
-        self.labels = labels
-        pairs = {pair: rho for pair, rho in correlations.items() if rho != 0}
-        self.correlated = np.array(sorted({i for pair in pairs for i in pair}), dtype=np.intp)
-        self.pairs = np.searchsorted(self.correlated, np.reshape(list(pairs), (-1, 2))).T
-        self.pearson = np.array(list(pairs.values()))
-        self.fixed_shape = np.ones(self.size, dtype=bool)
-        for law, block in self.blocks:
-            self.fixed_shape[block] = law._fixed_shape
-            is_correlated = np.any(
-                (self.correlated >= block.start) & (self.correlated < block.stop)
+        self.marginals, self.labels = marginals, labels
+        self.correlations = {pair: rho for pair, rho in correlations.items() if rho != 0}
+        self.size = self.dimension = sum(count for _, count in marginals)
+        self._blocks: list[tuple[Distribution, slice]] = []
+        # The places in p of each entry's mean and spread, or -1 for the moments in `_fixed`.
+        self._places, self._fixed = np.full((2, self.size), -1), np.zeros((2, self.size))
+        self.is_relative, self._fixed_shape = np.zeros((2, self.size), dtype=bool)
+        self._correlated = np.unique(np.array([*self.correlations], dtype=np.intp))
+        start = self._parameter_count = 0
+        for marginal, count in marginals:
+            block = slice(start, start := start + count)
+            self._add(marginal, block)
+        self._pairs = np.searchsorted(self._correlated, np.reshape([*self.correlations], (-1, 2))).T
+        self._pearson = np.array([*self.correlations.values()])
+        self._latest: _Moments | None = None
+        self._latest_copula: tuple[bytes, NormalCopula] | None = None
+
+    def _add(self, marginal: Distribution, block: slice) -> None:
+        count = block.stop - block.start
+        if marginal._parameters:
+            places = self._parameter_count + np.arange(2 * count)
+            self._places[:, block], self._parameter_count = places.reshape(2, -1), places[-1] + 1
+        else:
+            self._fixed[:, block] = np.reshape(marginal._moments(), (2, -1))
+        self.is_relative[block] = marginal.cov is not None
+        self._fixed_shape[block] = marginal._fixed_shape
+        if not marginal._has_variance and np.isin(self._correlated, np.r_[block]).any():
+            raise InputError(f"{marginal!r} has no variance, so it cannot have a correlation.")
+        # Neighbours of one named distribution are worked out in one go.
+        if self._blocks and marginal._is_named and type(marginal) is type(self._blocks[-1][0]):
+            block = slice(self._blocks.pop()[1].start, block.stop)
+        self._blocks.append((marginal, block))
+
+    def _at(self, p: Array) -> _Moments:
+        if (at := self._latest) is not None and at.key == p.tobytes():
+            return at
+        mean, spread = np.where(self._places < 0, self._fixed, np.append(p, 0.0)[self._places])
+        std = np.where(self.is_relative, spread * np.abs(mean), spread)
+        for marginal, block in self._blocks:
+            if marginal._positive and (mean[block] <= 0).any():
+                least = block.start + int(np.argmin(mean[block]))
+                marginal._check_mean(mean[least : least + 1], repr(self.labels[least]))
+        for place in (std < 0).nonzero()[0]:
+            raise InputError(f"The std of {self.labels[place]!r} is negative: {std[place]:g}.")
+        to_mean = spread * np.sign(mean) * self.is_relative
+        at = _Moments(p.tobytes(), mean, std, to_mean, np.where(self.is_relative, np.abs(mean), 1))
+        at.copula = self._copula(mean, std) if len(self._correlated) else None
+        self._latest = at
+        return at
+
+    def _copula(self, mean: Array, std: Array) -> NormalCopula:
+        part, shaped = self._correlated, ~self._fixed_shape
+        key, latest = np.array([mean, std])[:, part[shaped[part]]].tobytes(), self._latest_copula
+        if latest is None or latest[0] != key:
+            # A constant has no shape of its own, so it takes that of a very narrow distribution.
+            std = np.where(
+                shaped & (std + np.abs(mean) > 0), np.maximum(std, 1e-6 * np.abs(mean)), 1.0
             )
-            if is_correlated and not getattr(law, "has_variance", True):
-                raise InputError(f"{law!r} has no variance, so it cannot have a correlation.")
-        self._copula: tuple[bytes, _Copula] | None = None
+            mean, z = np.where(shaped, mean, 0.0), np.repeat(HERMITE_NODES[:, None], self.size, 1)
+            slopes = self._slopes(z, mean, std)[1:, :, part]
+            values, labels = self._values(z, mean, std), [self.labels[k] for k in part]
+            copula = NormalCopula(values[:, part], slopes, self._pairs, self._pearson, labels)
+            latest = self._latest_copula = key, copula
+        return latest[1]
 
-    def at(self, mean: Array, std: Array) -> "Transform":
-        """The transform for these moments."""
-        transform = Transform(self, mean, std)
-        if len(self.correlated):
-            shaped = self.correlated[~self.fixed_shape[self.correlated]]
-            key = mean[shaped].tobytes() + std[shaped].tobytes()
-            latest = self._copula
-            if latest is None or latest[0] != key:
-                latest = self._copula = key, _Copula(self, mean, std)
-            transform.copula = latest[1]
-        return transform
+    def _values(self, z: Array, mean: Array, std: Array) -> Array:
+        x = np.empty_like(z)
+        for marginal, block in self._blocks:
+            x[..., block] = marginal.value_at(z[..., block], mean[block], std[block])
+        return x
 
+    def _slopes(self, z: Array, mean: Array, std: Array) -> Array:
+        slopes = np.empty((3, *z.shape))
+        for marginal, block in self._blocks:
+            slopes[:, ..., block] = marginal.slopes_at(z[..., block], mean[block], std[block])
+        return slopes
 
-def _joined(blocks: Sequence[tuple[Distribution, slice]]) -> list[tuple[Distribution, slice]]:
-    """The blocks with neighbours of one named law made one, to be worked out in one go."""
-    runs: list[tuple[Distribution, slice]] = []
-    for law, block in blocks:
-        if runs and law._is_named and type(law) is type(runs[-1][0]):
-            block = slice(runs.pop()[1].start, block.stop)
-        runs.append((law, block))
-    return runs
-
-
-class Transform:
-    """The Nataf transform at fixed moments. Points are rows; leading axes are free."""
-
-    def __init__(self, nataf: Nataf, mean: Array, std: Array) -> None:
-        self._nataf, self.mean, self.std = nataf, mean, std
-        self.copula: _Copula | None = None
-        self._latest_slopes: tuple[object, Array] | None = None
-
-    def correlate(self, u: Array) -> Array:
-        """The correlated standard normal variables behind the inputs."""
-        if self.copula is None:
+    def correlate(self, u: Array, p: Array) -> Array:
+        """The correlated standard normal variables z, of which each entry has its own."""
+        if (copula := self._at(p).copula) is None:
             return u
         z = u.copy()
         # Not a matrix product: its rounding depends on the batch, and a point must map to one x.
-        part = u[..., self._nataf.correlated]
-        z[..., self._nataf.correlated] = np.einsum("...j,ij->...i", part, self.copula.factor)
+        z[..., self._correlated] = np.einsum(
+            "...j,ij->...i", u[..., self._correlated], copula.factor
+        )
         return z
 
-    def to_x(self, u: Array) -> Array:
-        """The inputs at points of independent standard normal space."""
-        z = self.correlate(u)
-        x = np.empty_like(z)
-        for law, block in self._nataf.runs:
-            x[..., block] = law._value(z[..., block], self.mean[block], self.std[block])
-        return x
+    def marginal_values(self, z: Array, p: Array) -> Array:
+        """Each entry at its own z."""
+        return self._values(z, *self.moments(p))
 
-    def marginal_slopes(self, z: Array) -> Array:
-        """The derivatives of each input to its own z, mean and std, stacked on a first axis."""
-        slopes = np.empty((3, *z.shape))
-        for law, block in self._nataf.runs:
-            slopes[:, ..., block] = law._slopes(z[..., block], self.mean[block], self.std[block])
-        return slopes
+    def marginal_slopes(self, z: Array, p: Array) -> Array:
+        """The derivative of each entry to its own z."""
+        return self._slopes(z, *self.moments(p))[0]
 
-    def _slopes_at(self, u: Array) -> Array:
-        """Gradients to u and to the moments are asked for in turn, at the same points."""
-        key, latest = (u.shape, u.tobytes()), self._latest_slopes
-        if latest is None or latest[0] != key:
-            latest = self._latest_slopes = key, self.marginal_slopes(self.correlate(u))
+    def _slopes_at(self, u: Array, p: Array) -> Array:
+        """Each entry's derivatives to its z, mean and std, which are asked for in turn."""
+        at, key = self._at(p), (u.shape, u.tobytes())
+        if (latest := at.latest_slopes) is None or latest[0] != key:
+            latest = at.latest_slopes = key, self._slopes(self.correlate(u, p), at.mean, at.std)
         return latest[1]
 
-    def gradient_to_u(self, u: Array, to_x: Array, point_of: Indices | EllipsisType = ...) -> Array:
-        """Gradients (points, functions, inputs) at `u[point_of]`, carried from x to u."""
-        gradient = to_x * self._slopes_at(u)[0][point_of][..., None, :]
-        if self.copula is not None:
-            part = self._nataf.correlated
-            gradient[..., part] = gradient[..., part] @ self.copula.factor
+    def to_x(self, u: Array, p: Array) -> Array:
+        return self.marginal_values(self.correlate(u, p), p)
+
+    def moments(self, p: Array) -> tuple[Array, Array]:
+        at = self._at(p)
+        return at.mean, at.std
+
+    def jacobians(self, u: Array, p: Array) -> tuple[Array, Array]:
+        each = np.tile(np.eye(self.size), (len(u), 1, 1))
+        point_of = np.arange(len(u)).repeat(self.size)
+        to_p = self._gradient_to_p(u, p, np.concatenate(each), point_of)
+        return self._gradient_to_u(u, p, each), to_p.reshape(len(u), self.size, len(p))
+
+    def _gradient_to_u(self, u: Array, p: Array, to_x: Array, point_of: PointOf = ...) -> Array:
+        gradient = to_x * self._slopes_at(u, p)[0][point_of][..., None, :]
+        if (copula := self._at(p).copula) is not None:
+            gradient[..., self._correlated] = gradient[..., self._correlated] @ copula.factor
         return gradient
 
-    def gradient_to_z(self, to_u: Array) -> Array:
-        """Gradients (functions, inputs) carried from u to the correlated normal variables."""
-        gradient = to_u.copy()
-        if self.copula is not None:
-            part = self._nataf.correlated
-            gradient[:, part] = np.linalg.solve(self.copula.factor.T, to_u[:, part].T).T
-        return gradient
+    def _gradient_to_p(self, u: Array, p: Array, to_x: Array, point_of: PointOf = ...) -> Array:
+        at, part = self._at(p), self._correlated
+        to_z, *to_moments = (to_x * slope[point_of] for slope in self._slopes_at(u, p))
+        # The moments of these entries change their shape, and with it the copula.
+        for k, moment in product(np.flatnonzero(~self._fixed_shape[part]).tolist(), (0, 1)):
+            assert at.copula is not None
+            moves = u[:, part] @ at.copula.factor_slope(k, moment).T
+            to_moments[moment][:, part[k]] += (to_z[:, part] * moves[point_of]).sum(axis=1)
+        return self._from_moments(p, *to_moments)
 
-    def gradient_to_moments(
-        self, u: Array, to_x: Array, point_of: Indices | EllipsisType = ...
-    ) -> tuple[Array, Array]:
-        """Gradients (functions, inputs) at a fixed u, carried to the means and the stds.
+    def _from_moments(self, p: Array, to_mean: Array, to_std: Array) -> Array:
+        at, gradient = self._at(p), np.zeros((len(to_mean), len(p) + 1))
+        gradient[:, self._places[0]] = to_mean + to_std * at.std_to_mean
+        gradient[:, self._places[1]] = to_std * at.std_to_spread
+        return gradient[:, :-1]  # the last column collects the places marked -1
 
-        `u` is one point, or rows of which `point_of` picks one for each function.
-        """
-        to_z, to_mean, to_std = (to_x * slope[point_of] for slope in self._slopes_at(u))
-        if self.copula is not None:
-            part = self._nataf.correlated
-            for position, (dmean, dstd) in self.copula.moving.items():
-                moves = u[..., part] @ self.copula.factor_slope(position).T
-                change = (to_z[:, part] * moves[point_of]).sum(axis=1)
-                to_mean[:, part[position]] += change * dmean
-                to_std[:, part[position]] += change * dstd
-        return to_mean, to_std
+    def _mean_gradient(self, p: Array, to_x: Array) -> Array:
+        return self._from_moments(p, to_x, np.zeros_like(to_x))
 
+    def _correlation_product(self, rows: Array) -> Array:
+        result: Array = rows.copy()
+        pairs: Indices = self._correlated[self._pairs]
+        for own, other in (pairs, pairs[::-1]):
+            np.add.at(result.T, own, (self._pearson * rows[:, other]).T)
+        return result
 
-class _Copula:
-    """The normal correlations that give the Pearson ones, and how they move with each cov.
+    def _covariance_product(self, p: Array, rows: Array) -> Array:
+        return self._correlation_product(rows * self._at(p).std) * self._at(p).std
 
-    With each input expanded in orthonormal Hermite polynomials of its own z, the Pearson
-    correlation is a polynomial in the normal one (Mehler's formula).
-    """
+    def _variance_gradient(self, p: Array, rows: Array) -> Array:
+        to_std = 2 * rows * self._correlation_product(rows * self._at(p).std)
+        return self._from_moments(p, np.zeros_like(rows), to_std)
 
-    def __init__(self, nataf: Nataf, mean: Array, std: Array) -> None:
-        part, self._pairs = nataf.correlated, nataf.pairs
-        # A constant has no shape of its own, so it takes that of a very narrow law.
-        shaped = ~nataf.fixed_shape
-        std = np.where(shaped, np.maximum(std, 1e-6 * np.abs(mean)), 1.0)
-        mean = np.where(shaped, mean, 0.0)
-        nodes, project = _hermite_rule()
-        z = np.repeat(nodes[:, None], nataf.size, axis=1)
-        independent = Transform(nataf, mean, std)
-        raw = (project @ independent.to_x(z)[:, part]).T
-        length = np.linalg.norm(raw, axis=1, keepdims=True)
-        self._series = raw / length
-        to_cov = (
-            (project @ independent.marginal_slopes(z)[2][:, part]).T * mean[part, None] / length
-        )
-        self._series_slope = to_cov - self._series * np.sum(self._series * to_cov, 1, keepdims=True)
-        self.moving = {
-            position: (-std[i] / mean[i] ** 2, 1 / mean[i])
-            for position, i in enumerate(part)
-            if shaped[i]
-        }
-        labels = [nataf.labels[i] for i in part]
-        self._rho = self._solve(nataf.pearson, labels)
-        self.factor = self._factorise(labels)
+    def _importance_vectors(self, u: Array, p: Array, to_u: Array) -> Array:
+        return self.gradient_to_z(p, to_u)
 
-    def _solve(self, pearson: Array, labels: list[str]) -> Array:
-        first, second = self._pairs
-        terms = self._series[first] * self._series[second]
-        least, most = terms @ (-1.0) ** _POWERS, terms.sum(axis=1)
-        for k in np.flatnonzero((pearson < least - 1e-9) | (pearson > most + 1e-9)):
-            raise InputError(
-                f"The correlation {pearson[k]:g} of {labels[first[k]]!r} and {labels[second[k]]!r} "
-                f"is impossible: their laws allow {least[k]:.4g} to {most[k]:.4g}."
-            )
-        pearson = np.clip(pearson, least + 1e-13, most - 1e-13)
-        low, high, rho = -np.ones_like(pearson), np.ones_like(pearson), pearson
-        for _ in range(60):
-            powers = rho[:, None] ** (_POWERS - 1)
-            excess = rho * np.sum(terms * powers, axis=1) - pearson
-            self._steepness = np.sum(terms * _POWERS * powers, axis=1)
-            if np.all(np.abs(excess) < 1e-14):
-                break
-            low, high = np.where(excess < 0, rho, low), np.where(excess > 0, rho, high)
-            newton = rho - excess / self._steepness
-            rho = np.where((newton >= low) & (newton <= high), newton, (low + high) / 2)
-        return rho
-
-    def _symmetric(self, entries: Array) -> Array:
-        matrix = np.zeros((len(self._series),) * 2)
-        matrix[tuple(self._pairs)] = entries
-        return matrix + matrix.T
-
-    def _factorise(self, labels: list[str]) -> Array:
-        matrix = self._symmetric(self._rho) + np.eye(len(labels))
-        try:
-            return np.asarray(np.linalg.cholesky(matrix), dtype=float)
-        except np.linalg.LinAlgError:
-            eigenvalues, vectors = np.linalg.eigh(matrix)
-            repaired = vectors * np.maximum(eigenvalues, _LEAST_EIGENVALUE) @ vectors.T
-            repaired /= np.sqrt(np.outer(np.diag(repaired), np.diag(repaired)))
-            if np.abs(repaired - matrix).max() < _ROUNDING:
-                return np.asarray(np.linalg.cholesky(repaired), dtype=float)
-            weights = np.abs(vectors[:, 0])
-            culprits = [labels[i] for i in np.flatnonzero(weights > 0.2 * weights.max())]
-            raise InputError(
-                f"The correlations among {', '.join(map(repr, culprits[:8]))} cannot hold "
-                "together: their matrix is not positive definite. A pair that was not set has "
-                "correlation 0; set it too, or weaken the others."
-            ) from None
-
-    def factor_slope(self, position: int) -> Array:
-        """The derivative of the Cholesky factor to the cov of one correlated entry."""
-        first, second = self._pairs
-        moved = np.zeros_like(self._series)
-        moved[position] = self._series_slope[position]
-        terms = moved[first] * self._series[second] + self._series[first] * moved[second]
-        rho_slope = -np.sum(terms * self._rho[:, None] ** _POWERS, axis=1) / self._steepness
-        half = linalg.solve_triangular(self.factor, self._symmetric(rho_slope), lower=True)
-        inner = linalg.solve_triangular(self.factor, half.T, lower=True)
-        return self.factor @ (np.tril(inner) - np.diag(np.diag(inner)) / 2)
+    def gradient_to_z(self, p: Array, to_u: Array) -> Array:
+        """Gradients (functions, variables) carried from u to the correlated normal variables."""
+        to_z, part = to_u.copy(), self._correlated
+        if (copula := self._at(p).copula) is not None:
+            to_z[:, part] = np.linalg.solve(copula.factor.T, to_u[:, part].T).T
+        return to_z

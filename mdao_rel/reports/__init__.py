@@ -1,1 +1,1 @@
-"""HTML pages, made from the JSON data of results and from nothing else."""
+"""The HTML report of a run, made from its JSON data and from nothing else."""

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from mdao_rel.plots.plot import Plot, Series, Style
-from mdao_rel.reports import sections
-from mdao_rel.reports.markup import Html, figures, number, page, table, tag
-from mdao_rel.reports.sections import Data
+from mdao_rel.results import sections
+from mdao_rel.results.markup import Html, figures, number, page, table, tag
+from mdao_rel.results.sections import Data
 
 # For each iteration: the objective, the design by name, and the requirements' indices by name.
 History = Sequence[tuple[float, Mapping[str, Any], Mapping[str, float]]]
@@ -72,7 +72,7 @@ def _rounded(text: str) -> str:
 def _assumptions(definition: Data) -> Html:
     if not definition.get("random_vars"):
         return Html("")
-    laws = [
+    marginals = [
         [
             r["name"] + (r["indices"] or ""),
             _rounded(r["distribution"])[:300],
@@ -82,7 +82,7 @@ def _assumptions(definition: Data) -> Html:
         for r in definition["random_vars"]
     ]
     head = ["random variable", "law", "centred on", "units"]
-    head = [word * any(law[k] for law in laws) for k, word in enumerate(head)]
+    head = [word * any(marginal[k] for marginal in marginals) for k, word in enumerate(head)]
     pairs = (
         [c["a"], c["b"], number(c["rho"])]
         for c in definition.get("correlations", ())
@@ -100,7 +100,7 @@ def _assumptions(definition: Data) -> Html:
     return tag(
         "section",
         tag("h2", "Assumptions"),
-        table(head, laws),
+        table(head, marginals),
         table(["correlation of", "with", ""], pairs),
         table(["requirement", "fails when"], events),
         tag(

@@ -1,1 +1,1 @@
-"""Study, drivers by name, results and recording."""
+"""`Study`: from declarations to a problem; analysis, verification and sweeps."""

@@ -10,10 +10,12 @@ import numpy as np
 from mdao_rel.arrays import as_numbers
 from mdao_rel.errors import InputError, unknown_name
 from mdao_rel.events.algebra import Event
+from mdao_rel.execution.resources import Resources
+from mdao_rel.groups.mode_constraints import ReliabilityConstraint
 from mdao_rel.models.bound import BoundModel
-from mdao_rel.models.evaluator import Resources
-from mdao_rel.models.limit_states import as_declared, bounds_of, label_in
-from mdao_rel.models.model import Declaration, Declarations, Model
+from mdao_rel.models.declarations import Declaration, Declarations
+from mdao_rel.models.model import Model
+from mdao_rel.models.modes import as_declared, bounds_of, label_in
 from mdao_rel.models.uncertain import UncertainModel
 from mdao_rel.studies.units import require_plain_units
 
@@ -21,20 +23,22 @@ from mdao_rel.studies.units import require_plain_units
 class Compiled(NamedTuple):
     bound: BoundModel
     declarations: Declarations
-    events: list[Event]  # over the names of modes
+    constraints: list[ReliabilityConstraint]  # over the names of modes
+    unused: list[str]  # the limit states that none of them names
 
 
 def compile_study(
     study: UncertainModel,
     declared: Declarations,
     starts: Mapping[str, Any],
-    events: Sequence[Event],
+    constraints: Sequence[ReliabilityConstraint],
     *,
     to_optimize: bool,
     design: Mapping[str, Any] | None = None,
     resources: Resources | None = None,
 ) -> Compiled:
-    uncertain, merged = study._copy(), _merged(study._model, declared)
+    uncertain, merged = study._copy(), merged_declarations(study._model, declared)
+    events = [constraint.requirement._event for constraint in constraints]
     if to_optimize:
         _check_complete(merged)
     given = {_design_name(study._model, n, merged.design_vars): n for n in design or {}}
@@ -70,15 +74,18 @@ def compile_study(
             merged.design_vars[name] = replace(variable, indices=entries, flat_indices=True)
     if events or merged.statistics:
         bound.require_randomness()
-    resolved = [bound.modes.resolve(event) for event in events]
+    resolved = [
+        replace(c, requirement=c.requirement._with_event(bound.modes.resolve)) for c in constraints
+    ]
     if to_optimize:
-        modes = {bound.modes.position[name] for event in resolved for name in event.names}
+        modes = {bound.modes.position[name] for c in resolved for name in c.requirement.modes}
         rest = (
             c if c.name in merged.statistics else _unnamed_part(bound, c, modes)
             for c in merged.constraints.values()
         )
         merged.constraints = {constraint.label: constraint for constraint in rest if constraint}
-    return Compiled(bound, merged, resolved)
+    unused = [label for label in study._limit_states if label not in bound.modes.labels]
+    return Compiled(bound, merged, resolved, unused)
 
 
 def _span(variable: Declaration) -> tuple[float, float] | None:
@@ -103,7 +110,7 @@ def _design_name(model: Model, name: str, design_vars: Mapping[str, Declaration]
     raise unknown_name("design variable", name, design_vars)
 
 
-def _merged(model: Model, declared: Declarations) -> Declarations:
+def merged_declarations(model: Model, declared: Declarations) -> Declarations:
     """The model's declarations, less those that the study makes again under any of their names."""
     model.refresh()
     own = model.declarations()

@@ -3,48 +3,92 @@
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import numpy as np
+import openmdao.api as om
+
 from mdao_rel import openmdao_internals as internals
-from mdao_rel.errors import ReliabilityWarning
-from mdao_rel.groups.cycles import Cycles
-from mdao_rel.groups.formulations import FORMULATIONS
-from mdao_rel.groups.problem import ReliabilityProblem
-from mdao_rel.groups.requirements import Requirement
-from mdao_rel.groups.steps import Outcome
+from mdao_rel.drivers.names import is_gradient_free
+from mdao_rel.errors import InputError, ReliabilityWarning
+from mdao_rel.groups import thresholds
+from mdao_rel.groups.cycle import CycleState
+from mdao_rel.groups.design_space import DesignSpace
+from mdao_rel.groups.driving import DrivenProblem
+from mdao_rel.groups.formulation import Formulation
+from mdao_rel.groups.formulations import without_gradients
+from mdao_rel.groups.loop import Loop
+from mdao_rel.groups.mode_constraints import ModeConstraints
+from mdao_rel.groups.optimality import Optimality
+from mdao_rel.groups.reliability_group import ReliabilityGroup
+from mdao_rel.groups.root import RootGroup
+from mdao_rel.models.openmdao.model import require_serial_openmdao
 from mdao_rel.progress import Progress
 from mdao_rel.reports.page import report_html
+from mdao_rel.results.results import OptimizationResult, split_figures
 from mdao_rel.studies.compiling import Compiled
-from mdao_rel.studies.first_order import estimate_from, joint_estimate
-from mdao_rel.studies.results import Estimate, OptimizationResult, split_figures
+from mdao_rel.studies.optimum import (
+    Optimum,
+    estimates_at,
+    joint_corrections,
+    note_on_unused,
+    result_at,
+)
 from mdao_rel.studies.verification import Verification, verify
+from mdao_rel.variables import openmdao_name
 
 Summary = Callable[[OptimizationResult], Mapping[str, Any]]
 
-_MOST_JOINT_ROUNDS = 8
-_JOINT_TOLERANCE = 2e-3
 
+class StudyProblem(om.Problem):
+    """An `om.Problem` whose `run_driver` repeats the driver until the design is confirmed.
 
-class StudyProblem(ReliabilityProblem):
-    """After `run_driver`, `result` holds what `Study.optimize` would have returned."""
+    Components keep nothing between runs, so it is between runs of the driver that the points
+    which they take as inputs are brought up to date. `result` then holds what `Study.optimize`
+    would have returned.
+    """
 
     def __init__(
         self,
         compiled: Compiled,
-        declared: Sequence[Requirement],
-        method: str,
+        formulation: Formulation,
         summaries: Sequence[Summary],
         **options: Any,
     ) -> None:
-        bound, declarations, events = compiled
-        requirements = [replace(r, event=e) for r, e in zip(declared, events, strict=True)]
-        super().__init__(bound, declarations, requirements, FORMULATIONS[method], **options)
-        self._labels = {requirement.name: str(requirement.event) for requirement in declared}
-        self._method, self._summaries = method, summaries
-        self._unused: list[str] = []
+        require_serial_openmdao()
+        # Every recorded case must hold every output, whether or not the driver needs it.
+        super().__init__(RootGroup([compiled.bound]), group_by_pre_opt_post=False, **options)
+        self._bound, self._unused = compiled.bound, compiled.unused
+        self._formulation, self._summaries = formulation, summaries
+        self._space = DesignSpace(self._bound, compiled.declarations)
+        self._constraints = ModeConstraints(compiled.constraints, self._bound.modes)
+        self._group = ReliabilityGroup(model=self._bound, constraints=self._constraints)
+        if len(self._constraints):
+            parameters = [openmdao_name(name) for name in self._bound.parameters.slices]
+            self.model.add_subsystem("reliability", self._group, promotes_inputs=parameters)
+        self._space.declare(self.model)
         self._verification: Verification | None = None
         self._define: Callable[[], dict[str, Any] | None] = lambda: None
         self.result: OptimizationResult | None = None
+
+    def setup(self, *args: Any, **kwargs: Any) -> Any:
+        integers = [v.declared.name for v in self._space.variables if v.declared.is_integer]
+        if integers and not self.driver.supports["integer_design_vars"]:
+            raise InputError(
+                f"{integers[0]!r} is an integer, which this driver cannot vary. "
+                "Use 'ga', 'de' or 'ga+slsqp'."
+            )
+        is_blind = self._is_gradient_free = is_gradient_free(self.driver)
+        self._in_use = without_gradients(self._formulation) if is_blind else self._formulation
+        self._in_use._lay_out(self._group)
+        # Only gradients need the points themselves; an index is good to the square of this.
+        tolerance = thresholds.FINEST_RADIUS if is_blind else 1e-4
+        optimizes = bool(self.driver.supports["optimization"])
+        self._group.options.update(
+            {"free_targets": not is_blind, "tolerance": tolerance, "optimizes": optimizes}
+        )
+        return super().setup(*args, **kwargs)
 
     def run_driver(self, case_prefix: str | None = None, reset_iter_counts: bool = True) -> Any:
         """Optimise, confirm the design points, and warn if the design does not meet its targets."""
@@ -58,122 +102,71 @@ class StudyProblem(ReliabilityProblem):
     def _report_html(self) -> str | None:
         if self.result is None:
             return None
-        return report_html(
-            {**self.result.to_dict(), "definition": self._define()},
-            [],
-            internals.problem_name(self),
-        )
+        data = {**self.result.to_dict(), "definition": self._define()}
+        return report_html(data, [], internals.problem_name(self))
+
+    def _loop(self, case_prefix: str | None = None) -> Loop:
+        driven = DrivenProblem(self, self._bound, self._space, self._group, case_prefix)
+        return Loop(driven, Optimality(self._space, driven.is_gradient_free))
 
     def _solve(self, case_prefix: str | None = None) -> OptimizationResult:
-        self.result = None
+        self.result, space, evaluator = None, self._space, self._bound.evaluator
         self.final_setup()
-        with self.model.managed():
-            outcome, estimates = self._optimum(self._cycles(case_prefix))
-        self._bound.evaluator.check_cache()
-        if len(self._rows):
-            indices = {name: estimate.beta for name, estimate in estimates.items()}
-            self._group.show(*((outcome.points, indices) if outcome.is_confirmed else ({}, {})))
-        self.driver.result.success = outcome.success
-        self.result = self._assemble(outcome, estimates)
-        return self.result
-
-    def _optimum(self, cycles: Cycles) -> tuple[Outcome, dict[str, Estimate]]:
-        outcome, estimates = self._first_order_optimum(cycles)
-        if self._verification is not None and outcome.success:
-            return verify(
-                self._verification,
-                self._bound,
-                self._rows.requirements,
-                cycles.required,
-                outcome,
-                estimates,
-                lambda: self._first_order_optimum(cycles),
-            )
-        return outcome, estimates
-
-    def _first_order_optimum(self, cycles: Cycles) -> tuple[Outcome, dict[str, Estimate]]:
-        """The optimum at which each requirement's first-order estimate meets `cycles.required`.
-
-        The driver sees each mode linearised at its own design point. Modes that must fail
-        together belong at their joint one, so its targets are offset by the difference.
-        """
-        evaluator, goals = self._bound.evaluator, dict(cycles.required)
-        for _ in range(_MOST_JOINT_ROUNDS):
-            with Progress("Optimising") as progress:
-                evaluator.watch = lambda: progress.update(
-                    note=f"cycle {cycles.count}, {evaluator.evaluations} model runs"
+        space.adopt_bounds(self.model)
+        if len(self._constraints):
+            self._group.adopt_bounds()
+        with self.model.managed_by_loop():
+            optimize = partial(self._first_order_optimum, loop := self._loop(case_prefix))
+            state, estimates = optimize(loop.start(self._in_use))
+            if self._verification is not None and state.success:
+                state, estimates = verify(
+                    self._verification, self._bound, state, estimates, optimize
                 )
-                try:
-                    outcome = self._optimize(cycles)
-                finally:
-                    evaluator.watch = lambda: None
-            estimates = self._estimates(outcome)
-            offsets = {
-                name: goals[name] - estimate.beta
-                for name, estimate in estimates.items()
-                if outcome.success
-                and _is_off(
-                    estimate.beta, goals[name], outcome.reserves[name], outcome.indices[name]
-                )
-            }
-            for name, offset in offsets.items():
-                cycles.required[name] = outcome.indices[name] + min(max(offset, -1.0), 1.0)
-            if not offsets:
-                break
-        else:
-            message = f"The joint design points of {', '.join(map(repr, offsets))} did not settle."
-            outcome = replace(outcome, success=False, message=message)
-        cycles.required.update(goals)
-        return outcome, estimates
-
-    def _estimates(self, outcome: Outcome) -> dict[str, Estimate]:
-        estimates = {}
-        for r in self._rows.requirements:
-            given = self._bound, outcome.margins, r.event, outcome.points, self._labels[r.name]
-            estimate = (
-                joint_estimate(*given)
-                if outcome.is_confirmed
-                else estimate_from(*given, is_confirmed=False)
-            )
-            turning = {"turning": outcome.turning[r.name]} if r.name in outcome.turning else {}
-            details = {**estimate.details, **turning}
-            estimates[r.name] = replace(estimate, target_beta=r.beta, details=details)
-        return estimates
-
-    def _assemble(self, outcome: Outcome, estimates: dict[str, Estimate]) -> OptimizationResult:
-        space, evaluator = self._space, self._bound.evaluator
-        responses = space.responses.values(outcome.margins)
-        result = OptimizationResult(
-            success=outcome.success,
-            message=outcome.message + note_on_unused(self._unused),
-            objective=float(space.objective.read(responses)),
-            design={v.declared.name: v.read(outcome.margins.p) for v in space.variables},
-            design_units={v.declared.name: v.units for v in space.variables if v.units},
-            reliability=estimates,
-            constraints={c.declared.label: c.read(responses) for c in space.constraints},
-            method=self._method,
-            cycles=outcome.cycles,
-            evaluations=evaluator.evaluations,
-            gradient_evaluations=evaluator.gradient_evaluations,
-            failed_runs=evaluator.failed_runs,
-        )
+        evaluator.check_cache()
+        if len(self._constraints):
+            self._group.show(state.points, {name: found.beta for name, found in estimates.items()})
+        self.driver.result.success = state.success
+        state = replace(state, message=state.message + note_on_unused(self._unused))
+        result = result_at(self._bound, space, state, estimates, self._formulation.name)
         for summarize in self._summaries:
             values, plots = split_figures({**result.values, **result.plots, **summarize(result)})
             result = replace(result, values=values, plots=plots)
+        self.result = result
         return result
 
+    def _first_order_optimum(self, loop: Loop, state: CycleState) -> Optimum:
+        """The optimum at which each requirement's first-order estimate meets the one required."""
+        evaluator, goals = self._bound.evaluator, dict(state.points.required)
+        for _ in range(thresholds.MOST_JOINT_ROUNDS):
+            with Progress("Optimising") as progress:
+                evaluator.watch = lambda: progress.update(
+                    note=f"{evaluator.evaluations} model runs"
+                )
+                try:
+                    state = loop.optimize(state)
+                finally:
+                    evaluator.watch = lambda: None
+            if state.success and (violated := self._added_violations()):
+                state = state.failed(
+                    f"The design violates {violated[0]!r}, which was added to the built problem."
+                )
+            estimates = estimates_at(self._bound, state)
+            if not (state.success and (corrected := joint_corrections(state, estimates, goals))):
+                return state, estimates
+            state = state.requiring(corrected)
+        names = ", ".join(map(repr, corrected))
+        return state.failed(f"The joint design points of {names} did not settle."), estimates
 
-def note_on_unused(labels: Sequence[str]) -> str:
-    """A sentence for the result's message, if there are limit states that no requirement names."""
-    listed = ", ".join(map(repr, labels))
-    return f" No requirement names {listed}, which may fail freely." if labels else ""
-
-
-def _is_off(joint: float, goal: float, reserve: float, separate: float) -> bool:
-    """Whether a requirement's joint index misses its goal, or exceeds it at a cost."""
-    if (
-        abs(joint - separate) < _JOINT_TOLERANCE
-        and abs(separate - reserve - goal) < _JOINT_TOLERANCE
-    ):
-        return False
-    return joint < goal - _JOINT_TOLERANCE or (reserve < 0.01 and joint > goal + _JOINT_TOLERANCE)
+    def _added_violations(self) -> list[str]:
+        """The constraints that were added to this problem, and that its last run does not meet."""
+        own = set(map(self._space.output_name, self._space.constraints))
+        values, violated = self.driver.get_constraint_values(driver_scaling=False), []
+        for name, meta in self.model.get_constraints().items():
+            for side, sign in (("lower", 1), ("upper", -1), ("equals", 1), ("equals", -1)):
+                if not (
+                    name in own or name.startswith("reliability:") or (end := meta[side]) is None
+                ):
+                    scaler = 1.0 if meta["total_scaler"] is None else meta["total_scaler"]
+                    size = np.where(np.abs(end) > 0, np.abs(end), 1 / np.abs(scaler))
+                    violated += [name] * (not np.all(sign * (end - values[name]) <= 1e-4 * size))
+        return violated

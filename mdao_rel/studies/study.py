@@ -17,25 +17,27 @@ from scipy import special
 from mdao_rel.arrays import as_number, as_numbers
 from mdao_rel.drivers.names import driver_settings, make_driver
 from mdao_rel.errors import InputError, ReliabilityWarning, unknown_name
-from mdao_rel.events.algebra import Event, as_event
-from mdao_rel.groups.formulations import FORMULATIONS
-from mdao_rel.groups.requirements import Requirement
+from mdao_rel.events.algebra import Event
+from mdao_rel.execution.resources import running
+from mdao_rel.groups.formulation import Formulation
+from mdao_rel.groups.formulations import find_formulation
+from mdao_rel.groups.mode_constraints import ReliabilityConstraint
+from mdao_rel.groups.requirement import Requirement, as_requirement
 from mdao_rel.models import moments
-from mdao_rel.models.evaluator import Resources
-from mdao_rel.models.model import Declaration, Declarations, Statistic
-from mdao_rel.models.openmdao.model import OpenMDAOModel
+from mdao_rel.models.declarations import Declaration, Declarations, Statistic
 from mdao_rel.models.uncertain import ModelLike, UncertainModel
-from mdao_rel.models.variables import check_units
-from mdao_rel.studies.analysis import AnalysisProblem, find_method
-from mdao_rel.studies.comparison import Comparison
+from mdao_rel.records.writing import recording, run_folder, working_folder
+from mdao_rel.results.comparison import Comparison
+from mdao_rel.results.results import Estimate, OptimizationResult
+from mdao_rel.studies.analysis.first_order import Analysis
+from mdao_rel.studies.analysis.methods import Method, find_method
+from mdao_rel.studies.analysis.problem import AnalysisProblem
 from mdao_rel.studies.compiling import Compiled, compile_study
 from mdao_rel.studies.definition import define
 from mdao_rel.studies.problem import StudyProblem
-from mdao_rel.studies.recording import recording, run_folder, working_folder
-from mdao_rel.studies.results import Estimate, OptimizationResult
-from mdao_rel.studies.running import running
 from mdao_rel.studies.sweep import run_sweep
 from mdao_rel.studies.verification import Verification, wants_verification
+from mdao_rel.variables import check_units
 
 
 class Study(UncertainModel):
@@ -50,7 +52,7 @@ class Study(UncertainModel):
         super().__init__(model)
         self._declared = Declarations()
         self._starts: dict[str, Any] = {}
-        self._requirements: dict[str, Requirement] = {}
+        self._requirements: dict[str, ReliabilityConstraint] = {}
         self._summaries: list[Callable[[OptimizationResult], Mapping[str, Any]]] = []
 
     def add_design_var(
@@ -165,7 +167,7 @@ class Study(UncertainModel):
 
     def add_reliability_constraint(
         self,
-        event: str | Event,
+        event: str | Event | Requirement,
         *,
         pf: float | None = None,
         beta: float | None = None,
@@ -176,13 +178,15 @@ class Study(UncertainModel):
         An array's name alone means that any of its entries fails. `name` is the key in
         `result.reliability`, by default the event as text.
         """
-        event = as_event(event)
-        name = str(event) if name is None else name
+        requirement = as_requirement(event)
+        name = str(requirement) if name is None else name
         if (pf is None) == (beta is None):
             raise InputError(f"The requirement {name!r} needs either pf or beta, and not both.")
         if name in self._requirements:
             raise InputError(f"There is a requirement {name!r} already. Give this one a name.")
-        self._requirements[name] = Requirement(name, event, _index(pf, beta))
+        self._requirements[name] = ReliabilityConstraint(
+            name, requirement, _index(pf, beta), str(requirement)
+        )
 
     def add_summary(self, summarize: Callable[[OptimizationResult], Mapping[str, Any]]) -> None:
         """Add figures of your own to every result, its printout and its record.
@@ -194,12 +198,20 @@ class Study(UncertainModel):
 
     @property
     def _own_driver(self) -> Driver | None:
-        return self._model.problem.driver if isinstance(self._model, OpenMDAOModel) else None
+        return self._model._problem and self._model._problem.driver
 
-    def _compile(self, events: list[Event], **options: Any) -> Compiled:
-        return compile_study(self, self._declared, self._starts, events, **options)
+    def _compile(
+        self, constraints: Sequence[ReliabilityConstraint] | None = None, **options: Any
+    ) -> Compiled:
+        """Bind the study to its model: to be optimised, or only for these `constraints`."""
+        wanted = list(self._requirements.values()) if constraints is None else constraints
+        return compile_study(
+            self, self._declared, self._starts, wanted, to_optimize=constraints is None, **options
+        )
 
-    def build_problem(self, method: str = "single-loop", *, reports: Any = False) -> om.Problem:
+    def build_problem(
+        self, method: str | Formulation = "single-loop", *, reports: Any = False
+    ) -> om.Problem:
         """The problem that `optimize` would run, before `setup()`, with SLSQP as its driver.
 
         Set another driver before `setup()`. Its `run_driver()` repeats the driver until the
@@ -207,33 +219,16 @@ class Study(UncertainModel):
         whole result in `problem.result`. Its variables have the model's names, with a colon for
         each dot. `reports` are OpenMDAO's, among which `"reliability"` is this package's.
         """
-        problem = self._build(method, make_driver("slsqp", 0), reports=reports)
-        problem._define = lambda: define(self, problem, {"method": method})
-        return problem
-
-    def _build(
-        self,
-        method: str,
-        driver: Driver,
-        start: Mapping[str, Any] | None = None,
-        resources: Resources | None = None,
-        **options: Any,
-    ) -> StudyProblem:
-        if method not in FORMULATIONS:
-            raise unknown_name("method", method, FORMULATIONS)
-        declared = list(self._requirements.values())
-        events = [requirement.event for requirement in declared]
-        compiled = self._compile(events, to_optimize=True, design=start, resources=resources)
+        formulation, driver = find_formulation(method), make_driver("slsqp", 0)
         problem = StudyProblem(
-            compiled, declared, method, self._summaries, driver=driver, **options
+            self._compile(), formulation, self._summaries, driver=driver, reports=reports
         )
-        used = compiled.bound.modes.labels
-        problem._unused = [label for label in self._limit_states if label not in used]
+        problem._define = lambda: define(self, problem, {"method": formulation.name})
         return problem
 
     def optimize(
         self,
-        method: str = "single-loop",
+        method: str | Formulation = "single-loop",
         driver: str | Driver = "slsqp",
         verify: bool | str = False,
         record: str | PathLike[str] | None = None,
@@ -263,7 +258,7 @@ class Study(UncertainModel):
         that keeps every finished model run.
         """
         sampling = _given(verify_cov=verify_cov, verify_runs=verify_runs, on_failure=on_failure)
-        verify = wants_verification(verify)
+        formulation, verify = find_formulation(method), wants_verification(verify)
         if sampling and not verify:
             raise InputError(f"{next(iter(sampling))} has no use without verify=True.")
         chosen = make_driver(driver, seed, driver_options, self._own_driver)
@@ -273,12 +268,18 @@ class Study(UncertainModel):
         )
         folder = run_folder(record, overwrite)
         with running(executor, cache) as resources, working_folder(folder) as work_dir:
-            problem = self._build(
-                method, chosen, start, resources, reports=False, work_dir=work_dir
+            compiled = self._compile(design=start, resources=resources)
+            problem = StudyProblem(
+                compiled,
+                formulation,
+                self._summaries,
+                driver=chosen,
+                reports=False,
+                work_dir=work_dir,
             )
             problem._verification = verification
             settings = {
-                "method": method,
+                "method": formulation.name,
                 **driver_settings(driver, driver_options),
                 "seed": seed,
                 "verify": bool(verify),
@@ -286,8 +287,8 @@ class Study(UncertainModel):
             }
             with recording(folder, problem, lambda: define(self, problem, settings)) as finish:
                 # First, so that a diagram that cannot be drawn does not cost a finished result.
-                if folder is not None and isinstance(self._model, OpenMDAOModel):
-                    folder.draw_n2(self._model.problem, "model_n2.html")
+                if folder is not None and self._model._problem is not None:
+                    folder.draw_n2(self._model._problem, "model_n2.html")
                 result = problem._solve()
                 finish(result)
         if not result.success:
@@ -299,13 +300,13 @@ class Study(UncertainModel):
 
         Each value is taken in the units, and for the indices, with which it was declared.
         """
-        if not isinstance(self._model, OpenMDAOModel):
+        if self._model._problem is None:
             raise InputError("A function holds no design. Call it with the values instead.")
-        inputs = self._compile([], to_optimize=False, design=design).bound.inputs
+        inputs = self._compile([], design=design).bound.inputs
         for name in design:
             variable = inputs.variable(name)
             value = variable.value.astype(int)[()] if variable.is_integer else variable.value
-            self._model.problem.set_val(self._model.find_input(name)[0], value)
+            self._model._problem.set_val(self._model.find_input(name)[0], value)
 
     def sweep(
         self,
@@ -341,8 +342,8 @@ class Study(UncertainModel):
 
     def analyze(
         self,
-        event: str | Event,
-        method: str = "form",
+        event: str | Event | Requirement,
+        method: str | Method = "form",
         *,
         design: Mapping[str, Any] | None = None,
         executor: Executor | int | None = None,
@@ -354,13 +355,15 @@ class Study(UncertainModel):
         The design is the starting one, with any values in `design` (such as `result.design`) in
         its place. `executor` and `cache` are as in `optimize`.
         """
-        run, event = find_method(method, options), as_event(event)
+        requirement = as_requirement(event)
+        run, label = find_method(method, requirement, options), str(requirement)
         with running(executor, cache) as resources:
-            bound, _, (resolved,) = self._compile(
-                [event], to_optimize=False, design=design, resources=resources
+            asked = ReliabilityConstraint(label, requirement, np.nan, label)
+            bound, _, (resolved,), _ = self._compile([asked], design=design, resources=resources)
+            analysis = Analysis(
+                bound, bound.at(bound.parameters.values), resolved.requirement, label
             )
-            margins = bound.at(bound.parameters.values)
-            estimate = run(AnalysisProblem(bound, margins, resolved, str(event)), **options)
+            estimate = run(AnalysisProblem(analysis), **options)
             before = bound.evaluator.evaluations
             bound.evaluator.check_cache()
         repeated = bound.evaluator.evaluations - before

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import special
 
 from mdao_rel.plots.plot import Plot, Series
-from mdao_rel.studies.comparison import Comparison
-from mdao_rel.studies.recording import run_folder
-from mdao_rel.studies.results import FrozenDict, OptimizationResult
+from mdao_rel.records.writing import run_folder
+from mdao_rel.results.comparison import Comparison
+from mdao_rel.results.results import FrozenDict, OptimizationResult
 
 
 def run_sweep(

@@ -5,9 +5,9 @@ from collections.abc import Collection, Iterable
 import numpy as np
 
 from mdao_rel.errors import InputError
-from mdao_rel.models.model import Declaration, Declarations
+from mdao_rel.models.declarations import Declaration, Declarations
 from mdao_rel.models.uncertain import UncertainModel
-from mdao_rel.models.variables import Variable
+from mdao_rel.variables import Variable
 
 
 def require_plain_units(
@@ -21,7 +21,7 @@ def require_plain_units(
 
     inputs = [*own.design_vars.values(), *declared.design_vars.values()]
     bare = [
-        (chance.name, chance.law.mean is not None or chance.law.cov is None)
+        (chance.name, not chance.is_centred or "cov" not in chance.parameters)
         for chance in study._random
         if chance.units is None
     ]

@@ -1,27 +1,26 @@
 """Samples the true model at an optimum, and corrects the targets until it meets them."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from mdao_rel.errors import InputError
-from mdao_rel.groups.requirements import Requirement
-from mdao_rel.groups.steps import Outcome
+from mdao_rel.groups import thresholds
+from mdao_rel.groups.cycle import CycleState
+from mdao_rel.groups.mode_constraints import ReliabilityConstraint
 from mdao_rel.methods.sampling import Goal
 from mdao_rel.models.bound import BoundModel
-from mdao_rel.studies.analysis import AnalysisProblem
-from mdao_rel.studies.results import Estimate
-from mdao_rel.studies.sampling import sample_event
-
-Optimum = tuple[Outcome, dict[str, Estimate]]
+from mdao_rel.results.results import Estimate
+from mdao_rel.studies.analysis.first_order import Analysis
+from mdao_rel.studies.analysis.problem import AnalysisProblem
+from mdao_rel.studies.optimum import Optimum
 
 _MOST_ROUNDS = 10
 # A first look is enough to correct a target that is far off.
 _ROUGH_COV = 0.06
-_ACTIVE = 0.01
 
 
 def wants_verification(verify: Any) -> bool:
@@ -47,33 +46,27 @@ class Verification:
 def verify(
     options: Verification,
     bound: BoundModel,
-    requirements: Sequence[Requirement],
-    required: dict[str, float],
-    outcome: Outcome,
+    state: CycleState,
     estimates: dict[str, Estimate],
-    solve_again: Callable[[], Optimum],
+    optimize: Callable[[CycleState], Optimum],
 ) -> Optimum:
-    """The optimum whose sampled probabilities meet their targets, with those estimates.
-
-    `required` holds the first-order indices that `solve_again` aims at, and is corrected here.
-    """
+    """The optimum whose sampled probabilities meet their targets, with those estimates."""
+    requirements, goals = state.points.constraints.declared, state.points.constraints.targets
     if not requirements:
-        return replace(outcome, message=f"{outcome.message} Nothing was sampled."), estimates
+        return replace(state, message=f"{state.message} Nothing was sampled."), estimates
 
-    def sample(requirement: Requirement, cov: float) -> Estimate:
-        name, before = requirement.name, bound.evaluator.evaluations
-        problem = AnalysisProblem(bound, outcome.margins, requirement.event, estimates[name].event)
-        is_slack = outcome.reserves[name] > _ACTIVE
-        estimate = sample_event(
-            problem,
-            cov=cov,
-            seed=options.seed,
-            max_runs=options.max_runs,
-            on_failure=options.on_failure,
-            points=outcome.points,
-            stop_below=float(special.ndtr(-requirement.beta)) if is_slack else None,
+    def sample(constraint: ReliabilityConstraint, cov: float) -> Estimate:
+        before, points = bound.evaluator.evaluations, state.points
+        has_slack = state.slack(constraint.name) > thresholds.ACTIVE_SLACK
+        problem = AnalysisProblem(
+            Analysis(bound, points.design, constraint.requirement, constraint.label),
+            points.confirmed,
+            float(special.ndtr(-constraint.beta)) if has_slack else None,
         )
-        return replace(estimate, evaluations=estimate.evaluations - before, gradient_evaluations=0)
+        found = constraint.requirement.sample(problem, **asdict(replace(options, cov=cov)))
+        if found.interval is None or found.cov is None:
+            raise InputError(f"The sample of {constraint.label} needs a cov and an interval.")
+        return replace(found, evaluations=found.evaluations - before, gradient_evaluations=0)
 
     history: dict[str, list[tuple[float, float]]] = {r.name: [] for r in requirements}
     for round_ in range(_MOST_ROUNDS):
@@ -82,33 +75,35 @@ def verify(
             {max(_ROUGH_COV * (round_ == 0), options.cov), options.cov}, reverse=True
         ):
             sampled = {r.name: sample(r, cov) for r in requirements}
-            off = [r for r in requirements if _is_off(r, sampled[r.name], outcome.reserves[r.name])]
+            off = [r for r in requirements if _is_off(r, sampled[r.name], state.slack(r.name))]
             if off:
                 break
         checked = {name: replace(estimates[name], sampled=sampled[name]) for name in sampled}
         if not off:
-            return _verdict(outcome, requirements, sampled, options.cov), checked
+            return _verdict(state, requirements, sampled, options.cov), checked
         blind = [r for r in off if not np.isfinite(estimates[r.name].beta + sampled[r.name].beta)]
         if blind or round_ == _MOST_ROUNDS - 1:
             break
         for r in off:
             history[r.name].append((estimates[r.name].beta, sampled[r.name].beta))
-            required[r.name] = _corrected(r.beta, history[r.name])
-        outcome, estimates = solve_again()
-        if not outcome.success:
+            goals[r.name] = _corrected(r.beta, history[r.name])
+        state, estimates = optimize(state.requiring(goals))
+        if not state.success:
             message = f"Sampling showed that {_listed(off, sampled)}, so targets were corrected. "
-            return replace(outcome, message=message + outcome.message), estimates
+            return replace(state, message=message + state.message), estimates
     missed = [r for r in off if sampled[r.name].beta < r.beta]
     cause = "first order cannot follow" if blind else f"{_MOST_ROUNDS} corrections did not mend"
     message = f"Sampling shows that {_listed(missed or off, sampled)}, which {cause}."
-    return replace(outcome, success=False, message=message), checked
+    return replace(state, success=False, message=message), checked
 
 
-def _is_off(requirement: Requirement, sampled: Estimate, reserve: float) -> bool:
+def _is_off(requirement: ReliabilityConstraint, sampled: Estimate, slack: float) -> bool:
     """Whether the target is below the confidence interval, or above it at a cost to the design."""
     assert sampled.interval is not None
     (low, high), target = sampled.interval, special.ndtr(-requirement.beta)
-    return bool(low > target or (high < target and reserve < _ACTIVE and np.isfinite(reserve)))
+    return bool(
+        low > target or (high < target and slack < thresholds.ACTIVE_SLACK and np.isfinite(slack))
+    )
 
 
 def _corrected(target: float, history: list[tuple[float, float]]) -> float:
@@ -120,7 +115,7 @@ def _corrected(target: float, history: list[tuple[float, float]]) -> float:
     return first_order + float(np.clip((target - sampled) / slope, -1.5, 1.5))
 
 
-def _listed(requirements: Sequence[Requirement], sampled: dict[str, Estimate]) -> str:
+def _listed(requirements: Sequence[ReliabilityConstraint], sampled: dict[str, Estimate]) -> str:
     return " and ".join(
         f"{r.name!r} has {sampled[r.name].pf / special.ndtr(-r.beta):.3g} times its target pf"
         for r in requirements
@@ -128,8 +123,11 @@ def _listed(requirements: Sequence[Requirement], sampled: dict[str, Estimate]) -
 
 
 def _verdict(
-    outcome: Outcome, requirements: Sequence[Requirement], sampled: dict[str, Estimate], cov: float
-) -> Outcome:
+    state: CycleState,
+    requirements: Sequence[ReliabilityConstraint],
+    sampled: dict[str, Estimate],
+    cov: float,
+) -> CycleState:
     """Success, unless an estimate is too rough to tell whether its target is met."""
     unsure = [
         repr(r.name)
@@ -143,6 +141,6 @@ def _verdict(
             f"The design meets its targets to first order, but sampling of {', '.join(unsure)} "
             "ran out of runs before it could confirm that. Raise verify_runs or verify_cov."
         )
-        return replace(outcome, success=False, message=message)
+        return replace(state, success=False, message=message)
     message = "The design meets every requirement by sampling of the model, within 95% confidence."
-    return replace(outcome, message=message)
+    return replace(state, message=message)

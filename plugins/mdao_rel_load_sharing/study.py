@@ -58,7 +58,7 @@ class LoadSharingStudy(mr.Study):
         self._member.refuse_load(name)
         self._declare("add_input", name, *args, **options)
 
-    def add_random_var(self, name: str, *args: Any, **options: Any) -> None:
+    def add_random_var(self, name: Any, *args: Any, **options: Any) -> None:
         self._member.refuse_load(name)
         self._declare("add_random_var", name, *args, **options)
 
@@ -133,7 +133,7 @@ class LoadSharingStudy(mr.Study):
         build, (mission, beta) = super().build_problem, self._target
         return MissionProblem(self._member, mission, lambda: build("ria")), mission, beta
 
-    def build_problem(self, method: str = "ria", *, reports: Any = False) -> om.Problem:
+    def build_problem(self, method: Any = "ria", *, reports: Any = False) -> om.Problem:
         """The double loop, in which either method ends, before `setup()` and with SLSQP."""
         problem, _, beta = self._mission_problem(method)
         return mr.Study(problem.ready(problem.build(beta))).build_problem(reports=reports)

@@ -8,12 +8,12 @@ from scipy import special
 
 from mdao_rel.arrays import Array
 from mdao_rel.errors import ConvergenceError
-from mdao_rel.methods.design_point import find_design_point
-from mdao_rel.methods.global_search import find_regions
-from mdao_rel.methods.joint_point import cut_sets_of, linear_joint_point
+from mdao_rel.methods.form.confirmation import at_origin
+from mdao_rel.methods.form.design_point import find_design_point
+from mdao_rel.methods.form.global_search import find_regions
+from mdao_rel.methods.form.joint_point import cut_sets_of, linear_joint_point
+from mdao_rel.methods.form.searches import MAX_INDEX, DesignPoint, Margin, Status, run_together
 from mdao_rel.methods.sampling.runs import Runs, SearchBudgetError
-from mdao_rel.methods.searches import REACH, DesignPoint, Margin, Status, run_together
-from mdao_rel.methods.survey import at_origin
 
 Points = Mapping[int, Sequence[DesignPoint]]
 
@@ -82,27 +82,27 @@ def overlooked_centres(
 
 def _scale(plane: DesignPoint) -> float:
     """The margin's change over one deviation. Where it is flat, its slope is only rounding."""
-    return max(plane.slope, abs(plane.value) / REACH) or 1.0
+    return max(plane.slope, abs(plane.value) / MAX_INDEX) or 1.0
 
 
 def _mode_points(
     runs: Runs, points: Points | None, least_index: float
 ) -> list[Sequence[DesignPoint]]:
-    margins, modes = runs.for_searches, runs.margin.modes
+    limit_state, modes = runs.for_searches, runs.margin.modes
     if points is not None:
         return [points[mode] for mode in modes]
-    origin = at_origin(margins)
+    origin = at_origin(limit_state)
     found = {mode: origin[mode] for mode in modes}
     rough = _linear_centres(runs, [[point] for point in found.values()])
-    horizon = max(min(map(np.linalg.norm, rough), default=np.inf), least_index) + 2 * _WINDOW
-    near = [mode for mode in modes if not horizon < origin[mode].beta < np.inf]
+    farthest = max(min(map(np.linalg.norm, rough), default=np.inf), least_index) + 2 * _WINDOW
+    near = [mode for mode in modes if not farthest < origin[mode].beta < np.inf]
     searches = [
         find_design_point(
-            Margin(margins, mode), None, _TOLERANCE, check_saddle=False, look_around=False
+            Margin(limit_state, mode), None, _TOLERANCE, check_saddle=False, look_around=False
         )
         for mode in near
     ]
-    found |= dict(zip(near, run_together(margins, searches), strict=True))
+    found |= dict(zip(near, run_together(limit_state, searches), strict=True))
     return [[found[mode]] for mode in modes]
 
 
@@ -121,8 +121,8 @@ def _linear_centres(runs: Runs, by_mode: Sequence[Sequence[DesignPoint]]) -> lis
 def _thinned(centres: Sequence[Array], least_index: float) -> list[Array]:
     kept: list[Array] = []
     for centre in sorted(centres, key=np.linalg.norm):
-        nearest = max(float(np.linalg.norm(kept[0])), least_index) if kept else REACH
-        limit = min(nearest + _WINDOW, REACH)
+        nearest = max(float(np.linalg.norm(kept[0])), least_index) if kept else MAX_INDEX
+        limit = min(nearest + _WINDOW, MAX_INDEX)
         if np.linalg.norm(centre) > limit or len(kept) == _MOST_CENTRES:
             break
         if not kept or np.linalg.norm(np.array(kept) - centre, axis=1).min() > _SAME_REGION:

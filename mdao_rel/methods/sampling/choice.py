@@ -10,19 +10,19 @@ from mdao_rel.arrays import Array, unit
 from mdao_rel.errors import ConvergenceError
 from mdao_rel.events.algebra import Event
 from mdao_rel.methods.event_margin import EventMargin
-from mdao_rel.methods.probes import scouts_around
+from mdao_rel.methods.form.probes import scouts_around
+from mdao_rel.methods.limit_state import LimitStateFunction
 from mdao_rel.methods.sampling.centres import Points, find_centres, overlooked_centres
+from mdao_rel.methods.sampling.estimator import Batch, RunningEstimator
 from mdao_rel.methods.sampling.fitting import Cluster
 from mdao_rel.methods.sampling.importance import (
     clusters_among,
     clusters_beyond,
     importance_sampling,
 )
-from mdao_rel.methods.sampling.monte_carlo import monte_carlo, tally_of
+from mdao_rel.methods.sampling.monte_carlo import estimator_of, monte_carlo
 from mdao_rel.methods.sampling.runs import FEWEST_RUNS, Goal, Runs
 from mdao_rel.methods.sampling.subset import PILOT_SIZE, Ladder, climb, subset_simulation
-from mdao_rel.methods.sampling.tally import Batch, Tally
-from mdao_rel.methods.searches import Margins
 from mdao_rel.progress import Progress
 
 METHODS = ("auto", "monte-carlo", "importance", "subset")
@@ -43,7 +43,7 @@ class Sampled:
     interval: tuple[float, float]
     failed_runs: int
     warnings: tuple[str, ...]
-    tally: Tally | None
+    estimator: RunningEstimator | None
     margin: EventMargin
 
 
@@ -52,13 +52,13 @@ class _Outcome:
     """With `is_bound`, the tally is of a wider event that contains the one asked for."""
 
     method: str
-    tally: Tally
+    estimator: RunningEstimator
     is_bound: bool = False
     warnings: tuple[str, ...] = ()
 
 
 def sample(
-    margins: Margins,
+    limit_state: LimitStateFunction,
     event: Event,
     method: str,
     goal: Goal,
@@ -67,7 +67,7 @@ def sample(
 ) -> Sampled:
     """Estimate an event's probability. `count` gives the model's runs so far."""
     with Progress(f"Sampling {str(event)[:24]}") as progress:
-        runs = Runs(margins, event, goal, count, progress)
+        runs = Runs(limit_state, event, goal, count, progress)
         if method == "monte-carlo":
             outcome = _Outcome(method, monte_carlo(runs))
         elif method == "subset":
@@ -83,7 +83,7 @@ def _adaptively(runs: Runs, points: Points | None, *, may_switch: bool) -> _Outc
     is_origin_safe = runs.is_origin_safe()
     if may_switch and ((points is None and runs.left > _OVERHEAD) or not is_origin_safe):
         pilot = runs.run_plain(min(FEWEST_RUNS, runs.left) // 2)
-        plain = tally_of(pilot)
+        plain = estimator_of(pilot)
         if plain.hits >= 5 and plain.trials_for(goal.cov) < _OVERHEAD + 1.5 / goal.cov**2:
             return _Outcome("monte-carlo", monte_carlo(runs, pilot))
     centres = find_centres(runs, points, _within(goal)) if is_origin_safe else []
@@ -93,17 +93,17 @@ def _adaptively(runs: Runs, points: Points | None, *, may_switch: bool) -> _Outc
             return outcome
     # No design point shows the way, so let the levels of subset simulation find the failures.
     ladder, first = _pilot_ladder(runs, pilot)
-    is_rare = ladder.levels or (not may_switch and ladder.tally.pf < 0.5)
+    is_rare = ladder.levels or (not may_switch and ladder.estimator.pf < 0.5)
     if ladder.has_arrived and is_rare and runs.left > _OVERHEAD:
-        clusters = clusters_among(ladder.tally.failures()[0].u, 0.3 if ladder.levels else 1.0)
-        if outcome := _by_importance(runs, points, [], clusters, ladder.tally.pf, may_switch):
+        clusters = clusters_among(ladder.estimator.failures()[0].u, 0.3 if ladder.levels else 1.0)
+        if outcome := _by_importance(runs, points, [], clusters, ladder.estimator.pf, may_switch):
             return outcome
     return _by_subsets(runs, ladder, first)
 
 
 def _doubted(outcome: _Outcome) -> _Outcome:
     """An event that is rare though it occurs at the medians had no search for its regions."""
-    if outcome.method == "monte-carlo" or outcome.tally.pf >= 0.5:
+    if outcome.method == "monte-carlo" or outcome.estimator.pf >= 0.5:
         return outcome
     warning = (
         "The medians fail, so no search was made for regions of failure farther out, and the "
@@ -129,19 +129,19 @@ def _by_importance(
     hopeless = _subset_spread(rough_pf) if may_switch else np.inf
     if not (first := importance_sampling(runs, clusters, rough_pf, hopeless)):
         return None
-    tally, fitted = first
-    if not (further := overlooked_centres(runs, points, _within(runs.goal), centres, tally.pf)):
-        return _Outcome("importance", tally)
+    estimator, fitted = first
+    if not (further := overlooked_centres(runs, points, _within(runs.goal), centres, estimator.pf)):
+        return _Outcome("importance", estimator)
     added, added_pf = clusters_beyond(runs, further)
     # Half of the draws for each, since a design point says little of what its region holds.
-    if whole := importance_sampling(runs, [*fitted, *added], tally.pf + min(added_pf, 0.5)):
+    if whole := importance_sampling(runs, [*fitted, *added], estimator.pf + min(added_pf, 0.5)):
         return _Outcome("importance", whole[0])
     nearest = np.linalg.norm(further, axis=1).min()
     warning = (
         f"There is failure {nearest:.2g} standard deviations out, in a region that could not be "
         "sampled, so the true probability may be far higher. Allow more runs."
     )
-    return _Outcome("importance", tally, warnings=(warning,))
+    return _Outcome("importance", estimator, warnings=(warning,))
 
 
 def _subset_spread(pf: float) -> float:
@@ -165,18 +165,18 @@ def _pilot_ladder(runs: Runs, pilot: Batch | None) -> tuple[Ladder, Batch]:
 
 
 def _by_subsets(runs: Runs, ladder: Ladder, first: Batch) -> _Outcome:
-    is_flat = ladder.tally.pf == 1
+    is_flat = ladder.estimator.pf == 1
     if not ladder.levels and (ladder.has_arrived or is_flat or runs.left < len(first)):
         # The pilot has rescaled the modes, and depths must compare across batches.
         return _Outcome("monte-carlo", monte_carlo(runs, runs.batch(first.u, first.by_mode)))
-    tally = subset_simulation(runs, ladder) if ladder.has_arrived else ladder.tally
-    return _Outcome("subset", tally, not ladder.has_arrived, _missed_regions(runs, tally))
+    estimator = subset_simulation(runs, ladder) if ladder.has_arrived else ladder.estimator
+    return _Outcome("subset", estimator, not ladder.has_arrived, _missed_regions(runs, estimator))
 
 
-def _missed_regions(runs: Runs, tally: Tally) -> tuple[str, ...]:
+def _missed_regions(runs: Runs, estimator: RunningEstimator) -> tuple[str, ...]:
     """A warning if failure lies nearer than the chains came: the margin can lead them astray."""
-    nearest = np.linalg.norm(tally.failures()[0].u, axis=1).min()
-    radius = min(nearest, -special.ndtri(min(tally.pf, 0.5))) - 0.2
+    nearest = np.linalg.norm(estimator.failures()[0].u, axis=1).min()
+    radius = min(nearest, -special.ndtri(min(estimator.pf, 0.5))) - 0.2
     scouts = radius * np.unique(unit(scouts_around(runs.size, 1.0)).round(8), axis=0)
     if radius < 1 or runs.left <= len(scouts) or not runs.is_origin_safe():
         return ()
@@ -189,15 +189,15 @@ def _missed_regions(runs: Runs, tally: Tally) -> tuple[str, ...]:
 
 
 def _report(runs: Runs, outcome: _Outcome) -> Sampled:
-    tally, goal, warnings = outcome.tally, runs.goal, list(outcome.warnings)
-    runs.check_failed_runs(tally.broken_pf, tally.pf)
+    estimator, goal, warnings = outcome.estimator, runs.goal, list(outcome.warnings)
+    runs.check_failed_runs(estimator.broken_pf, estimator.pf)
     if runs.failed:
         warnings.append(
             f"{runs.failed:,} model runs failed and were counted as failures. They make up "
-            f"{tally.broken_pf / (tally.pf or 1.0):.1%} of the probability."
+            f"{estimator.broken_pf / (estimator.pf or 1.0):.1%} of the probability."
         )
-    pf, cov, interval = tally.pf, tally.cov, tally.interval
-    is_bound = outcome.is_bound or tally.hits == 0
+    pf, cov, interval = estimator.pf, estimator.cov, estimator.interval
+    is_bound = outcome.is_bound or estimator.hits == 0
     if is_bound:
         pf, cov, interval = interval[1], np.inf, (0.0, interval[1])
     is_settled = goal.is_low_enough(interval[1])
@@ -206,12 +206,12 @@ def _report(runs: Runs, outcome: _Outcome) -> Sampled:
             f"Too few failures were seen in {runs.spent:,} runs for an estimate. The probability "
             "given is an upper confidence limit."
         )
-    elif not is_settled and (cov > goal.cov or not tally.is_telling):
+    elif not is_settled and (cov > goal.cov or not estimator.is_telling):
         warnings.append(
             f"max_runs={goal.max_runs:,.0f} ended the sampling at a c.o.v. of {cov:.2g} from "
-            f"{tally.hits:,} failures, where {goal.cov:g} was asked for. Allow more runs."
+            f"{estimator.hits:,} failures, where {goal.cov:g} was asked for. Allow more runs."
         )
-    seen = None if is_bound else tally
+    seen = None if is_bound else estimator
     return Sampled(
         outcome.method, pf, cov, interval, runs.failed, tuple(warnings), seen, runs.margin
     )

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import special
 
 from mdao_rel.arrays import Array
+from mdao_rel.methods.sampling.estimator import RunningEstimator
 from mdao_rel.methods.sampling.fitting import Cluster, effective_count, refit
 from mdao_rel.methods.sampling.mixture import Bell, Mixture, beyond
 from mdao_rel.methods.sampling.runs import Runs
-from mdao_rel.methods.sampling.tally import Tally
 
 _MOST_FITS = 16
 _TRIES, _MOST_NARROWINGS = 8, 10
@@ -89,26 +89,30 @@ class _History:
 
 def importance_sampling(
     runs: Runs, clusters: list[Cluster], rough_pf: float, hopeless: float = np.inf
-) -> tuple[Tally, list[Cluster]] | None:
+) -> tuple[RunningEstimator, list[Cluster]] | None:
     """The tally and the fitted clusters; None without failures or for a spread above `hopeless`.
 
     A batch is scored against the mixture that it was drawn from, which was fixed beforehand, so
     that adapting brings no bias. Stopping and restarting do bring a little, since large weights
     delay the one and prompt the other: up to about a fifth of the c.o.v., downwards.
     """
-    history, tally = _History(runs.size), Tally(max(rough_pf, 1e-300))
-    mixture = _mixture(clusters, tally.unit)
+    history, estimator = _History(runs.size), RunningEstimator(max(rough_pf, 1e-300))
+    mixture = _mixture(clusters, estimator.unit)
     first = max(100, 3 * runs.size, 6 * len(clusters))
     count = min(first, runs.largest_batch, runs.left)
     fewest = _FEWEST_TRIALS / np.clip(runs.goal.cov, 0.01, 0.15)
     while count:
         batch = runs.run(mixture.draw(runs.rng, count))
         failures = batch[batch.margin <= 0]
-        tally.add(count, failures, np.exp(-mixture.log_ratio(failures.u) - np.log(tally.unit)))
-        runs.check_failed_runs(tally.broken_pf, tally.pf)
+        estimator.add(
+            count, failures, np.exp(-mixture.log_ratio(failures.u) - np.log(estimator.unit))
+        )
+        runs.check_failed_runs(estimator.broken_pf, estimator.pf)
         # The fewer the trials, the more room is left for regions that they have not met.
-        is_far_below = runs.goal.is_low_enough(tally.interval[1] * (1 + 1000 / tally.trials))
-        if runs.goal.is_met(tally) and (tally.trials >= fewest or is_far_below):
+        is_far_below = runs.goal.is_low_enough(
+            estimator.interval[1] * (1 + 1000 / estimator.trials)
+        )
+        if runs.goal.is_met(estimator) and (estimator.trials >= fewest or is_far_below):
             break
         if len(history.stages) < _MOST_FITS and history.u.size < 2 * runs.largest_batch * runs.size:
             history.add(mixture, count, failures.u)
@@ -118,22 +122,24 @@ def importance_sampling(
                 clusters = refit(clusters, history.u, history.weights)
                 mixture = _mixture(clusters, history.pf)
                 expected = history.spread_under(mixture)
-                if _should_restart(tally, expected, history, runs):
-                    tally = Tally(history.pf)
+                if _should_restart(estimator, expected, history, runs):
+                    estimator = RunningEstimator(history.pf)
                     count = min(int(first * 1.3 ** len(history.stages)), runs.largest_batch)
                     count = min(count, runs.left)
                     continue
-        elif tally.spread > hopeless and runs.left > runs.spent:
+        elif estimator.spread > hopeless and runs.left > runs.spent:
             return None
-        count = runs.next_trials(tally, growth=0.6, fewest=fewest)
-    return (tally, _as_guesses(clusters)) if tally.hits else None
+        count = runs.next_trials(estimator, growth=0.6, fewest=fewest)
+    return (estimator, _as_guesses(clusters)) if estimator.hits else None
 
 
-def _should_restart(tally: Tally, expected: float, history: _History, runs: Runs) -> bool:
+def _should_restart(
+    estimator: RunningEstimator, expected: float, history: _History, runs: Runs
+) -> bool:
     """Whether the trials so far were so poorly aimed that the goal is nearer without them."""
-    is_poor = tally.spread > 3 * expected + tally.trials * runs.goal.cov**2 + 1
+    is_poor = estimator.spread > 3 * expected + estimator.trials * runs.goal.cov**2 + 1
     is_unsettled = effective_count(history.weights) < 15 + runs.size / 2
-    return (is_poor or is_unsettled) and runs.left > 2 * tally.trials
+    return (is_poor or is_unsettled) and runs.left > 2 * estimator.trials
 
 
 def _mixture(clusters: Sequence[Cluster], pf: float) -> Mixture:

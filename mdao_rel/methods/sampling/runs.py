@@ -12,8 +12,8 @@ from mdao_rel.arrays import Array, as_number
 from mdao_rel.errors import ConvergenceError, InputError, ReliabilityWarning, unknown_name
 from mdao_rel.events.algebra import Event
 from mdao_rel.methods.event_margin import EventMargin
-from mdao_rel.methods.sampling.tally import Batch, Tally
-from mdao_rel.methods.searches import Margins
+from mdao_rel.methods.limit_state import LimitStateFunction, LimitStateWrapper
+from mdao_rel.methods.sampling.estimator import Batch, RunningEstimator
 from mdao_rel.progress import Progress
 
 FEWEST_RUNS = 100
@@ -55,9 +55,9 @@ class Goal:
     def is_low_enough(self, upper_limit: float) -> bool:
         return self.stop_below is not None and upper_limit < self.stop_below
 
-    def is_met(self, tally: Tally) -> bool:
-        is_precise = tally.cov * tally.caution <= self.cov
-        return tally.is_telling and (is_precise or self.is_low_enough(tally.interval[1]))
+    def is_met(self, estimator: RunningEstimator) -> bool:
+        is_precise = estimator.cov * estimator.caution <= self.cov
+        return estimator.is_telling and (is_precise or self.is_low_enough(estimator.interval[1]))
 
 
 class SearchBudgetError(Exception):
@@ -69,18 +69,18 @@ class Runs:
 
     def __init__(
         self,
-        margins: Margins,
+        limit_state: LimitStateFunction,
         event: Event,
         goal: Goal,
         count: Callable[[], int],
         progress: Progress,
     ) -> None:
-        self._margins, self._count, self._progress = margins, count, progress
-        self.event, self.goal, self.size = event, goal, margins.size
-        self.for_searches = _Rationed(margins, self)
+        self._limit_state, self._count, self._progress = limit_state, count, progress
+        self.event, self.goal, self.size = event, goal, limit_state.size
+        self.for_searches = _Rationed(limit_state, self)
         self.margin = EventMargin(self.for_searches, event)
         self.rng = np.random.default_rng(goal.seed)
-        self.largest_batch = max(_BATCH_NUMBERS // (margins.size + len(margins.names)), 100)
+        self.largest_batch = max(_BATCH_NUMBERS // (limit_state.size + len(limit_state.names)), 100)
         self.failed = 0
         # A first run that only showed the shapes of the outputs is part of this budget.
         self._before = count() if count() > 1 else 0
@@ -97,7 +97,7 @@ class Runs:
         return max(int(self.goal.max_runs) - self.spent, 0)
 
     def run(self, u: Array) -> Batch:
-        by_mode = self._margins.sample(u)[:, self.margin.modes]
+        by_mode = self._limit_state.sample(u)[:, self.margin.modes]
         batch = self.batch(u, by_mode)
         self.failed += int(np.isneginf(batch.margin).sum())
         self.show()
@@ -108,7 +108,7 @@ class Runs:
         return Batch(u, by_mode, np.where(np.isnan(margin), -np.inf, margin))
 
     def is_origin_safe(self) -> bool:
-        by_mode = self._margins.values(np.zeros((1, self.size)))[:, self.margin.modes]
+        by_mode = self._limit_state.values(np.zeros((1, self.size)))[:, self.margin.modes]
         return bool(self.margin.combine(by_mode)[0] > 0)
 
     def run_plain(self, count: int) -> Batch:
@@ -121,17 +121,18 @@ class Runs:
         matters = broken_pf > _HARMLESS_SHARE * max(pf, self.goal.stop_below or 0.0)
         if matters and self.goal.on_failure == "stop":
             raise ConvergenceError(
-                f"{self._margins.failure(' on a sample')} If a failed run means a failed design, "
+                f"{self._limit_state.failure(' on a sample')} If a failed run means a failed "
+                "design, "
                 "pass on_failure='count'."
             )
 
     def next_trials(
-        self, tally: Tally, *, growth: float, cost: float = 1.0, fewest: float = 0.0
+        self, estimator: RunningEstimator, *, growth: float, cost: float = 1.0, fewest: float = 0.0
     ) -> int:
         """The size of the next batch, at `cost` runs a trial; 0 if the runs are used up."""
-        missing = max(tally.trials_for(self.goal.cov), fewest + 1) - tally.trials
+        missing = max(estimator.trials_for(self.goal.cov), fewest + 1) - estimator.trials
         self._expect(missing * cost)
-        wanted = np.clip(missing, 0.05 * tally.trials + 16, growth * tally.trials + 16)
+        wanted = np.clip(missing, 0.05 * estimator.trials + 16, growth * estimator.trials + 16)
         return int(min(wanted, self.largest_batch, self.left / cost))
 
     def _expect(self, more: float) -> None:
@@ -153,31 +154,13 @@ class Runs:
         self._progress.update(fraction, f"{self.spent:,} runs")
 
 
-class _Rationed:
-    """`Margins` that let searches use up to half of the runs."""
+class _Rationed(LimitStateWrapper):
+    """Lets searches use up to half of the runs."""
 
-    def __init__(self, margins: Margins, runs: Runs) -> None:
-        self._margins, self._runs = margins, runs
-        self.size, self.names = margins.size, margins.names
+    def __init__(self, limit_state: LimitStateFunction, runs: Runs) -> None:
+        super().__init__(limit_state)
+        self._runs = runs
         self._broken: set[bytes] = set()
-
-    @property
-    def last_failure(self) -> str:
-        return self._margins.last_failure
-
-    def failure(self, doing: str = "") -> ConvergenceError:
-        return self._margins.failure(doing)
-
-    def sample(self, u: Array) -> Array:
-        return self._margins.sample(u)
-
-    @property
-    def noise(self) -> Array:
-        return self._margins.noise
-
-    @property
-    def difference_step(self) -> float:
-        return self._margins.difference_step
 
     def _allow(self, runs: int) -> None:
         self._runs.show()
@@ -186,7 +169,7 @@ class _Rationed:
 
     def values(self, u: Array, *, gradients_follow: bool = False) -> Array:
         self._allow(len(u))
-        values = self._margins.values(u, gradients_follow=gradients_follow)
+        values = self.inner.values(u, gradients_follow=gradients_follow)
         is_broken = np.isnan(values[:, self._runs.margin.modes]).any(axis=1)
         broken = {point.tobytes() for point in u[is_broken]}
         self._runs.failed += len(broken - self._broken)
@@ -195,4 +178,4 @@ class _Rationed:
 
     def gradients(self, u: Array) -> Array:
         self._allow(len(u) * 2 * self.size)
-        return self._margins.gradients(u)
+        return self.inner.gradients(u)

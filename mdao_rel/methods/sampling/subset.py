@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mdao_rel.arrays import Array
-from mdao_rel.methods.sampling.monte_carlo import tally_of
+from mdao_rel.methods.sampling.estimator import Batch, RunningEstimator
+from mdao_rel.methods.sampling.monte_carlo import estimator_of
 from mdao_rel.methods.sampling.runs import Runs
-from mdao_rel.methods.sampling.tally import Batch, Tally
 
 PILOT_SIZE = 500
 _SHARE = 0.1
@@ -34,7 +34,7 @@ class Ladder:
     """The pilot's levels and its estimate, which is that of its last level if it met no failure."""
 
     levels: list[Level]
-    tally: Tally
+    estimator: RunningEstimator
     has_arrived: bool
 
 
@@ -48,10 +48,10 @@ def climb(runs: Runs, first: Batch) -> Ladder:
     while True:
         threshold = _next_threshold(batch.margin)
         inside = batch.margin <= threshold
-        reached = Tally(weight)
+        reached = RunningEstimator(weight)
         _count(reached, len(first), batch[inside], roots[inside])
         if threshold == 0:
-            return Ladder(levels, reached if levels else tally_of(batch), has_arrived=True)
+            return Ladder(levels, reached if levels else estimator_of(batch), has_arrived=True)
         is_far = reached.pf < _SMALLEST_PF or runs.goal.is_low_enough(1.5 * reached.interval[1])
         if inside.all() or is_far or runs.left < len(first):
             return Ladder(levels, reached, has_arrived=False)
@@ -83,24 +83,28 @@ def _chains(runs: Runs, seeds: Batch, level: Level, *, adapt: bool = False) -> t
     return Batch.joined(states), step
 
 
-def _count(tally: Tally, trials: int, failures: Batch, roots: np.ndarray) -> None:
-    tally.add(trials, failures, np.ones(len(failures)), np.bincount(roots).astype(float))
+def _count(estimator: RunningEstimator, trials: int, failures: Batch, roots: np.ndarray) -> None:
+    estimator.add(trials, failures, np.ones(len(failures)), np.bincount(roots).astype(float))
 
 
-def subset_simulation(runs: Runs, ladder: Ladder) -> Tally:
+def subset_simulation(runs: Runs, ladder: Ladder) -> RunningEstimator:
     """Trials on the pilot's levels. The pilot's own estimate serves if few runs are left."""
-    tally = Tally(ladder.tally.unit)
+    estimator = RunningEstimator(ladder.estimator.unit)
     cost = 1.0 + len(ladder.levels)
-    count = ladder.tally.trials
+    count = ladder.estimator.trials
     if runs.left < 2 * cost * count:
-        return ladder.tally
-    while count and _add_trials(runs, ladder.levels, count, tally) and not runs.goal.is_met(tally):
-        runs.check_failed_runs(tally.broken_pf, tally.pf)
-        count = runs.next_trials(tally, growth=1.0, cost=1.5 * cost)
-    return tally if tally.hits else ladder.tally
+        return ladder.estimator
+    while (
+        count
+        and _add_trials(runs, ladder.levels, count, estimator)
+        and not runs.goal.is_met(estimator)
+    ):
+        runs.check_failed_runs(estimator.broken_pf, estimator.pf)
+        count = runs.next_trials(estimator, growth=1.0, cost=1.5 * cost)
+    return estimator if estimator.hits else ladder.estimator
 
 
-def _add_trials(runs: Runs, levels: list[Level], count: int, tally: Tally) -> bool:
+def _add_trials(runs: Runs, levels: list[Level], count: int, estimator: RunningEstimator) -> bool:
     """False if the runs gave out first; the unfinished trials are then not counted."""
     batch, roots = runs.run_plain(count), np.arange(count)
     for level in levels:
@@ -111,5 +115,5 @@ def _add_trials(runs: Runs, levels: list[Level], count: int, tally: Tally) -> bo
             break
         batch, _ = _chains(runs, batch[inside], level)
         roots = np.tile(roots[inside], level.length)
-    _count(tally, count, batch[batch.margin <= 0], roots[batch.margin <= 0])
+    _count(estimator, count, batch[batch.margin <= 0], roots[batch.margin <= 0])
     return True

@@ -9,7 +9,7 @@ gives it from all the failures instead: for a field a, `E[u . a - div a | failur
 import numpy as np
 
 from mdao_rel.arrays import Array
-from mdao_rel.methods.sampling.tally import Batch
+from mdao_rel.methods.sampling.estimator import Batch
 
 
 def near_surface(failures: Batch, weights: Array, count: int) -> tuple[Batch, Array]:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from mdao_rel.events.diagram import Diagram
-from mdao_rel.methods.system.margins import QUICK, Margins
+from mdao_rel.methods.system.linear_system import QUICK, LinearSystem
 from mdao_rel.methods.system.normal import sobol_points
 from mdao_rel.probability.distribution import log_normal_density
 
@@ -20,11 +20,11 @@ class Conditioned:
     failure, nor tell the entries of a singular matrix apart.
     """
 
-    def __init__(self, margins: Margins, method: str) -> None:
+    def __init__(self, system: LinearSystem, method: str) -> None:
         if method == "independent":
-            margins = Margins(margins.event, margins.names, margins.beta, np.eye(len(margins.beta)))
-        self._margins = margins
-        self._used = [margins.names.index(name) for name in margins.event.names]
+            system = LinearSystem(system.event, system.names, system.beta, np.eye(len(system.beta)))
+        self._system = system
+        self._used = [system.names.index(name) for name in system.event.names]
 
     @cached_property
     def birnbaum(self) -> np.ndarray:
@@ -36,7 +36,7 @@ class Conditioned:
     @cached_property
     def dpf_dcorrelation(self) -> np.ndarray:
         """By Plackett's identity, d pf / d rho_ij is the mixed derivative to beta_i and beta_j."""
-        beta = self._margins.beta
+        beta = self._system.beta
         mixed = -np.exp(log_normal_density(np.clip(beta, -40, 40)))[:, None] * self._solved[1]
         # Of the two ways round, holding the less likely mode is the more precise.
         rarer = np.sign(np.subtract.outer(*[np.minimum(np.abs(beta), 40)] * 2))
@@ -48,35 +48,35 @@ class Conditioned:
     @cached_property
     def _solved(self) -> tuple[np.ndarray, np.ndarray]:
         """The Birnbaum importances, and their derivatives to the indices."""
-        size = len(self._margins.beta)
+        size = len(self._system.beta)
         birnbaum, slopes = np.zeros(size), np.zeros((size, size))
         for mode in self._used:
             indices = []
             for sign in (1, -1):
-                margins, deviation = self._margins.given(mode, failed=sign > 0)
-                solution = margins.solve("auto", QUICK, full=True, exact=True)
+                system, deviation = self._system.given(mode, failed=sign > 0)
+                solution = system.solve("auto", QUICK, full=True, exact=True)
                 d_pf = -np.exp(log_normal_density(solution.index)) * solution.d_beta
                 slopes[mode] += sign * d_pf / np.where(deviation > 0, deviation, np.inf)
                 indices.append(solution.index)
             birnbaum[mode] = _difference(*indices)
             # At a twin, pf changes as the square root of the change in correlation.
-            slopes[mode, (deviation == 0) & (margins.beta == 0)] = np.nan
+            slopes[mode, (deviation == 0) & (system.beta == 0)] = np.nan
         return self._within_polarity(birnbaum), slopes
 
     def _counted(self) -> np.ndarray:
         """How often each mode decides the event, among plain draws with that mode at its limit."""
-        margins = self._margins
-        diagram = Diagram(margins.event, margins.names)
-        size, dimension = margins.directions.shape
+        system = self._system
+        diagram = Diagram(system.event, system.names)
+        size, dimension = system.directions.shape
         count = 4096 if size <= 256 else 512
-        draws = margins.directions @ sobol_points(count, 0, dimension)[1].T
+        draws = system.directions @ sobol_points(count, 0, dimension)[1].T
         birnbaum = np.zeros(size)
         for modes in np.array_split(self._used, 1 + len(self._used) * size * count // 2**24):
             states = np.empty((size, 2, len(modes), count), dtype=bool)
             for column, mode in enumerate(modes):
-                along = margins.directions @ margins.directions[mode]
-                level = np.clip(margins.beta[mode], -1e3, 1e3)
-                excess = draws + np.outer(along, level - draws[mode]) - margins.beta[:, None]
+                along = system.directions @ system.directions[mode]
+                level = np.clip(system.beta[mode], -1e3, 1e3)
+                excess = draws + np.outer(along, level - draws[mode]) - system.beta[:, None]
                 for twin in np.flatnonzero(np.abs(excess[:, :2]).max(axis=1) < 1e-12):
                     excess[twin] = np.random.default_rng(twin).normal(size=count)
                 states[:, :, column] = (excess > 0)[:, None]
@@ -86,7 +86,7 @@ class Conditioned:
         return birnbaum
 
     def _within_polarity(self, birnbaum: np.ndarray) -> np.ndarray:
-        polarity = Diagram(self._margins.event, self._margins.names).polarity
+        polarity = Diagram(self._system.event, self._system.names).polarity
         return np.where(polarity * birnbaum < 0, 0.0, birnbaum)
 
 

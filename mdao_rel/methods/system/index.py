@@ -16,7 +16,7 @@ from mdao_rel.methods.system.inputs import (
     factorised,
     unit_rows,
 )
-from mdao_rel.methods.system.margins import PRECISE, QUICK, Margins, check_method
+from mdao_rel.methods.system.linear_system import PRECISE, QUICK, LinearSystem, check_method
 from mdao_rel.methods.system.solution import Solution
 
 _MOST_VARIABLES = 64
@@ -32,10 +32,10 @@ class SystemIndex:
     """Everything is computed on first use. Ask for a derivative first: the value comes with it."""
 
     def __init__(
-        self, margins: Margins, method: str, carry_back: Callable[[np.ndarray], np.ndarray]
+        self, system: LinearSystem, method: str, carry_back: Callable[[np.ndarray], np.ndarray]
     ) -> None:
         check_method(method)
-        self._margins, self._method, self._carry_back = margins, method, carry_back
+        self._system, self._method, self._carry_back = system, method, carry_back
 
     @property
     def beta(self) -> float:
@@ -66,7 +66,7 @@ class SystemIndex:
     @cached_property
     def importance(self) -> np.ndarray:
         """P(the mode fails | the event)."""
-        solution = self._margins.solve(self._method, PRECISE, full=True, exact=True)
+        solution = self._system.solve(self._method, PRECISE, full=True, exact=True)
         return np.clip(solution.importance, 0, 1)
 
     @cached_property
@@ -78,26 +78,26 @@ class SystemIndex:
         return self._solve(full=True)
 
     def _solve(self, full: bool) -> Solution:
-        margins = self._margins
-        solution = margins.solve(self._method, QUICK, full=full, exact=False)
+        system = self._system
+        solution = system.solve(self._method, QUICK, full=full, exact=False)
         if abs(solution.index) <= _SETTLED:
             return solution
         side = np.sign(solution.index)
-        if margins.diagram.constant is not None:
+        if system.diagram.constant is not None:
             return replace(solution, index=float(side * _SETTLED))
         # As modes come to exclude each other the true index runs to infinity, and then has no
         # slope. It is capped by that of modes with a little independent scatter, which has one.
         for scatter in _SCATTERS:
             kept = np.sqrt(1 - scatter**2)
-            rows = np.hstack([kept * margins.directions, scatter * np.eye(len(margins.beta))])
-            loose = replace(margins, directions=rows).solve("auto", QUICK, full=full, exact=False)
+            rows = np.hstack([kept * system.directions, scatter * np.eye(len(system.beta))])
+            loose = replace(system, directions=rows).solve("auto", QUICK, full=full, exact=False)
             if np.isfinite(loose.index):
                 break
         cap = float(loose.index + side * _SETTLED)
         if side * solution.index <= side * cap:
             return solution
-        slope = kept * loose.d_directions[:, : margins.directions.shape[1]]
-        slope -= (slope * margins.directions).sum(axis=1, keepdims=True) * margins.directions
+        slope = kept * loose.d_directions[:, : system.directions.shape[1]]
+        slope -= (slope * system.directions).sum(axis=1, keepdims=True) * system.directions
         note = (
             f"The linearised event seems {'impossible' if side > 0 else 'certain'}, so its "
             "index only shows the way. Check the event and the limits of its modes."
@@ -121,12 +121,12 @@ def system_index(
     unit, lengths = unit_rows(names, directions)
     columns = np.shape(directions)[1]
     if unit.shape[1] <= max(_MOST_VARIABLES, len(names)):
-        margins = Margins(event, names, beta, unit)
-        return SystemIndex(margins, method, partial(_to_rows, columns, lengths))
+        system = LinearSystem(event, names, beta, unit)
+        return SystemIndex(system, method, partial(_to_rows, columns, lengths))
     # A few modes in many variables span a small space, which is quicker to sample.
     factor, pivots = factorised(unit @ unit.T)
     carry_back = partial(_through_matrix, unit, factor, pivots, columns, lengths)
-    return SystemIndex(Margins(event, names, beta, factor), method, carry_back)
+    return SystemIndex(LinearSystem(event, names, beta, factor), method, carry_back)
 
 
 def index_from_correlation(
@@ -140,8 +140,8 @@ def index_from_correlation(
     names = tuple(names)
     factor, pivots = factorised(checked_correlation(names, correlation, _MATRIX_SLACK))
     event, beta = expanded(as_event(event), names), checked_indices(names, beta)
-    margins = Margins(event, names, beta, factor)
-    return SystemIndex(margins, method, partial(factor_adjoint, factor, pivots))
+    system = LinearSystem(event, names, beta, factor)
+    return SystemIndex(system, method, partial(factor_adjoint, factor, pivots))
 
 
 def _to_rows(columns: int, lengths: np.ndarray, d_unit: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from mdao_rel.errors import ReliabilityWarning
 from mdao_rel.events.algebra import Event
 from mdao_rel.methods.system.conditional import Conditioned
 from mdao_rel.methods.system.inputs import checked_problem, factorised
-from mdao_rel.methods.system.margins import PRECISE, Margins, check_method
+from mdao_rel.methods.system.linear_system import PRECISE, LinearSystem, check_method
 from mdao_rel.probability.distribution import log_normal_density
 
 
@@ -53,8 +53,8 @@ def system_probability(
     """
     check_method(method)
     event, names, indices, matrix = checked_problem(event, beta, correlation)
-    margins = Margins(event, names, indices, factorised(matrix)[0])
-    solution = margins.solve(method, PRECISE, full=True, exact=True)
+    system = LinearSystem(event, names, indices, factorised(matrix)[0])
+    solution = system.solve(method, PRECISE, full=True, exact=True)
     for message in solution.warnings:
         warnings.warn(message, ReliabilityWarning, stacklevel=2)
     d_pf = -np.exp(log_normal_density(solution.index)) * solution.d_beta
@@ -65,5 +65,5 @@ def system_probability(
         dict(zip(names, d_pf.tolist(), strict=True)),
         dict(zip(names, np.clip(solution.importance, 0, 1).tolist(), strict=True)),
         solution.warnings,
-        Conditioned(margins, method),
+        Conditioned(system, method),
     )

@@ -10,7 +10,7 @@ from mdao_rel.methods.system.solution import Solution
 from mdao_rel.probability.distribution import log_normal_density
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
-_UNDERFLOW_REACH = 38.0
+_UNDERFLOW_RADIUS = 38.0
 _SMALLEST = 1e-280
 # A loading of 1 makes a step. Rounded off this little, it keeps its derivative.
 _LEAST_DEVIATION = 1e-9
@@ -23,20 +23,20 @@ def factor_solution(
 ) -> Solution | None:
     """Solve for finite indices; None if a tail underflows. `guess` is roughly the index."""
     deviation = np.sqrt(np.maximum(1 - (loadings**2).sum(axis=1), _LEAST_DEVIATION**2))
-    reach = _UNDERFLOW_REACH if guess is None else min(np.hypot(guess, 7.0), _UNDERFLOW_REACH)
+    radius = _UNDERFLOW_RADIUS if guess is None else min(np.hypot(guess, 7.0), _UNDERFLOW_RADIUS)
     if loadings.shape[1] == 1:
-        sums, error = _Line(diagram, beta, loadings[:, 0], deviation).integrate(reach, 1e-10)
+        sums, error = _Line(diagram, beta, loadings[:, 0], deviation).integrate(radius, 1e-10)
     else:
-        sums, error = _grid(diagram, beta, loadings, deviation, reach)
+        sums, error = _grid(diagram, beta, loadings, deviation, radius)
     (pf, survival), d_pf, joint = sums[:2], *np.split(sums[2:], 2)
     tail = min(pf, survival)
     if tail < _SMALLEST:
         return None
     index = -ndtri(pf) if pf <= survival else ndtri(survival)
     # Rounding leaves the deviation of a loading near 1 uncertain, which blurs that mode's step.
-    blur = np.minimum(1e-15 / deviation, 3e-8) @ np.abs(d_pf)
+    round_off = np.minimum(1e-15 / deviation, 3e-8) @ np.abs(d_pf)
     slope = -d_pf / np.exp(log_normal_density(index))
-    relative = (error + blur) / tail + 1e-11
+    relative = (error + round_off) / tail + 1e-11
     return Solution(float(index), float(relative), slope, np.zeros((len(beta), 0)), joint / pf)
 
 
@@ -49,8 +49,8 @@ class _Line:
         self._diagram, self._beta = diagram, beta
         self._loading, self._deviation = loading, deviation
 
-    def integrate(self, reach: float, tolerance: float) -> tuple[np.ndarray, float]:
-        edges = self._edges(reach)
+    def integrate(self, radius: float, tolerance: float) -> tuple[np.ndarray, float]:
+        edges = self._edges(radius)
         left, right = edges[:-1], edges[1:]
         coarse = self._panels(left, right)[:, :2]
         sums, error = np.zeros(2 + 2 * len(self._beta)), 0.0
@@ -70,7 +70,7 @@ class _Line:
             left, right, coarse = left[again], right[again], halves[:, ~settled, :2].reshape(-1, 2)
         return sums, error
 
-    def _edges(self, reach: float) -> np.ndarray:
+    def _edges(self, radius: float) -> np.ndarray:
         """Even panels, and narrow ones wherever a mode passes quickly from safe to failed."""
         steep = self._deviation < 0.2 * np.abs(self._loading)
         loading = self._loading[steep, None]
@@ -78,7 +78,7 @@ class _Line:
         width = 2 ** np.ceil(np.log2(self._deviation[steep, None] / np.abs(loading)))
         centre = np.round(self._beta[steep, None] / loading / width)
         near = ((centre + np.array([-32, -10, -5, -2, 0, 2, 5, 10, 32])) * width).ravel()
-        whole = np.ceil(reach)
+        whole = np.ceil(radius)
         return np.union1d(np.arange(-whole, whole + 1), near[np.abs(near) < whole])
 
     def _panels(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -100,19 +100,21 @@ class _Line:
 
 
 def _grid(
-    diagram: Diagram, beta: np.ndarray, loadings: np.ndarray, deviation: np.ndarray, reach: float
+    diagram: Diagram, beta: np.ndarray, loadings: np.ndarray, deviation: np.ndarray, radius: float
 ) -> tuple[np.ndarray, float]:
     """Lines along the first factor, on a grid of the others that is halved until it settles."""
     others = loadings.shape[1] - 1
     lines: dict[tuple[float, ...], np.ndarray] = {}
-    sums, error, step = None, np.inf, 2.0 ** np.ceil(np.log2(reach / 10))
+    sums, error, step = None, np.inf, 2.0 ** np.ceil(np.log2(radius / 10))
     while sums is None or (error > 1e-6 * sums[:2].min() and len(lines) * 2**others < _MOST_LINES):
-        ticks = step * np.arange(-(reach // step), reach // step + 1)
+        ticks = step * np.arange(-(radius // step), radius // step + 1)
         for point in product(ticks, repeat=others):
             at = np.array(point)
-            if point not in lines and at @ at < reach**2:
+            if point not in lines and at @ at < radius**2:
                 line = _Line(diagram, beta - loadings[:, 1:] @ at, loadings[:, 0], deviation)
-                lines[point] = line.integrate(reach, 1e-6)[0] * np.exp(log_normal_density(at).sum())
+                lines[point] = line.integrate(radius, 1e-6)[0] * np.exp(
+                    log_normal_density(at).sum()
+                )
         coarse, sums = sums, np.sum(list(lines.values()), axis=0) * step**others
         if coarse is not None:
             error = np.abs(sums - coarse)[np.argmin(sums[:2])]

@@ -33,14 +33,14 @@ class Solution:
     @property
     def warnings(self) -> tuple[str, ...]:
         # Beyond 8 only the index is of use, and it is far less sensitive than the probability.
-        reach = abs(self.index)
+        radius = abs(self.index)
         if self.error == np.inf:
             return (
                 *self.notes,
                 f"No sampled point lay {'in' if self.index > 0 else 'outside'} the event, so pf is "
                 f"given as {self.pf:.0f} without proof. Look for modes that exclude each other.",
             )
-        if self.error <= (_TOLERATED_ERROR if reach < 8 else 0.01 * reach**2):
+        if self.error <= (_TOLERATED_ERROR if radius < 8 else 0.01 * radius**2):
             return self.notes
         return (
             *self.notes,

@@ -43,16 +43,16 @@ def union_probability(
     `by_literal` draws inside single literals and keeps the points that are in the union. That
     suits terms that are very many and overlap heavily, but not a union much rarer than a literal.
     """
-    tally = _Tally(cover, beta, directions, budget, full, by_literal)
-    allocation, dimension = tally.allocation, directions.shape[1]
+    estimator = _Tally(cover, beta, directions, budget, full, by_literal)
+    allocation, dimension = estimator.allocation, directions.shape[1]
     uniforms, normals = sobol_points(
-        allocation.pool, min(tally.sampled.longest, dimension), dimension
+        allocation.pool, min(estimator.sampled.longest, dimension), dimension
     )
     for batch in allocation.batches():
         index = (batch.keys[:, None] ^ np.arange(batch.point_weights.shape[1])) % allocation.pool
         uniform = uniforms[index, : batch.plan.rank.max()]
-        tally.add(batch, uniform.swapaxes(1, 2), normals[index].swapaxes(1, 2))
-    return tally.result()
+        estimator.add(batch, uniform.swapaxes(1, 2), normals[index].swapaxes(1, 2))
+    return estimator.result()
 
 
 class _Tally:

@@ -32,10 +32,14 @@ _MOST_PASSES = 500
 # Changes from one pass to the next, as shares of the value: those that count as none, and those
 # that are put down to the tolerance of inner solvers once they no longer shrink.
 _SETTLED, _NOISE = 1e-13, 1e-8
+# How far from its solution a model starts, to show what its result owes to the first guess.
+_OTHER_GUESS = 1.3
 
 
 class LiveProblem:
     """A problem that its user may go on changing. `revision` counts the changes seen so far."""
+
+    starts_elsewhere = False
 
     def __init__(self, problem: om.Problem) -> None:
         self.problem, self.revision, self._lock = problem, 0, threading.RLock()
@@ -100,8 +104,7 @@ class LiveProblem:
                 self._read_setup()
                 apply_values(self.problem, values)
                 now = Snapshot.of(self.problem, self._outputs)
-            # Attributes are left out, as a component may keep its own results in them.
-            changed = [key for key in now.settings_since(self.latest) if key.kind != "attribute"]
+            changed = now.settings_since(self.latest)
             if any(key.kind == "solver" or key.slots for key in changed):
                 self.attach_solvers()
             self.revision += bool(changed or now.values_since(self.latest))
@@ -185,6 +188,10 @@ class LiveProblem:
                         vector[name] = value
                 try:
                     self._settle(feedback)
+                    if self.starts_elsewhere:
+                        for output in filter(names.is_computed, names.outputs):
+                            vector[output] *= _OTHER_GUESS
+                        self._settle(feedback)
                     self.solvers.require_convergence()
                     views = {name: names.view(name) for name in outputs}
                     yield {name: view.values(vector[view.source]) for name, view in views.items()}

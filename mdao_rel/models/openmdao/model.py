@@ -3,7 +3,8 @@
 import threading
 import uuid
 import warnings
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -14,10 +15,11 @@ from openmdao.utils.mpi import MPI
 from mdao_rel import openmdao_internals as internals
 from mdao_rel.arrays import Indices
 from mdao_rel.errors import InputError, ReliabilityWarning
-from mdao_rel.models.model import Declarations, Derivatives, Model, Values
+from mdao_rel.models.declarations import Declarations
+from mdao_rel.models.model import Derivatives, Model, Values
 from mdao_rel.models.openmdao import snapshot
 from mdao_rel.models.openmdao.live_problem import LiveProblem
-from mdao_rel.models.variables import Variable
+from mdao_rel.variables import Variable
 
 _BUILDING = threading.Lock()  # setup goes through registries that all problems share
 _COPIES = threading.local()
@@ -100,6 +102,11 @@ class OpenMDAOModel(Model):
     @property
     def problem(self) -> om.Problem:
         """The problem that was given or built. What is set on it reaches workers too."""
+        self.may_differ_on_workers = True
+        return self._home.problem
+
+    @property
+    def _problem(self) -> om.Problem:
         return self._home.problem
 
     def refresh(self) -> Hashable:
@@ -108,14 +115,13 @@ class OpenMDAOModel(Model):
         return self._home.revision
 
     def _read(self) -> None:
-        problem, external = self.problem, (om.ExternalCodeComp, om.ExternalCodeImplicitComp)
+        problem, external = self._problem, (om.ExternalCodeComp, om.ExternalCodeImplicitComp)
         systems = snapshot.systems_of(problem).values()
         self.exchanges_files = any(isinstance(system, external) for system in systems)
         # The steps of approx_totals are model runs too, so take them where they are counted.
         is_differenced = internals.approximates_totals(problem.model)
         has_totals = internals.setup_arguments(problem)["derivatives"] and not is_differenced
         self.derivatives = "supplied" if has_totals else "fd"
-        self.repeatability = self._home.solvers.repeatability
 
     def check_can_travel(self) -> None:
         if not callable(self._build):
@@ -135,13 +141,13 @@ class OpenMDAOModel(Model):
                     edits,
                     home.latest.values,
                     setup,
-                    snapshot.structure_of(self.problem),
-                    id(self.problem),
+                    snapshot.structure_of(self._problem),
+                    id(self._problem),
                 ),
             )
 
-    def check_outputs(self, keys: Sequence[str]) -> None:
-        for feedback in self._home.unsettled(keys)[:1]:
+    def check_names(self, inputs: Sequence[str], outputs: Sequence[str]) -> None:
+        for feedback in self._home.unsettled(outputs)[:1]:
             warnings.warn(
                 f"{feedback}, so each run passes through the model until that settles. Reorder "
                 "the components, as with auto_order, or give their loop a nonlinear solver.",
@@ -178,6 +184,15 @@ class OpenMDAOModel(Model):
             self.check_can_travel()
         assert self._recipe is not None
         return self._recipe.copy_for_this_thread()
+
+    @contextmanager
+    def another_first_guess(self) -> Iterator[None]:
+        live = self._live()
+        live.starts_elsewhere = True
+        try:
+            yield
+        finally:
+            live.starts_elsewhere = False
 
     def run(self, inputs: Values, outputs: Sequence[str]) -> Values:
         return self._live().run(inputs, outputs)

@@ -9,8 +9,8 @@ import openmdao.api as om
 from mdao_rel import openmdao_internals as internals
 from mdao_rel.arrays import Array, Indices
 from mdao_rel.errors import InputError, unknown_name
-from mdao_rel.models.model import Declaration, Declarations
-from mdao_rel.models.variables import Variable
+from mdao_rel.models.declarations import Declaration, Declarations
+from mdao_rel.variables import Variable
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +52,9 @@ class Names:
 
     def is_independent(self, source: str) -> bool:
         return "openmdao:indep_var" in self.outputs[source]["tags"]
+
+    def is_computed(self, source: str) -> bool:
+        return not (self.is_independent(source) or self.outputs[source]["discrete"])
 
     def promoted(self, source: str) -> str:
         return str(self._promoted[source])

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import reduce
 from types import FunctionType, MethodType, ModuleType
 from typing import Any, Literal, NamedTuple
 
@@ -21,11 +21,11 @@ _KNOWN_BY_IDENTITY = type, ModuleType, FunctionType, MethodType, om.Problem, Sys
 
 
 class Setting(NamedTuple):
-    """An option, attribute or solver class of a system, or of a solver that `slots` lead to."""
+    """An option or a solver's class of a system, or of a solver that `slots` lead to."""
 
     system: str
     slots: tuple[str, ...]
-    kind: Literal["solver", "option", "attribute"]
+    kind: Literal["solver", "option"]
     name: str
 
 
@@ -60,11 +60,6 @@ def systems_of(problem: om.Problem) -> dict[str, System]:
     }
 
 
-@cache
-def _openmdao_attributes() -> set[str]:
-    return {*vars(om.Group()), *vars(om.ExplicitComponent()), *vars(om.ImplicitComponent())}
-
-
 def _settings(
     path: str, system: System, slots: tuple[str, ...] = ()
 ) -> Iterator[tuple[Setting, Any]]:
@@ -72,11 +67,6 @@ def _settings(
     for name, value in owner.options.items():
         if not is_undefined(value):
             yield Setting(path, slots, "option", name), value
-    if not slots and not type(owner).__module__.startswith("openmdao."):
-        for name, value in vars(owner).items():
-            is_own = not (name.startswith("_") or name in _openmdao_attributes())
-            if is_own and not isinstance(value, System | om.Problem):
-                yield Setting(path, slots, "attribute", name), value
     for slot in _SOLVER_SLOTS:
         solver = getattr(owner, slot, None)
         # Without a linear solver of its own, Newton is given that of its system.
@@ -89,9 +79,9 @@ def _settings(
 
 
 class Output(NamedTuple):
-    """An output of a problem, under a `label` that another `setup` leaves alone."""
+    """An output of a problem, with `labels` that another `setup` leaves alone."""
 
-    label: str
+    labels: list[str]
     problem: om.Problem
     name: str
     units: str | None
@@ -108,12 +98,14 @@ def outputs_of(problem: om.Problem) -> Iterator[Output]:
     for prefix, nested in nested_problems(problem):
         model = nested.model
         inputs = model.get_io_metadata("input", [], return_rel_names=False)
-        fed = {model.get_source(name): name for name in sorted(inputs, reverse=True)}
+        fed: dict[str, list[str]] = {}
+        for name in inputs:
+            fed.setdefault(model.get_source(name), []).append(prefix + name)
         for name, meta in model.get_io_metadata(
             "output", ["units"], return_rel_names=False
         ).items():
-            label = fed[name] if name.startswith("_auto_ivc.") else name
-            yield Output(prefix + label, nested, name, meta.get("units"), meta["discrete"])
+            labels = fed[name] if name.startswith("_auto_ivc.") else [prefix + name]
+            yield Output(labels, nested, name, meta.get("units"), meta["discrete"])
 
 
 def _held(value: Any) -> Any:
@@ -134,7 +126,7 @@ class Snapshot:
     def of(cls, problem: om.Problem, outputs: Iterable[Output]) -> "Snapshot":
         systems = systems_of(problem)
         settings = dict(pair for path, s in systems.items() for pair in _settings(path, s))
-        values = {output.label: (_held(output.value), output.units) for output in outputs}
+        values = {label: (_held(o.value), o.units) for o in outputs for label in o.labels}
         pending = {path: fingerprint(internals.awaiting_setup(s)) for path, s in systems.items()}
         pending["model_options"] = fingerprint(problem.model_options)
         return cls(
@@ -165,9 +157,7 @@ def apply_settings(systems: Mapping[str, System], settings: Mapping[Setting, Any
         if path not in systems:
             continue
         owner = reduce(getattr, slots, systems[path])
-        if kind == "attribute":
-            setattr(owner, name, value)
-        elif kind == "solver":
+        if kind == "solver":
             if type(getattr(owner, name)) is not (value or type(None)):
                 setattr(owner, name, value and value())
         elif name in owner.options and dict(owner.options.items())[name] is not value:
@@ -177,8 +167,7 @@ def apply_settings(systems: Mapping[str, System], settings: Mapping[Setting, Any
 def apply_values(problem: om.Problem, values: Mapping[str, tuple[Any, str | None]]) -> None:
     """Give the outputs these values, except those that have since changed their shape."""
     for output in outputs_of(problem):
-        if output.label in values:
-            value, units = values[output.label]
+        for value, units in [values[label] for label in output.labels if label in values][:1]:
             if output.is_discrete or np.shape(value) == np.shape(output.value):
                 output.problem.set_val(output.name, value, output.units and units)
 

@@ -51,13 +51,6 @@ class SolverWatch:
         self._complaints: dict[System, str] = {}
         self._errors: dict[System, om.AnalysisError] = {}
 
-    @property
-    def repeatability(self) -> float:
-        """The share of a result that may depend on the first guess."""
-        options = [system.nonlinear_solver.options for system in self._solved]
-        asked = [max(100 * own["rtol"], 100 * own["atol"], _ROUND_OFF) for own in options]
-        return float(min(max(asked, default=0.0), 1e-3))
-
     @contextmanager
     def listening(self) -> Iterator[None]:
         self._complaints, self._errors = {}, {}

@@ -1,0 +1,1 @@
+"""Where runs are made and kept: counting, memory, the cache and workers."""

@@ -1,1 +1,0 @@
-"""Target cascading: elements that are optimised apart, and the coordination that joins them."""

@@ -1,0 +1,113 @@
+"""Whether a design is feasible and optimal, and the words for it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mdao_rel.arrays import Array
+from mdao_rel.groups import thresholds
+from mdao_rel.groups.cycle import CycleState
+from mdao_rel.groups.design_space import DesignSpace, Slack
+
+
+class Optimality:
+    """The tests of the loop. A driver that `is_gradient_free` is held to wider tolerances."""
+
+    def __init__(self, space: DesignSpace, is_gradient_free: bool) -> None:
+        self._space, self._is_gradient_free = space, is_gradient_free
+        # Whether success rests on the driver's word alone, though the slopes could be asked.
+        self.is_rough = is_gradient_free and not any(v.declared.is_integer for v in space.variables)
+
+    def shortfalls(self, state: CycleState, tolerance: float | None = None) -> list[str]:
+        """A phrase for each requirement missed by over `tolerance`, and for each constraint."""
+        if tolerance is None:
+            wide = thresholds.INDEX_TOLERANCE_WITHOUT_GRADIENTS
+            tolerance = wide if self._is_gradient_free else thresholds.INDEX_TOLERANCE
+        tolerance, points = max(tolerance, thresholds.NOISE_WIDTH * state.noise()), state.points
+        missed = [
+            f"{name!r} reaches beta = {beta:.4g} of the {points.required[name]:.4g} required"
+            for name, beta in points.indices().items()
+            if not beta >= points.required[name] - tolerance
+        ]
+        return missed + self._space.violations(
+            points.design, thresholds.CONSTRAINT_SHARE * tolerance
+        )
+
+    def has_stalled(self, state: CycleState) -> bool:
+        """Whether a driver that was free to improve the objective has not done so."""
+        least = (
+            thresholds.NO_GAIN_WITHOUT_GRADIENTS if self._is_gradient_free else thresholds.NO_GAIN
+        )
+        resolution = max(least, thresholds.NOISE_SHARE * (noise := state.noise()))
+        was_exact = state.precision <= thresholds.NOISE_SHARE * max(resolution, noise)
+        change = self._space.scaled_objective(state.points.design) - state.objective_before
+        return abs(change) < resolution and was_exact and not state.was_held_back
+
+    def gain(self, state: CycleState, slacks: dict[str, Slack] | None = None) -> float:
+        return self._space.descent(state.points.design, slacks or state.points.slacks())[0]
+
+    def tested(self, state: CycleState) -> CycleState:
+        """A candidate if the optimality conditions hold, or the driver can do no more from here."""
+        if self._is_gradient_free:
+            return replace(state, is_candidate=state.driver_converged)
+        size = abs(self._space.scaled_objective(state.points.design))
+        enough = max(thresholds.NO_GAIN * np.clip(size, 1, thresholds.MOST_LENIENCY), state.noise())
+        if state.stalls:
+            enough = max(thresholds.STALLED_GAIN, thresholds.STALLED_NOISE_WIDTH * state.noise())
+        is_stationary = bool(self.gain(state) < enough)
+        is_candidate = is_stationary or (state.stalls >= 2 and state.driver_converged)
+        return replace(state, is_stationary=is_stationary, is_candidate=is_candidate)
+
+    def retested(self, state: CycleState) -> CycleState:
+        """As `tested`, with confirmed points and with the sensitivity of their alphas."""
+        if self._is_gradient_free:
+            return state
+        if self.gain(state) > thresholds.SMALL_GAIN:
+            state = self.tested(state)
+        return self.with_alpha_terms(state) if state.is_candidate else state
+
+    def with_alpha_terms(self, state: CycleState) -> CycleState:
+        """Fall back on a formulation that differentiates alpha, if that would move the optimum."""
+        slacks, shares = state.points.slacks(), dict(state.alpha_shares)
+        frozen_gain, space = self.gain(state, slacks), self._space
+        for name, term in alpha_terms(state, thresholds.ACTIVE_SLACK).items():
+            slack, gradient = slacks[name]
+            whole, part = (
+                np.linalg.norm(g[space.columns] * space.scales) for g in (gradient, term)
+            )
+            slacks[name], shares[name] = (slack, gradient + term), float(part / (whole or 1.0))
+        state = replace(state, alpha_shares=shares)
+        able = next((f for f in state.fallbacks() if f._differentiates_alpha), None)
+        if able is None or self.gain(state, slacks) < frozen_gain + thresholds.ALPHA_GAIN:
+            return state
+        return replace(state, formulation=able, is_candidate=False)
+
+    def success_message(self, state: CycleState) -> str:
+        # A kink at the optimum, or constraints that a user added to the problem, hide the
+        # optimality conditions from these tests.
+        found = "The optimum" if state.is_stationary else "The best design that the driver found"
+        if not len(state.points.constraints):
+            return f"{found} meets every constraint. No reliability requirement was set."
+        return f"{found} meets every requirement to first order, at confirmed design points."
+
+    def failure_message(self, state: CycleState) -> str:
+        if shortfalls := self.shortfalls(state):
+            return (
+                f"No design was found that meets the targets: {'; '.join(shortfalls)}. Widen the "
+                "bounds, lower the target or the scatter, or start from a safer design."
+            )
+        cause = (
+            "the design kept changing" if state.driver_converged else "the driver did not converge"
+        )
+        return (
+            f"The design meets its targets but may not be the best: {cause} in {state.driver_runs} "
+            "cycles. Start again from it, or try another method or driver."
+        )
+
+
+def alpha_terms(state: CycleState, widest_slack: float) -> dict[str, Array]:
+    """What the sensitivity of the alphas adds to the gradient of each system that is this near."""
+    names = [
+        s.name for s in state.points.constraints.systems if not state.slack(s.name) > widest_slack
+    ]
+    return {name: term for name in names if (term := state.points.alpha_term(name)) is not None}

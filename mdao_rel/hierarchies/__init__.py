@@ -1,0 +1,1 @@
+"""Hierarchies of studies: elements, links, target cascading and the all-in-one chain."""

@@ -1,0 +1,144 @@
+"""A hierarchy as an OpenMDAO problem: a group for each element, and a driver that coordinates."""
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+import openmdao.api as om
+
+from mdao_rel import openmdao_internals as internals
+from mdao_rel.arrays import Array
+from mdao_rel.groups.design_space import declared_bounds
+from mdao_rel.hierarchies.cascade.components import GapsComp
+from mdao_rel.hierarchies.cascade.coordinator import Coordinator, Setting
+from mdao_rel.hierarchies.cascade.correlation import Correlations
+from mdao_rel.hierarchies.cascade.elements import Element, Tree
+from mdao_rel.hierarchies.cascade.solver import ElementSolver
+from mdao_rel.variables import Layout, Variable, openmdao_name
+
+# The names that a hierarchy's model has besides its elements.
+OWN_NAMES = ("gaps", "multipliers", "total")
+
+
+class ElementGroup(om.Group):
+    """One element: its `design`, its `targets` for its children, and what follows from them."""
+
+    def initialize(self) -> None:
+        self.options.declare("element", types=Element, recordable=False)
+
+    def setup(self) -> None:
+        element: Element = self.options["element"]
+        own: dict[str, om.IndepVarComp] = defaultdict(om.IndepVarComp)
+        for quantity in element.space.variables:
+            variable = quantity.variable
+            is_target = variable.name.removesuffix(":std") in element.received
+            name = openmdao_name(variable.name)
+            own["targets" if is_target else "design"].add_output(
+                name, np.atleast_1d(variable.value), units=variable.units
+            )
+            bounds = declared_bounds(quantity, quantity.lower, quantity.upper)
+            self.add_design_var(name, **bounds, **quantity.selection)
+        for name, copy in element.copies.items():
+            own["targets"].add_output(name, copy.value.ravel(), units=copy.units)
+            self.add_design_var(name)
+        for name in (name for name in ("design", "targets") if name in own):
+            self.add_subsystem(name, own[name], promotes=["*"])
+        element.add_analysis(self)
+
+
+def _add_gaps(model: om.Group, tree: Tree) -> Layout:
+    gaps = Layout(
+        Variable(openmdao_name(c.variable.name), c.variable.value.ravel(), c.variable.units)
+        for c in tree.couplings
+    )
+    model.add_subsystem("gaps", GapsComp(gaps=gaps))
+    multipliers = model.add_subsystem("multipliers", om.IndepVarComp())
+    for name, coupling in zip(gaps.variables, tree.couplings, strict=True):
+        for side, end in (("target", coupling.target), ("response", coupling.response)):
+            source, given = f"{end.element}.{end.source}", f"gaps.{name}:{side}"
+            model.connect(source, given, src_indices=end.entries, flat_src_indices=True)
+        model.add_constraint(f"gaps.{name}", equals=0.0)
+        multipliers.add_output(name, np.zeros(coupling.variable.value.size))
+    return gaps
+
+
+def _add_total(model: om.Group, tree: Tree) -> None:
+    first = tree.paying[0].space
+    terms = {f"part_{k}": element for k, element in enumerate(tree.paying)}
+    formula = " ".join(
+        f"{'+' if e.space.sense == first.sense else '-'} {n}" for n, e in terms.items()
+    )
+    total = om.ExecComp(f"objective = {formula}", units=first.objective_units)
+    model.add_subsystem("total", total)
+    for name, element in terms.items():
+        objective = element.space.objective
+        source = f"{element.name}.{element.space.output_name(objective)}"
+        entries = objective.entries.ravel()
+        model.connect(source, f"total.{name}", src_indices=entries, flat_src_indices=True)
+    model.add_objective("total.objective", scaler=first.sense)
+
+
+def fill(problem: om.Problem, tree: Tree, setting: Setting) -> None:
+    """Give an empty problem its model and driver. The gaps are declared as constraints."""
+    correlations = Correlations(tree)
+    for name, element in reversed(tree.elements.items()):
+        problem.model.add_subsystem(name, ElementGroup(element=element))
+    gaps = _add_gaps(problem.model, tree)
+    _add_total(problem.model, tree)
+    problem.driver = CascadeDriver(tree, correlations, gaps, setting)
+
+
+class CascadeDriver(internals.DriverBase):
+    """Coordinates the elements, each in a problem of its own, and records a case for each cycle.
+
+    The last case is the final design, with its gaps closed.
+    """
+
+    case_name = "TargetCascading"
+
+    def __init__(
+        self, tree: Tree, correlations: Correlations, gaps: Layout, setting: Setting
+    ) -> None:
+        super().__init__()
+        self._tree, self._correlations, self._gaps = tree, correlations, gaps
+        self._setting = setting
+        for feature in ("optimization", "equality_constraints", "inequality_constraints"):
+            self.supports[feature] = True
+        self.supports["two_sided_constraints"] = True
+        self.recording_options["includes"] = ["*"]
+        self.options["invalid_desvar_behavior"] = "ignore"
+        self.message = ""
+
+    def _start(self, element: Element) -> Array:
+        parameters, problem = element.bound.parameters, self.problem
+        return parameters.join(
+            {
+                name: problem.get_val(f"{element.name}.{openmdao_name(name)}", variable.units)
+                for name, variable in parameters.variables.items()
+            }
+        )
+
+    def run(self) -> Any:
+        self.result.reset()
+        starts = {name: self._start(element) for name, element in self._tree.elements.items()}
+        self.coordinator = Coordinator(self._tree, self._correlations, starts, self._setting)
+        is_watched = internals.has_recorders(self) or self.options["debug_print"]
+        success, self.message = self.coordinator.run(self._show if is_watched else lambda: None)
+        self._show()
+        return not success
+
+    def _show(self) -> None:
+        """Copy the state of the coordination into the model, run it and record it."""
+        problem = self.problem
+        for solver in self.coordinator.solvers.values():
+            _copy_inputs(solver, problem)
+        for name, values in self._gaps.split(self.coordinator.multipliers).items():
+            problem.set_val(f"multipliers.{name}", values)
+        self.run_case()
+
+
+def _copy_inputs(solver: ElementSolver, problem: om.Problem) -> None:
+    """Give an element's group the independent variables of the element's own problem."""
+    values = solver.independent_variables() | solver.copies
+    for name, value in values.items():
+        problem.set_val(f"{solver.element.name}.{name}", value)

@@ -1,0 +1,1 @@
+"""The first-order reliability method: searches for design points, and their confirmation."""

@@ -1,0 +1,165 @@
+"""What the searches in standard normal space share.
+
+A search is a generator that asks for model runs and is sent their results. Many searches can
+then advance together, and each round of their runs goes out as one batch.
+"""
+
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from functools import cached_property
+from itertools import cycle
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mdao_rel.arrays import Array, unit
+from mdao_rel.methods.limit_state import LimitStateFunction
+
+MAX_INDEX = 37.0  # the largest index whose probability a float can hold
+
+
+class Want(Enum):
+    VALUES = auto()
+    VALUES_THEN_GRADIENTS = auto()
+    GRADIENTS = auto()
+
+
+T = TypeVar("T")
+Search = Generator[tuple[Want, Array], Array, T]
+
+
+def run_together(limit_state: LimitStateFunction, searches: Sequence[Search[T]]) -> list[T]:
+    """Advance the searches in step, and return their results in order.
+
+    Each kind of request has its turn. A search goes on as soon as it is answered, so those that
+    have fallen out of step catch up, and their runs go out in one batch again.
+    """
+    results: dict[int, T] = {}
+    asks: dict[int, tuple[Want, Array]] = {}
+    answers: dict[int, Any] = dict.fromkeys(range(len(searches)))
+    for want in cycle(Want):
+        for k, answer in answers.items():
+            try:
+                asks[k] = searches[k].send(answer)
+            except StopIteration as stop:
+                results[k] = stop.value
+        if not asks:
+            break
+        batch = {k: asks.pop(k)[1] for k in sorted(asks) if asks[k][0] is want}
+        answers = _answer(limit_state, want, batch) if batch else {}
+    return [results[k] for k in range(len(searches))]
+
+
+def _answer(
+    limit_state: LimitStateFunction, want: Want, batch: dict[int, Array]
+) -> dict[int, Array]:
+    rows: dict[bytes, int] = {}
+    places = {k: [rows.setdefault(u.tobytes(), len(rows)) for u in us] for k, us in batch.items()}
+    points = np.array([np.frombuffer(row) for row in rows])
+    if want is Want.GRADIENTS:
+        found = limit_state.gradients(points)
+    else:
+        found = limit_state.values(points, gradients_follow=want is Want.VALUES_THEN_GRADIENTS)
+    return {k: found[at[0]][None] if len(at) == 1 else found[at] for k, at in places.items()}
+
+
+def snapped(u: Array) -> Array:
+    """A point on a very fine grid, so that modes a rounding error apart ask for the same run."""
+    return u.round(10) + 0.0
+
+
+@dataclass(frozen=True)
+class Margin:
+    """One mode's margin as a search sees it: `sign * (margin - level)`."""
+
+    limit_state: LimitStateFunction
+    mode: int
+    sign: float = 1.0
+    level: float = 0.0
+
+    @property
+    def name(self) -> str:
+        return self.limit_state.names[self.mode]
+
+    def value(self, u: Array) -> Search[float]:
+        found = yield Want.VALUES_THEN_GRADIENTS, u[None]
+        return self.sign * (float(found[0, self.mode]) - self.level)
+
+    def values(self, points: Array) -> Search[Array]:
+        found = yield Want.VALUES, points
+        return self.sign * (found[:, self.mode] - self.level)
+
+    def gradient(self, u: Array) -> Search[Array]:
+        found = yield Want.GRADIENTS, u[None]
+        return self.sign * found[0, self.mode]
+
+    def beta_noise(self, slope: float) -> float:
+        """The margin's noise as a distance."""
+        noise = float(self.limit_state.noise[self.mode])
+        return noise / slope if noise and slope else 0.0
+
+    def tolerances(self, tolerance: float, u: Array, slope: float) -> tuple[float, float]:
+        """How near the surface, and how near along it, this model lets a search come."""
+        beta_noise, step = self.beta_noise(slope), self.limit_state.difference_step
+        along = max(tolerance, 1e-4 * bool(step))
+        if beta_noise:
+            along = max(along, float(np.linalg.norm(u)) * np.sqrt(len(u)) * beta_noise / step)
+        return max(tolerance, 2 * beta_noise), along
+
+
+class Status(Enum):
+    FOUND = auto()
+    # From a linearisation away from the design point, and not yet confirmed.
+    ESTIMATED = auto()
+    # The margin keeps its sign as far as the search can see.
+    UNREACHABLE = auto()
+    STALLED = auto()
+
+
+@dataclass(frozen=True)
+class DesignPoint:
+    """A margin's linearisation at `u`, which is its design point if the status is FOUND.
+
+    On a kink the gradient is a weighted mean over `support`, the points on its faces. Where
+    the margin jumps, `on_jump` is set and the gradient only gives the direction. `bend` is the
+    logarithm of the factor by which curvature, as far as it was seen, changes the probability.
+    `bulge` is the curvature times the radius along one direction across u: -1 on a sphere.
+    """
+
+    u: Array
+    value: float
+    gradient: Array
+    status: Status = Status.FOUND
+    support: tuple[tuple[float, Array], ...] = ()
+    on_jump: bool = False
+    bend: float = 0.0
+    bulge: float = 0.0
+
+    @cached_property
+    def slope(self) -> float:
+        return float(np.linalg.norm(self.gradient))
+
+    @cached_property
+    def alpha(self) -> Array:
+        """The unit vector towards failure."""
+        alpha = -unit(self.gradient)
+        alpha.flags.writeable = False
+        return alpha
+
+    @cached_property
+    def beta(self) -> float:
+        """The signed distance from the origin to where the linearisation is zero."""
+        if self.status is Status.UNREACHABLE or self.slope == 0:
+            return np.inf if self.value > 0 else -np.inf
+        return float(self.alpha @ self.u) + self.value / self.slope
+
+    @property
+    def evaluation_points(self) -> tuple[tuple[float, Array], ...]:
+        """The weights and points at which sensitivities are taken."""
+        return self.support or ((1.0, self.u),)
+
+    def seen_from(self, margin: Margin) -> "DesignPoint":
+        """The point in terms of the margin itself, if it was found in terms of `margin`."""
+        value = margin.sign * self.value + margin.level
+        return replace(self, value=value, gradient=margin.sign * self.gradient)

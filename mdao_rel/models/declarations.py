@@ -1,0 +1,87 @@
+"""What a user states about a model, as plain records."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from mdao_rel.arrays import Array
+from mdao_rel.probability.distribution import Distribution
+from mdao_rel.probability.joint import JointDistribution
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """A design variable, objective, constraint or limit state, as OpenMDAO's arguments give it."""
+
+    name: str
+    alias: str | None = None
+    lower: Any = None
+    upper: Any = None
+    equals: Any = None
+    indices: Any = None
+    flat_indices: bool = False
+    units: str | None = None
+    scaling: Mapping[str, Any] = field(default_factory=dict)
+    is_integer: bool = False
+
+    @property
+    def label(self) -> str:
+        return self.alias or self.name
+
+
+@dataclass(frozen=True)
+class Statistic:
+    """A response that is `mean` times the mean of an output plus `std` times its deviation."""
+
+    name: str
+    of: str
+    mean: float
+    std: float
+    method: str
+    order: int
+
+
+@dataclass
+class Declarations:
+    """What makes a model an optimisation problem, each by its label."""
+
+    design_vars: dict[str, Declaration] = field(default_factory=dict)
+    objectives: dict[str, Declaration] = field(default_factory=dict)
+    constraints: dict[str, Declaration] = field(default_factory=dict)
+    statistics: dict[str, Statistic] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class InputDeclaration:
+    name: str
+    value: Array | None
+    units: str | None
+    indices: Any = None
+    flat_indices: bool = False
+    is_integer: bool = False
+    # Its least and greatest bound. Where these span zero, its size is no guide to a step.
+    span: tuple[float, float] | None = None
+    # True for a value in the order of `indices`, as a result has it, even if they pick every entry.
+    follows_indices: bool = False
+
+
+@dataclass(frozen=True)
+class RandomDeclaration:
+    """A random input. If it shares a joint distribution, it is the `member`th of `members`."""
+
+    name: str
+    distribution: Distribution | JointDistribution
+    units: str | None
+    indices: Any = None
+    member: int = 0
+    members: int = 1
+
+    @property
+    def parameters(self) -> Mapping[str, Any]:
+        own = self.distribution
+        return own._parameters if isinstance(own, Distribution) else own.parameters
+
+    @property
+    def is_centred(self) -> bool:
+        """Whether the distribution follows the value of the input."""
+        return any(value is None for value in self.parameters.values())

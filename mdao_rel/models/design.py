@@ -1,0 +1,161 @@
+"""A bound model at fixed parameters: its limit-state function, and its responses at the means."""
+
+from collections.abc import Callable
+from copy import copy
+
+import numpy as np
+
+from mdao_rel.arrays import Array, Indices, Marks
+from mdao_rel.methods.limit_state import LimitStateFunction
+from mdao_rel.models.modes import Modes
+from mdao_rel.models.outputs import ModelOutputs
+from mdao_rel.models.transform import EvaluationPoints, IsoprobabilisticTransform
+
+
+class ModelLimitState(LimitStateFunction):
+    """The margins as runs of the model itself give them."""
+
+    def __init__(
+        self, outputs: ModelOutputs, transform: IsoprobabilisticTransform, modes: Modes
+    ) -> None:
+        self._outputs, self.transform, self._modes = outputs, transform, modes
+        self.names, self.size, self.p = modes.names, transform.distribution.dimension, transform.p
+        self.scales = transform.scales
+        # The inputs of the first run that a mode asked for.
+        self.first_run: Array | None = None
+        self._latest_points: tuple[bytes, EvaluationPoints] | None = None
+
+    def with_modes(self, modes: Modes) -> "ModelLimitState":
+        twin = copy(self)
+        twin._modes, twin.names = modes, modes.names
+        return twin
+
+    @property
+    def noise(self) -> Array:
+        return self._outputs.examined().noise[self._modes.rows]
+
+    @property
+    def difference_step(self) -> float:
+        differentiator = self._outputs.examined()
+        return 0.0 if differentiator.method != "fd" else differentiator.coarse_step or 1e-6
+
+    @property
+    def last_failure(self) -> str:
+        return self._outputs.evaluator.last_failure
+
+    def values(self, u: Array, *, gradients_follow: bool = False) -> Array:
+        return self.values_at_inputs(self.transform.to_x(u), gradients_follow=gradients_follow)
+
+    def values_at_inputs(self, x: Array, *, gradients_follow: bool = False) -> Array:
+        outputs = self._outputs.evaluator.values(x, gradients_follow=gradients_follow)
+        return self._modes.margins(outputs)
+
+    def values_at_means(self) -> Array:
+        return self.values_at_inputs(self.transform.means[None])[0]
+
+    def sample(self, u: Array) -> Array:
+        return self._modes.margins(self._outputs.evaluator.run(self.transform.to_x(u)))
+
+    def gradients(self, u: Array) -> Array:
+        x, columns = self.transform.to_x(u), self.transform.columns
+        jacobians = self._outputs.examined().jacobians(x, columns, self.scales)
+        return self.transform.gradient_to_u(u, self._modes.margin_gradients(jacobians))
+
+    def gradients_at_inputs(self, x: Array) -> Array:
+        """Derivatives (points, modes, x)."""
+        return self._modes.margin_gradients(self._outputs.jacobians(x, self.scales))
+
+    def _points(self, u: Array, at_means: Marks | None) -> EvaluationPoints:
+        """Values and derivatives are asked for in turn, so the latest points are kept."""
+        at_means = np.zeros(len(u), dtype=bool) if at_means is None else at_means
+        key, latest = u.tobytes() + at_means.tobytes(), self._latest_points
+        if latest is None or latest[0] != key:
+            latest = self._latest_points = key, EvaluationPoints(self.transform, u, at_means)
+        if self.first_run is None:
+            self.first_run = latest[1].x[0]
+        return latest[1]
+
+    def _batch(self, points: EvaluationPoints) -> Array:
+        """The inputs at the points, and at the means if the responses will need them."""
+        if self._outputs.needs_responses and not self._outputs.responses_ignore_chance:
+            return np.concatenate([points.x, self.transform.means[None]])
+        return points.x
+
+    def mode_values(self, u: Array, modes: Indices, at_means: Marks | None = None) -> Array:
+        if len(u) == 0:
+            return np.zeros(0)
+        points = self._points(u, at_means)
+        values = self.values_at_inputs(self._batch(points), gradients_follow=True)
+        if np.isnan(values := values[points.of_row, modes]).any():
+            raise self.failure()
+        return values
+
+    def mode_gradients(self, u: Array, modes: Indices) -> Array:
+        if len(u) == 0:
+            return u
+        points = self._points(u, None)
+        return self.gradients(points.u)[points.of_row, modes]
+
+    def sensitivities(self, u: Array, modes: Indices) -> Array:
+        return self.mode_derivatives(u, modes)[1]
+
+    def mode_derivatives(
+        self, u: Array, modes: Indices, at_means: Marks | None = None
+    ) -> tuple[Array, Array]:
+        if len(u) == 0:
+            return u, np.zeros((0, len(self.p)))
+        points = self._points(u, at_means)
+        to_x = self.gradients_at_inputs(self._batch(points))[points.of_row, modes]
+        to_u, to_p = self.transform.gradients_at(points, to_x)
+        if np.isnan(to_p).any():
+            raise self.failure()
+        return to_u, to_p
+
+
+# Gives the limit-state function that methods see in place of the model's own, as a surrogate does.
+Approximation = Callable[[ModelLimitState], LimitStateFunction]
+
+
+class Design:
+    """`limit_state` is what the methods see, and `exact` the model's own."""
+
+    def __init__(
+        self,
+        outputs: ModelOutputs,
+        transform: IsoprobabilisticTransform,
+        modes: Modes,
+        approximation: Approximation | None = None,
+    ) -> None:
+        self._outputs, self.transform, self.p = outputs, transform, transform.p
+        self.exact = ModelLimitState(outputs, transform, modes)
+        self.limit_state = self.exact if approximation is None else approximation(self.exact)
+
+    def _response_point(self) -> Array:
+        is_shared = self._outputs.responses_ignore_chance and self.exact.first_run is not None
+        return np.array([self.exact.first_run if is_shared else self.transform.means])
+
+    def outputs_at_means(self) -> Array:
+        """The outputs, of which only the responses are sure to be those at the means."""
+        return self._outputs.evaluator.values(self._response_point(), gradients_follow=True)[0]
+
+    def jacobian_at_means(self) -> Array:
+        """The derivatives of the outputs to p, likewise."""
+        outputs = self._outputs
+        jacobian = outputs.jacobians(self._response_point(), self.exact.scales)[0]
+        to_random = jacobian[outputs.response_rows][:, self.transform.columns]
+        if outputs.responses_ignore_chance and to_random.any():
+            outputs.responses_ignore_chance = False
+            return self.jacobian_at_means()
+        return self.transform.gradient_at_means(jacobian)
+
+    def responses_hold(self) -> bool:
+        """Whether the run at the medians gives the responses that were read from another run."""
+        outputs = self._outputs
+        if outputs.responses_ignore_chance:
+            x = np.vstack([self._response_point(), self.transform.to_x(np.zeros(self.exact.size))])
+            read, true = outputs.evaluator.values(x, gradients_follow=True)[
+                :, outputs.response_rows
+            ]
+            outputs.responses_ignore_chance = np.allclose(read, true, rtol=1e-9, atol=0)
+            return outputs.responses_ignore_chance
+        return True

@@ -1,0 +1,31 @@
+"""Puts results and run folders side by side."""
+
+from collections.abc import Mapping
+from os import PathLike
+
+from mdao_rel.errors import InputError
+from mdao_rel.records.reading import RecordedRun, load_run
+from mdao_rel.results.comparison import Comparison
+from mdao_rel.results.results import FrozenDict, OptimizationResult
+
+Run = OptimizationResult | RecordedRun
+
+
+def compare(
+    *runs: Run | str | PathLike[str] | Mapping[str, Run | str | PathLike[str]],
+) -> Comparison:
+    """Put results, recorded runs or their folders in one table. A dict gives them labels."""
+    labelled: dict[str, Run] = {}
+    for given in runs:
+        for label, run in given.items() if isinstance(given, Mapping) else [("", given)]:
+            if isinstance(run, str | PathLike):
+                label, run = label or str(run), load_run(run)
+            if not isinstance(run, Run):
+                raise InputError(f"Only results and run folders can be compared, not {run!r}.")
+            label = label or (
+                run.path.name if isinstance(run, RecordedRun) else f"run {len(labelled) + 1}"
+            )
+            labelled[label + f" ({len(labelled) + 1})" * (label in labelled)] = run
+    if not labelled:
+        raise InputError("There is nothing to compare. Give results or run folders.")
+    return Comparison(FrozenDict(labelled))

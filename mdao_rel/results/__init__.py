@@ -1,0 +1,1 @@
+"""What a study returns, with its text and its HTML fragments."""

@@ -1,0 +1,151 @@
+"""What a study returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, is_dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+from scipy import special
+
+from mdao_rel.arrays import Array
+from mdao_rel.plots.plot import Plot
+from mdao_rel.results.sections import estimate_html, result_html
+from mdao_rel.results.text import estimate_text, result_text
+
+Value = float | Array
+
+
+class FrozenDict(dict[str, Any]):
+    """A dict that cannot be changed, and still prints and pickles as a dict does."""
+
+    def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise TypeError("A result cannot be changed. Work on dict(...) of it.")
+
+    __setitem__ = __delitem__ = __ior__ = _refuse
+    clear = pop = popitem = setdefault = update = _refuse
+
+    def __reduce__(self) -> tuple[type, tuple[dict[str, Any]]]:
+        return FrozenDict, (dict(self),)
+
+
+class _Result:
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, dict):
+                object.__setattr__(self, name, FrozenDict(value))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as strict JSON data, in which a number that is not finite is None."""
+        data: dict[str, Any] = as_json(self)
+        return data
+
+
+def as_json(value: Any) -> Any:
+    if is_dataclass(value):
+        return {f.name: as_json(getattr(value, f.name)) for f in fields(value)}
+    if isinstance(value, Mapping):
+        return {str(key): as_json(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return as_json(value.tolist())
+    if isinstance(value, list | tuple):
+        return [as_json(item) for item in value]
+    return None if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def split_figures(figures: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Plot]]:
+    """The values and the plots among some named figures."""
+    plots = {name: figure for name, figure in figures.items() if isinstance(figure, Plot)}
+    return {name: figure for name, figure in figures.items() if name not in plots}, plots
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class DesignPoint(_Result):
+    """The most likely way in which one mode fails.
+
+    `inputs` holds the random inputs there, in the model's units. `u` is the point in standard
+    normal space and `direction` the unit vector towards failure, both in the order of
+    `Estimate.variable_importance`.
+    """
+
+    mode: str
+    beta: float
+    inputs: Mapping[str, Value]
+    u: Array = field(repr=False)
+    direction: Array = field(repr=False)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Estimate(_Result):
+    """The probability of an event, and what drives it.
+
+    `importance` is the probability that a mode has failed, given the event. `mode_beta` is each
+    mode's own index; the modes in `screened` were too far from failure to be searched, and have
+    neither index nor design point. `variable_importance` shares the event's variance among the
+    random inputs. `sensitivity` holds the derivatives of `beta` to the design variables and the
+    moments, in the model's units. `target_beta` is set for a requirement, and `sampled` once
+    that has been verified. A sampled estimate has a `cov` and a 95% `interval` for `pf`.
+    `details` holds a method's further figures.
+    """
+
+    event: str
+    method: str
+    pf: float
+    beta: float
+    cov: float | None = None
+    interval: tuple[float, float] | None = None
+    warnings: tuple[str, ...] = ()
+    target_beta: float | None = None
+    importance: Mapping[str, float] = field(default_factory=dict, repr=False)
+    mode_beta: Mapping[str, float] = field(default_factory=dict, repr=False)
+    screened: tuple[str, ...] = field(default=(), repr=False)
+    design_points: tuple[DesignPoint, ...] = field(default=(), repr=False)
+    variable_importance: Mapping[str, float] = field(default_factory=dict, repr=False)
+    sensitivity: Mapping[str, Value] = field(default_factory=dict, repr=False)
+    details: Mapping[str, float] = field(default_factory=dict, repr=False)
+    sampled: "Estimate | None" = None
+    failed_runs: int = 0
+    evaluations: int = 0
+    gradient_evaluations: int = 0
+
+    @property
+    def target_pf(self) -> float | None:
+        return None if self.target_beta is None else float(special.ndtr(-self.target_beta))
+
+    def __str__(self) -> str:
+        return estimate_text(self)
+
+    def _repr_html_(self) -> str:
+        return estimate_html(self.to_dict())
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class OptimizationResult(_Result):
+    """A design with its objective, constraints and reliability, by name and in declared units.
+
+    `success` means that the design points were confirmed at this design, that it meets every
+    target and constraint, and that the driver can improve it no further. `evaluations` counts
+    every run of the model, difference steps included, and `gradient_evaluations` every call of
+    its own derivatives. `cycles` counts the runs of the driver. `values` and `plots` come from
+    `Study.add_summary`.
+    """
+
+    success: bool
+    message: str
+    objective: float
+    design: Mapping[str, Value]
+    reliability: Mapping[str, Estimate]
+    constraints: Mapping[str, Value]
+    method: str
+    cycles: int
+    evaluations: int
+    gradient_evaluations: int
+    failed_runs: int = 0
+    design_units: Mapping[str, str] = field(default_factory=dict, repr=False)
+    values: Mapping[str, Any] = field(default_factory=dict)
+    plots: Mapping[str, Plot] = field(default_factory=dict, repr=False)
+
+    def __str__(self) -> str:
+        return result_text(self)
+
+    def _repr_html_(self) -> str:
+        return result_html(self.to_dict())

@@ -1,0 +1,258 @@
+"""The sections of a report on a result, each from JSON data."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from mdao_rel.plots.plot import plot_from
+from mdao_rel.results.markup import Html, figures, gauge, number, table, tag
+
+Data = Mapping[str, Any]
+
+
+def verdict(data: Data) -> Html:
+    estimates = list(data.get("reliability", {}).values())
+    if not data.get("finished", True):
+        head = "The run did not finish."
+    elif not data["success"]:
+        head = "No acceptable design was found."
+    elif not estimates:
+        head = "The design meets its constraints."
+    elif all(estimate.get("sampled") for estimate in estimates):
+        head = "The design meets its targets, checked by sampling."
+    else:
+        head = "The design meets its targets to first order. It was not checked by sampling."
+    objective = (data.get("definition") or {}).get("objective", {})
+    line = ""
+    if data.get("objective") is not None:
+        name = f"{objective['name']} ({objective['sense']}d)" if objective else "Objective"
+        line = f"{name}: {number(data['objective'], '.7g')} {objective.get('units') or ''}"
+    warned = sum(
+        len(e["warnings"]) + len((e.get("sampled") or {}).get("warnings", ())) for e in estimates
+    )
+    caution = {0: "", 1: " Read the warning below."}.get(
+        warned, f" Read the {warned} warnings below."
+    )
+    return tag(
+        "div",
+        tag("strong", head),
+        tag("div", line),
+        tag("div", data.get("message", ""), caution, css="note"),
+        css="verdict" if data["success"] else "verdict failed",
+    )
+
+
+def _bound_state(x: float, lower: float, upper: float) -> str:
+    """NaN stands for no bound."""
+    size = upper - lower if upper > lower else np.nanmax([*np.abs([x, lower, upper]), 1e-2])
+    if lower - x > 1e-4 * size or x - upper > 1e-4 * size:
+        return tag("strong", "violated")
+    if lower == upper:
+        return "equality"
+    for side, end, room in (("lower", lower, x - lower), ("upper", upper, upper - x)):
+        # A very wide range says little of what is near its small end.
+        if room < 1e-4 * np.clip(abs(end), 1e-2 * size if upper > lower else size, size):
+            return f"at {side} bound"
+    return ""
+
+
+def _against_bounds(values: Data, described: Data) -> Iterator[list[Any]]:
+    for name, value in values.items():
+        flat, about = np.array(value, dtype=float).ravel(), described.get(name, {})
+        labels = about.get("labels") or (
+            [name] if len(flat) == 1 else [f"{name}[{k}]" for k in range(len(flat))]
+        )
+        starts, lowers, uppers = (
+            np.broadcast_to(np.array(about.get(key), dtype=float).ravel(), flat.shape)
+            for key in ("start", "lower", "upper")
+        )
+        for label, x, start, lower, upper in zip(labels, flat, starts, lowers, uppers, strict=True):
+            yield [
+                label,
+                number(float(x)),
+                about.get("units") or "",
+                *(number(None if np.isnan(end) else float(end)) for end in (lower, upper)),
+                gauge((x - lower) / (upper - lower), filled=False) if upper > lower else "",
+                _bound_state(x, lower, upper),
+                "" if np.isnan(start) else number(float(start)),
+            ]
+
+
+def _bounds_table(kind: str, values: Data, described: Data) -> Html:
+    head = [kind, "value", "units", "lower", "upper", "", "", "started at"]
+    rows = list(_against_bounds(values, described))
+    kept = [k for k in range(len(head)) if any(row[k] not in ("", "—") for row in rows)]
+    return table([head[k] for k in kept], ([row[k] for k in kept] for row in rows))
+
+
+def design(data: Data) -> Html:
+    definition = data.get("definition") or {}
+    if not data.get("design"):
+        return Html("")
+    return tag(
+        "section",
+        tag("h2", "Design"),
+        _bounds_table("variable", data["design"], definition.get("design_vars", {})),
+        _bounds_table("constraint", data.get("constraints", {}), definition.get("constraints", {})),
+    )
+
+
+def _probability(estimate: Data | None) -> str:
+    if not estimate:
+        return "not sampled"
+    low, high = estimate.get("interval") or (None, None)
+    if low == 0:
+        return f"below {number(high, '.2e')} (95%)"
+    interval = "" if low is None else f" (95%: {number(low, '.2e')} to {number(high, '.2e')})"
+    return number(estimate["pf"], ".3e") + interval
+
+
+def _index(estimate: Data) -> str:
+    beyond = "∞" if estimate["pf"] == 0 else "-∞"
+    return beyond if estimate["beta"] is None else number(estimate["beta"], ".3f")
+
+
+def _target_state(estimate: Data, target: float, success: bool) -> str:
+    sampled, pf = estimate.get("sampled"), estimate["pf"]
+    low, high = sampled["interval"] if sampled else (pf / 1.01, pf * 1.05)
+    if low > target:
+        return tag("strong", "missed")
+    if high < target:
+        return "met, with room"
+    # Limits that merely hold the target may be too wide to tell.
+    return "not confirmed" if sampled and not success else "met, active"
+
+
+def requirements(data: Data) -> Html:
+    estimates = data.get("reliability", {})
+    if not estimates:
+        return Html("")
+    rows = []
+    for name, estimate in estimates.items():
+        target, sampled = float(special.ndtr(-estimate["target_beta"])), estimate.get("sampled")
+        rows.append(
+            [
+                name,
+                f"{target:.3e}",
+                f"{estimate['target_beta']:.3f}",
+                _probability(estimate),
+                _index(estimate),
+                _probability(sampled),
+                _target_state(estimate, target, data["success"]),
+            ]
+        )
+    head = ["failure event", "target pf", "target β", "first-order pf", "β", "sampled pf", ""]
+    notes = [
+        tag("div", tag("strong", f"{name}: "), warning, css="warning")
+        for name, estimate in estimates.items()
+        for warning in [*estimate["warnings"], *(estimate.get("sampled") or {}).get("warnings", ())]
+    ]
+    return tag("section", tag("h2", "Requirements"), table(head, rows), *notes)
+
+
+def largest(shares: Data, least: float = 0.001, most: int = 10) -> list[str]:
+    """The names of the largest shares. Those that print alike keep their order."""
+    ranked = sorted(shares, key=lambda name: -round(shares[name] or 0, 3))
+    return [name for name in ranked if (shares[name] or 0) >= least][:most]
+
+
+def _likeliest_failure(estimate: Data) -> dict[str, float]:
+    """The inputs at the design point of the leading mode, where one mode alone is a failure."""
+    shares = estimate.get("importance", {})
+    points = [
+        p for p in estimate.get("design_points", ()) if p["beta"] >= (estimate["beta"] or 0) - 1e-3
+    ]
+    if not points or len(points) < len(estimate["design_points"]):
+        return {}
+    leading = max(points, key=lambda point: shares.get(point["mode"], 0))
+    return {
+        name + (f"[{','.join(map(str, index))}]" if index else ""): float(entry)
+        for name, value in leading["inputs"].items()
+        for index, entry in np.ndenumerate(np.array(value, dtype=float))
+    }
+
+
+def drivers_of_risk(estimate: Data, units: Data) -> Html:
+    """`units` are those of the model's random inputs, where they are known."""
+    parts = []
+    modes, variables = estimate.get("importance", {}), estimate.get("variable_importance", {})
+    if len(modes) > 1:
+        rows: list[list[Any]] = [
+            [
+                name,
+                number(estimate["mode_beta"].get(name), ".3f"),
+                f"{modes[name]:.1%}",
+                gauge(modes[name], filled=True),
+            ]
+            for name in largest(modes)
+        ]
+        rest = f"Modes that matter less: {len(modes) - len(rows)}." * (len(modes) > len(rows))
+        head = ["mode", "β", "has failed in", "of the failures"]
+        parts.append(tag("div", table(head, rows), tag("div", rest, css="note")))
+    if variables:
+        likeliest = _likeliest_failure(estimate)
+        rows = [
+            [
+                n,
+                f"{variables[n]:.1%}",
+                gauge(variables[n], filled=True),
+                f"{number(likeliest.get(n), '.5g')} {units.get(n.partition('[')[0]) or ''}".strip(),
+            ]
+            for n in largest(variables)
+        ]
+        head = ["random variable", "share", "of the variance", "at the likeliest failure"]
+        width = 4 if likeliest else 3
+        parts.append(table(head[:width], (row[:width] for row in rows)))
+    return tag("div", *parts, css="beside")
+
+
+def risk(data: Data) -> Html:
+    """The requirements that are far from their targets have no risk to explain."""
+    near = {
+        name: estimate
+        for name, estimate in data.get("reliability", {}).items()
+        if estimate["beta"] is not None
+        and estimate["beta"] < estimate["target_beta"] + 1.5
+        and (len(estimate["importance"]) > 1 or estimate["variable_importance"])
+    }
+    units = (data.get("definition") or {}).get("model_units", {})
+    blocks = [
+        tag("div", tag("h3", name), drivers_of_risk(estimate, units))
+        for name, estimate in near.items()
+    ]
+    if not blocks:
+        return Html("")
+    return tag("section", tag("h2", "What drives the risk"), tag("div", *blocks, css="beside"))
+
+
+def further_figures(data: Data) -> Html:
+    values, plots = data.get("values", {}), data.get("plots", {})
+    if not (values or plots):
+        return Html("")
+    return tag(
+        "section",
+        tag("h2", "Further figures" if "design" in data else "Results"),
+        table([], ([name, number(value)] for name, value in values.items())),
+        figures(map(plot_from, plots.values())),
+    )
+
+
+def result_html(data: Data) -> Html:
+    """A result as tables, as a notebook shows it."""
+    return tag(
+        "div", verdict(data), design(data), requirements(data), risk(data), further_figures(data)
+    )
+
+
+def estimate_html(estimate: Data) -> Html:
+    rows = [
+        ["event", estimate["event"]],
+        ["method", estimate["method"]],
+        ["pf", _probability(estimate)],
+    ]
+    rows += [["β", _index(estimate)], *([n, number(v)] for n, v in estimate["details"].items())]
+    rows += [["model runs", estimate["evaluations"]], ["failed runs", estimate["failed_runs"]]]
+    warnings = (tag("div", warning, css="warning") for warning in estimate["warnings"])
+    return tag("div", table([], rows), *warnings, drivers_of_risk(estimate, {}))

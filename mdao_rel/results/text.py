@@ -1,0 +1,92 @@
+"""Results as text."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mdao_rel.results.sections import largest
+
+_MOST_SHOWN = 8
+_largest = partial(largest, least=0.005, most=_MOST_SHOWN)
+
+
+def words_for(value: Any) -> str:
+    if isinstance(value, np.ndarray):
+        entries = [f"{entry:.6g}" for entry in value.ravel()[:_MOST_SHOWN]]
+        return "  ".join(entries) + f"  ... ({value.size} entries)" * (value.size > _MOST_SHOWN)
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def table(rows: Sequence[Sequence[str]], indent: str = "") -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [(indent + "  ".join(map(str.ljust, row, widths))).rstrip() for row in rows]
+
+
+def _drivers_of_risk(estimate: Any) -> list[str]:
+    lines = []
+    if len(estimate.importance) > 1:
+        rows = [
+            [
+                name,
+                f"{estimate.mode_beta[name]:.3f}" if name in estimate.mode_beta else "",
+                f"{estimate.importance[name]:.1%}",
+            ]
+            for name in _largest(estimate.importance)
+        ]
+        lines += table([["mode", "beta", "has failed when the system fails"], *rows], "  ")
+        if rest := len(estimate.importance) - len(rows):
+            lines.append(f"  and {rest} more that matter less")
+    if shares := estimate.variable_importance:
+        lines.append("  variables: " + ", ".join(f"{n} {shares[n]:.0%}" for n in _largest(shares)))
+    return lines + [f"  warning: {warning}" for warning in estimate.warnings]
+
+
+def _runs(result: Any) -> str:
+    gradients = result.gradient_evaluations
+    failed = f" ({result.failed_runs} failed)" * bool(result.failed_runs)
+    supplied = f", and {gradients} gradients" * bool(gradients)
+    return f"Model runs: {result.evaluations}{failed}{supplied}"
+
+
+def _figures(estimate: Any) -> list[str]:
+    figures = [f"pf {estimate.pf:.3e}", f"beta {estimate.beta:.4f}", ""]
+    if estimate.cov == np.inf:  # no failure was seen
+        figures = [f"pf below {estimate.pf:.3e}", f"beta above {estimate.beta:.2f}", "(95%)"]
+    elif estimate.interval is not None:
+        figures[2] = "95% within {:.3e} to {:.3e}".format(*estimate.interval)
+    if estimate.failed_runs:
+        figures[2] += f", counting {estimate.failed_runs} failed runs"
+    return figures
+
+
+def estimate_text(estimate: Any) -> str:
+    rows = [[estimate.method, *_figures(estimate)]]
+    rows += [[name, words_for(value), "", ""] for name, value in estimate.details.items()]
+    head = [f"Event: {estimate.event}", *table(rows, "  ")]
+    return "\n".join([*head, *_drivers_of_risk(estimate), _runs(estimate)])
+
+
+def result_text(result: Any) -> str:
+    lines = [f"{'Success' if result.success else 'FAILED'}. {result.message}", ""]
+    lines += [f"Objective: {result.objective:.7g}", "Design"]
+    units = result.design_units
+    lines += table([[n, words_for(v), units.get(n, "")] for n, v in result.design.items()], "  ")
+    if result.constraints:
+        lines.append("Constraints, at the means")
+        lines += table([[name, words_for(v)] for name, v in result.constraints.items()], "  ")
+    for name, estimate in result.reliability.items():
+        lines += ["", f"Requirement: {name}"]
+        rows = [
+            ["target", f"pf {estimate.target_pf:.3e}", f"beta {estimate.target_beta:.4f}", ""],
+            ["first order", *_figures(estimate)],
+        ]
+        if estimate.sampled is not None:
+            rows.append(["sampled", *_figures(estimate.sampled)])
+        lines += table(rows, "  ") + _drivers_of_risk(estimate)
+        if estimate.sampled is not None:
+            lines += [f"  warning: {warning}" for warning in estimate.sampled.warnings]
+    if result.values:
+        lines += ["", *table([[name, words_for(value)] for name, value in result.values.items()])]
+    return "\n".join([*lines, "", f"{_runs(result)} ({result.method}, {result.cycles} cycles)"])

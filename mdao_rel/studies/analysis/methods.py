@@ -1,0 +1,76 @@
+"""The methods of analysis by name."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from mdao_rel.errors import InputError, unknown_name
+from mdao_rel.groups.requirement import EventRequirement, Requirement
+from mdao_rel.methods import sampling
+from mdao_rel.plugins import installed, load
+from mdao_rel.results.results import Estimate
+from mdao_rel.studies.analysis.first_order import analyze_form
+from mdao_rel.studies.analysis.problem import AnalysisProblem
+from mdao_rel.studies.analysis.second_order import analyze_sorm
+
+Method = Callable[..., Estimate]
+
+
+def _form(problem: AnalysisProblem, *, search: str = "local") -> Estimate:
+    return analyze_form(problem._analysis, search)
+
+
+def _sorm(
+    problem: AnalysisProblem, *, formula: str | None = None, search: str = "local"
+) -> Estimate:
+    return analyze_sorm(problem._analysis, formula, search)
+
+
+def _sampler(name: str) -> Method:
+    def method(
+        problem: AnalysisProblem,
+        *,
+        cov: float = 0.05,
+        seed: int = 0,
+        max_runs: int | None = None,
+        on_failure: str = "stop",
+    ) -> Estimate:
+        options = {"cov": cov, "seed": seed, "max_runs": max_runs, "on_failure": on_failure}
+        estimate: Estimate = problem._analysis.requirement.sample(problem, method=name, **options)
+        return estimate
+
+    return method
+
+
+METHODS: dict[str, Method] = {
+    "form": _form,
+    "sorm": _sorm,
+    **{name: _sampler(name) for name in sampling.METHODS},
+}
+
+
+def find_method(given: str | Method, requirement: Requirement, options: dict[str, Any]) -> Method:
+    """A method as it is or by its name, once it is known to take this requirement and options."""
+    if callable(given):
+        method = given
+    elif given in METHODS:
+        method = METHODS[given]
+    elif given in (added := installed("methods")):
+        method = load(added[given])
+    else:
+        raise unknown_name("method", given, [*METHODS, *added])
+    name = getattr(given, "__name__", given)
+    is_general = given in sampling.METHODS or (
+        given == "form" and options.get("search") != "global"
+    )
+    if not (is_general or isinstance(requirement, EventRequirement)):
+        raise InputError(f"{requirement} is no event, so it takes local 'form' or sampling only.")
+    parameters = list(inspect.signature(method).parameters.values())[1:]
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        known = [parameter.name for parameter in parameters]
+        for option in options.keys() - known:
+            raise InputError(
+                f"The method {name!r} has no option {option!r}. "
+                f"It takes {', '.join(known) or 'none'}."
+            )
+    return method

@@ -1,0 +1,147 @@
+"""The question that is put to a method of analysis."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from mdao_rel.arrays import Array
+from mdao_rel.errors import unknown_name
+from mdao_rel.events.algebra import Event
+from mdao_rel.methods import sampling
+from mdao_rel.methods.sampling.runs import default_max_runs
+from mdao_rel.results.results import Estimate
+from mdao_rel.studies.analysis.first_order import Analysis, Points
+
+
+class AnalysisProblem:
+    """An event at one design, over independent standard normal variables.
+
+    A study makes it, for a plugin's ``method(problem, **options)`` or for `Requirement.sample`.
+    Either returns ``problem.estimate(...)``.
+
+    Attributes
+    ----------
+    event : Event
+        The event, over the names of single modes.
+    size : int
+        The number of standard normal variables.
+    """
+
+    def __init__(
+        self, analysis: Analysis, points: Points | None = None, stop_below: float | None = None
+    ) -> None:
+        # Design points spare sampling a first search, and it may end once it is below a pf.
+        self._analysis, self._points, self._stop_below = analysis, points, stop_below
+        self.event, self.size = analysis.event, analysis.limit_state.size
+
+    def margins(self, u: ArrayLike) -> Array:
+        """Run the model at points of standard normal space.
+
+        Parameters
+        ----------
+        u : array_like of shape (points, size)
+            The points.
+
+        Returns
+        -------
+        ndarray of shape (points, modes)
+            A safety margin for each of `event.names`, which is zero or less on failure.
+
+        Raises
+        ------
+        ConvergenceError
+            If a run fails.
+        """
+        limit_state = self._analysis.limit_state
+        values = limit_state.sample(np.atleast_2d(np.asarray(u, dtype=float)))[
+            :, self._analysis.modes
+        ]
+        if np.isnan(values).any():
+            raise limit_state.failure(" on a sample")
+        return values
+
+    def sample(self, event: str | Event, **options: Any) -> Estimate:
+        """Estimate any event over the problem's modes by the package's own sampling.
+
+        Parameters
+        ----------
+        event : str or Event
+            The event.
+        **options
+            `method`, by default "auto", and its options as for `Study.analyze`.
+
+        Returns
+        -------
+        Estimate
+            With a `cov` and an `interval`. If no failure was seen, `pf` is the upper limit.
+
+        Raises
+        ------
+        ConvergenceError
+            If a run fails, unless ``on_failure="count"``.
+        """
+        return self._sample(self._analysis.bound.modes.resolve(event), **options)
+
+    def _sample(
+        self,
+        event: Event,
+        method: str = "auto",
+        *,
+        stop_below: float | None = None,
+        cov: float = 0.05,
+        seed: int = 0,
+        max_runs: int | None = None,
+        on_failure: str = "stop",
+    ) -> Estimate:
+        if method not in sampling.METHODS:
+            raise unknown_name("sampling method", method, sampling.METHODS)
+        evaluator, limit_state = self._analysis.bound.evaluator, self._analysis.limit_state
+        runs = default_max_runs(evaluator.model.vectorized) if max_runs is None else max_runs
+        goal = sampling.Goal(
+            cov=cov, seed=seed, max_runs=runs, on_failure=on_failure, stop_below=stop_below
+        )
+        found = sampling.sample(
+            limit_state, event, method, goal, lambda: evaluator.spent, self._points
+        )
+        shares: Sequence[float] = (
+            [] if found.estimator is None else found.estimator.importance.tolist()
+        )
+        return self.estimate(
+            found.method,
+            found.pf,
+            cov=found.cov,
+            interval=found.interval,
+            failed_runs=found.failed_runs,
+            warnings=found.warnings,
+            importance=dict(zip(event.names, shares, strict=False)),
+        )
+
+    def estimate(self, method: str, pf: float, **details: Any) -> Estimate:
+        """Make the result, with the event and the counts of runs filled in.
+
+        Parameters
+        ----------
+        method : str
+            The name of the method.
+        pf : float
+            The probability of failure.
+        **details
+            Other fields of `Estimate`, such as `cov`, `interval` and `warnings`.
+
+        Returns
+        -------
+        Estimate
+            The result.
+        """
+        evaluator = self._analysis.bound.evaluator
+        return Estimate(
+            event=self._analysis.label,
+            method=method,
+            pf=float(pf),
+            evaluations=evaluator.evaluations,
+            gradient_evaluations=evaluator.gradient_evaluations,
+            **{"beta": float(-special.ndtri(pf)), **details},
+        )

@@ -1,0 +1,79 @@
+"""From the loop's last state to estimates and a result, for a study or an element."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mdao_rel.groups import thresholds
+from mdao_rel.groups.cycle import CycleState
+from mdao_rel.groups.design_space import DesignSpace
+from mdao_rel.models.bound import BoundModel
+from mdao_rel.results.results import Estimate, OptimizationResult
+from mdao_rel.studies.analysis.first_order import Analysis, nearest_estimate
+
+Optimum = tuple[CycleState, dict[str, Estimate]]
+
+
+def estimates_at(bound: BoundModel, state: CycleState) -> dict[str, Estimate]:
+    """Each requirement's first-order estimate."""
+    points, estimates = state.points, {}
+    latest = {int(m): [p] for m, p in zip(points.constraints.modes, points.nearest, strict=True)}
+    for c in points.constraints.declared:
+        analysis = Analysis(bound, points.design, c.requirement, c.label)
+        found = nearest_estimate(analysis, points.confirmed or latest, bool(points.confirmed))
+        shares = {"turning": state.alpha_shares[c.name]} if c.name in state.alpha_shares else {}
+        estimates[c.name] = replace(found, target_beta=c.beta, details={**found.details, **shares})
+    return estimates
+
+
+def joint_corrections(
+    state: CycleState, estimates: Mapping[str, Estimate], goals: Mapping[str, float]
+) -> dict[str, float]:
+    """New indices to require, where an estimate misses its goal or exceeds it at a cost.
+
+    The driver sees each mode linearised at its own design point. Modes that must fail together
+    belong at their joint one, so the driver's targets are offset by the difference.
+    """
+    corrected, tolerance = {}, thresholds.JOINT_TOLERANCE
+    for name, goal in goals.items():
+        joint, separate = estimates[name].beta, state.points.indices()[name]
+        is_as_seen = (
+            abs(joint - separate) < tolerance
+            and abs(state.points.required[name] - goal) < tolerance
+        )
+        is_costly = state.slack(name) < thresholds.ACTIVE_SLACK and joint > goal + tolerance
+        if not is_as_seen and (joint < goal - tolerance or is_costly):
+            corrected[name] = separate + float(np.clip(goal - joint, -1, 1))
+    return corrected
+
+
+def result_at(
+    bound: BoundModel,
+    space: DesignSpace,
+    state: CycleState,
+    estimates: Mapping[str, Estimate],
+    method: str,
+) -> OptimizationResult:
+    design, evaluator = state.points.design, bound.evaluator
+    responses = space.responses.values(design)
+    return OptimizationResult(
+        success=state.success,
+        message=state.message,
+        objective=float(space.objective.read(responses)) if space.sense else np.nan,
+        design={v.declared.name: v.read(design.p) for v in space.variables},
+        design_units={v.declared.name: v.units for v in space.variables if v.units},
+        reliability=estimates,
+        constraints={c.declared.label: c.read(responses) for c in space.constraints},
+        method=method,
+        cycles=state.driver_runs,
+        evaluations=evaluator.evaluations,
+        gradient_evaluations=evaluator.gradient_evaluations,
+        failed_runs=evaluator.failed_runs,
+    )
+
+
+def note_on_unused(labels: Sequence[str]) -> str:
+    """A sentence for the result's message, if there are limit states that no requirement names."""
+    listed = ", ".join(map(repr, labels))
+    return f" No requirement names {listed}, which may fail freely." if labels else ""
