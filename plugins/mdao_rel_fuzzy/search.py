@@ -1,7 +1,7 @@
 """Where in a box a cheap function is least and greatest."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from itertools import product
 
 import numpy as np
@@ -23,15 +23,19 @@ def _pattern(size: int) -> Array:
     return np.vstack([inside[1:], list(product((0.0, 1.0), repeat=size))])
 
 
+def _placed(lower: Array, upper: Array, unit: Array) -> Array:
+    """Rows of the unit cube, which has an axis for each side of some width, moved into the box."""
+    free, points = upper > lower, np.tile(lower, (len(unit), 1))
+    points[:, free] = lower[free] * (1 - unit) + upper[free] * unit
+    return points
+
+
 def candidates(lower: Array, upper: Array) -> Array:
     """Rows that cover a box, its centre first."""
     free = upper > lower
     if not free.any():
         return lower[None]
-    pattern = _pattern(int(free.sum()))
-    points = np.tile(lower, (len(pattern), 1))
-    points[:, free] = lower[free] * (1 - pattern) + upper[free] * pattern
-    return points
+    return _placed(lower, upper, _pattern(int(free.sum())))
 
 
 def extremes(
@@ -55,11 +59,7 @@ def extremes(
         points = np.vstack([points, np.clip(starts, lower, upper)])
     values, width = function(points), (upper - lower)[free]
     is_inside = np.count_nonzero((points > lower) & (points < upper), axis=1) > 0
-
-    def placed(unit: Array) -> Array:
-        rows = np.tile(lower, (len(unit), 1))
-        rows[:, free] = lower[free] * (1 - unit) + upper[free] * unit
-        return rows
+    placed = partial(_placed, lower, upper)
 
     def objective(unit: Array, sign: float) -> tuple[float, Array]:
         if gradient is not None:
