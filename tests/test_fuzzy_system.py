@@ -234,7 +234,7 @@ PAIR = mr.parallel("second", "third")
         (lambda: fz.FittedLifetime([10, 20, 30], [1, 25, 1]), "Lifetime 2"),
         (lambda: fz.FittedLifetime([10, 11, 12], 2), "could all be equal"),
         (lambda: fz.FittedLifetime([10, 10, 10], 2, shift="together"), "could all be equal"),
-        (lambda: fz.FittedLifetime([10, 20, 30], 1, "gamma"), "lifetime law is"),
+        (lambda: fz.FittedLifetime([10, 20, 30], 1, "gamma"), "lifetime distribution is"),
         (lambda: fz.SuddenFailure(200), "no continuous distribution"),
         (lambda: fz.system_reliability(PAIR, FITTED, -1), "time -1 is negative"),
         (lambda: fz.system_reliability(~PAIR, FITTED, 1), "not monotone"),

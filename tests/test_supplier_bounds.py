@@ -383,7 +383,7 @@ MANY = parts([1e-4] * 201)
         (lambda: pf_bounds(parts(PF) * 2, LOAD), "own name"),
         (lambda: pf_bounds(parts(PF) * 700, LOAD), "2,000 parts"),
         (lambda: pf_bounds(MANY, LOAD, event=mr.at_least(2, [p.name for p in MANY])), "limits"),
-        (lambda: pf_bounds(parts(PF), 2000), "law such as"),
+        (lambda: pf_bounds(parts(PF), 2000), "distribution such as"),
         (lambda: pf_bounds(parts(PF), mr.Normal(cov=0.1)), "needs a mean"),
         (lambda: pf_bounds(parts(PF), mr.Normal(-1, 1)), "positive mean"),
         (lambda: pf_bounds(parts(PF), LOAD, load_mean=(0, 1)), "positive"),

@@ -2,9 +2,9 @@
 
 from mdao_rel_fuzzy.band import ReliabilityBand, WeibullFit
 from mdao_rel_fuzzy.components import FuzzyReliabilityComp, FuzzySystemComp
+from mdao_rel_fuzzy.distributions import FuzzyLaw, GammaProcess
 from mdao_rel_fuzzy.fuzzy_numbers import Interval, Trapezoidal, Triangular
 from mdao_rel_fuzzy.gradual import GradualFailure
-from mdao_rel_fuzzy.laws import FuzzyLaw, GammaProcess
 from mdao_rel_fuzzy.method import TailProbability, tail_probability
 from mdao_rel_fuzzy.model import FuzzyModel
 from mdao_rel_fuzzy.sudden import FittedLifetime, SuddenFailure

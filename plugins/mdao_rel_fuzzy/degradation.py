@@ -7,11 +7,11 @@ from scipy import interpolate
 
 import mdao_rel as mr
 from mdao_rel_fuzzy.checks import Array, as_number
-from mdao_rel_fuzzy.laws import quantiles
+from mdao_rel_fuzzy.distributions import quantiles
 from mdao_rel_fuzzy.tail import index_of, pearson_above, tail
 
 _TABLE = np.linspace(-8, 8, 513)
-# The panels follow both laws, so that either may be far narrower than the other.
+# The panels follow both distributions, so that either may be far narrower than the other.
 _LOSS_EDGES = np.linspace(-8, 8, 17)
 _MARGIN_EDGES = np.array([-12, -8, -6, -4.5, -3, -2, -1, 0, 1, 2, 3, 4.5, 6, 8, 12])
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
@@ -30,20 +30,20 @@ class Chance(NamedTuple):
 
 
 class Loss:
-    """What a margin has lost by one time: a number, or a law that is independent of the margin.
+    """What a margin has lost by one time: a number, or a variable independent of the margin.
 
     The loss is integrated over its own standard normal variable, outside the saddlepoint. Its
-    law may be far too skewed for four cumulants, and this costs no model runs.
+    distribution may be far too skewed for four cumulants, and this costs no model runs.
     """
 
-    def __init__(self, law: Any = 0.0, label: str = "The degradation") -> None:
-        if np.isscalar(law) or isinstance(law, np.ndarray):
-            self._table = np.full(1, as_number(law, label))
+    def __init__(self, distribution: Any = 0.0, label: str = "The degradation") -> None:
+        if np.isscalar(distribution) or isinstance(distribution, np.ndarray):
+            self._table = np.full(1, as_number(distribution, label))
             return
-        self._table = np.maximum.accumulate(quantiles(law, _TABLE, label))
+        self._table = np.maximum.accumulate(quantiles(distribution, _TABLE, label))
         if not np.isfinite(self._table).all():
             raise mr.InputError(f"{label} is not finite within 8 deviations of its median.")
-        with np.errstate(over="ignore"):  # the slopes underflow where a gamma law is all but zero
+        with np.errstate(over="ignore"):  # the slopes underflow where the loss is all but zero
             self._quantile = interpolate.PchipInterpolator(_TABLE, self._table)
 
     def _rule(self, moments: Array) -> tuple[Array, Array]:

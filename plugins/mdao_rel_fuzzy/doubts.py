@@ -19,10 +19,10 @@ _MOST_SCATTER = 0.2
 _MISFIT_CHANCE = 1e-4
 
 FALLBACK = (
-    "The four cumulants have no usable saddlepoint at the threshold, so a shifted gamma law "
-    "(Pearson III) of three cumulants stands in, wholly or in part."
+    "The four cumulants have no usable saddlepoint at the threshold, so a shifted gamma "
+    "distribution (Pearson III) of three cumulants stands in, wholly or in part."
 )
-MISFIT = "The sampled margins do not follow the law that their four cumulants give."
+MISFIT = "The sampled margins do not follow the distribution that their four cumulants give."
 SYSTEM = (
     "The event has several modes. Its margin has kinks that four cumulants describe poorly, and "
     "a mode that seldom governs is missed."
@@ -59,11 +59,11 @@ def doubts(chance: Chance, moments: Array, loss: Loss, samples: int) -> list[str
 
 
 def misfits(margins: Array, moments: Array) -> bool:
-    """Whether the sample could hardly have come from the law fitted to it."""
+    """Whether the sample could hardly have come from the distribution fitted to it."""
     mean, std, skewness, kurtosis = moments
     fitted = tail((np.sort(margins) - mean) / std, skewness, kurtosis).below
     rank = np.arange(1, len(margins) + 1)
-    # Under the true law, the probability below the k-th smallest value follows a beta law.
+    # If the fit is true, the probability below the k-th smallest value has a beta distribution.
     chance = special.betainc(rank, rank[::-1], fitted)
     return not np.minimum(chance, 1 - chance).min() > _MISFIT_CHANCE
 

@@ -12,10 +12,10 @@ from mdao_rel_fuzzy.band import ReliabilityBand
 from mdao_rel_fuzzy.checks import Array, check_choice
 from mdao_rel_fuzzy.cumulants import Sampling, jackknife_error
 from mdao_rel_fuzzy.degradation import Loss
+from mdao_rel_fuzzy.distributions import crisp, numbers_in
 from mdao_rel_fuzzy.doubts import doubts
 from mdao_rel_fuzzy.fuzzy_numbers import box
 from mdao_rel_fuzzy.interval_cumulants import CumulantBox
-from mdao_rel_fuzzy.laws import crisp, numbers_in
 from mdao_rel_fuzzy.model import Design, FuzzyModel
 from mdao_rel_fuzzy.part import Part, inside_out
 from mdao_rel_fuzzy.search import extremes
@@ -87,7 +87,7 @@ class GradualFailure(Part):
 
     def _band(self, times: Array, levels: Array) -> ReliabilityBand:
         wears = [self._wear(time) for time in times]
-        for wear in wears:  # a faulty law should not wait for the model runs
+        for wear in wears:  # a faulty distribution should not wait for the model runs
             wear.loss(box(wear.numbers, 1.0)[0])
         widest = levels.min()
         if widest not in self._surfaces:
@@ -128,10 +128,10 @@ class GradualFailure(Part):
 class Wear:
     """The degradation at one time, whose fuzzy numbers follow the margin's in a point."""
 
-    def __init__(self, law: Any, time: float) -> None:
-        self.numbers = numbers_in(law)
+    def __init__(self, distribution: Any, time: float) -> None:
+        self.numbers = numbers_in(distribution)
         label = f"The degradation at time {time:g}"
-        self._loss = cache(lambda values: Loss(crisp(law, iter(values)), label))
+        self._loss = cache(lambda values: Loss(crisp(distribution, iter(values)), label))
 
     def loss(self, values: Array) -> Loss:
         return self._loss(tuple(values))

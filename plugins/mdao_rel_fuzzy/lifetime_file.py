@@ -37,7 +37,7 @@ def read_lifetimes(
     for label in filter(_CENSORING.search, table.ignored):
         raise mr.InputError(
             f"{table.source} has a column {label!r}, but the fit takes every lifetime as a "
-            "failure. Fit censored data elsewhere and give the law to SuddenFailure."
+            "failure. Fit censored data elsewhere and give the distribution to SuddenFailure."
         )
     if len({unit.lower() for unit in table.units.values()}) > 1:
         raise mr.InputError(

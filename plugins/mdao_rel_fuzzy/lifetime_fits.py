@@ -1,4 +1,4 @@
-"""Lifetime laws fitted to rows of data. Each is of location and scale in the time or its log."""
+"""Lifetime distributions fitted to rows of data: location-scale families in time or its log."""
 
 from dataclasses import dataclass
 
@@ -18,7 +18,7 @@ class Family:
     is_weibull: bool
 
     def axis(self, times: Array | float) -> Array:
-        """The time on the axis along which the law only shifts and stretches."""
+        """The time on the axis along which the distribution only shifts and stretches."""
         with np.errstate(divide="ignore"):
             return np.log(times) if self.is_logarithmic else np.asarray(times)
 

@@ -91,7 +91,7 @@ def saddlepoint(
     if warn:
         announce(messages)
     pf, beta = chance.failure[0], chance.beta[0]
-    reach = special.stdtrit(BLOCKS - 1, 0.975) * jackknife_error(chance.beta)
+    half_width = special.stdtrit(BLOCKS - 1, 0.975) * jackknife_error(chance.beta)
     names = "margin_mean", "margin_std", "skewness", "excess_kurtosis", "fallback"
     estimate = problem.estimate(
         "saddlepoint",
@@ -99,8 +99,8 @@ def saddlepoint(
         beta=float(beta if min(pf, chance.survival[0]) > 0 else np.sign(beta) * np.inf),
         cov=jackknife_error(chance.failure) / float(pf) if pf > 0 else np.inf,
         interval=(
-            float(min(pf, special.ndtr(-beta - reach))),
-            float(max(pf, special.ndtr(reach - beta))),
+            float(min(pf, special.ndtr(-beta - half_width))),
+            float(max(pf, special.ndtr(half_width - beta))),
         ),
         warnings=messages,
         details=dict(zip(names, map(float, [*moments[0], chance.fallback[0]]), strict=True)),

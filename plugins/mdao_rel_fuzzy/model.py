@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 import mdao_rel as mr
 from mdao_rel_fuzzy.checks import Array
+from mdao_rel_fuzzy.distributions import crisp, numbers_in
 from mdao_rel_fuzzy.fuzzy_numbers import FuzzyNumber, most_plausible
-from mdao_rel_fuzzy.laws import crisp, numbers_in
 
 # The value and the units of crisp inputs, by name.
 Design = Mapping[str, tuple[Any, str | None]]

@@ -1,4 +1,4 @@
-"""Parts that fail without warning, after a lifetime of a given or a fitted law."""
+"""Parts that fail without warning, after a lifetime of a given or a fitted distribution."""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 import mdao_rel as mr
 from mdao_rel_fuzzy.band import ReliabilityBand
 from mdao_rel_fuzzy.checks import Array, as_level, as_numbers, check_choice
+from mdao_rel_fuzzy.distributions import crisp, numbers_in, quantiles
 from mdao_rel_fuzzy.fuzzy_numbers import box, most_plausible
-from mdao_rel_fuzzy.laws import crisp, numbers_in, quantiles
 from mdao_rel_fuzzy.lifetime_file import read_lifetimes
 from mdao_rel_fuzzy.lifetime_fits import FAMILIES, LEAST_LIFETIMES, MOST_LIFETIMES
 from mdao_rel_fuzzy.part import Part, inside_out
@@ -51,15 +51,15 @@ class SuddenFailure(_LifetimePart):
     def __init__(self, lifetime: Any) -> None:
         self._lifetime, self._numbers = lifetime, numbers_in(lifetime)
         quantiles(crisp(lifetime, iter(most_plausible(self._numbers))), np.zeros(1), "The lifetime")
-        # Freezing a SciPy law is slow, and every time asks for the same candidates.
-        self._law_at = lru_cache(maxsize=1024)(self._frozen)
+        # Freezing a SciPy distribution is slow, and every time asks for the same candidates.
+        self._frozen_at = lru_cache(maxsize=1024)(self._frozen)
 
     def _frozen(self, values: tuple[float, ...]) -> Any:
-        law = crisp(self._lifetime, iter(values))
-        return law.to_scipy() if isinstance(law, mr.Distribution) else law
+        lifetime = crisp(self._lifetime, iter(values))
+        return lifetime.to_scipy() if isinstance(lifetime, mr.Distribution) else lifetime
 
     def _failure(self, time: float, points: Array) -> Array:
-        return np.ravel([self._law_at(tuple(point)).cdf(time) for point in points])
+        return np.ravel([self._frozen_at(tuple(point)).cdf(time) for point in points])
 
     def _search(self, time: float, level: float, starts: Array | None) -> Array:
         def danger(points: Array) -> Array:
@@ -70,7 +70,7 @@ class SuddenFailure(_LifetimePart):
 
 
 class FittedLifetime(_LifetimePart):
-    """A part with sudden failure, whose law is fitted to lifetimes that are themselves fuzzy.
+    """A part with sudden failure, whose distribution is fitted to fuzzy lifetimes.
 
     Each lifetime is triangular: `centres` plus or minus `widths`. `law` is `"normal"`,
     `"lognormal"` or `"weibull"`. The bounds at a time are the extremes over the fits to all data
@@ -86,7 +86,7 @@ class FittedLifetime(_LifetimePart):
         *,
         shift: str = "independent",
     ) -> None:
-        check_choice(law, "The lifetime law", FAMILIES)
+        check_choice(law, "The lifetime distribution", FAMILIES)
         check_choice(shift, "shift", ("independent", "together"))
         self._family, self._is_together = FAMILIES[law], shift == "together"
         self._centres, self._widths = _checked(centres, widths, self._is_together)
@@ -110,11 +110,11 @@ class FittedLifetime(_LifetimePart):
         return cls(*read_lifetimes(path, part, sheet, encoding, decimal), law, shift=shift)
 
     def mean(self, level: float = 0.0) -> tuple[float, float]:
-        """The least and the greatest mean of the fitted law."""
+        """The least and the greatest mean of the fitted distribution."""
         return self._moment(0, level)
 
     def std(self, level: float = 0.0) -> tuple[float, float]:
-        """The least and the greatest standard deviation of the fitted law."""
+        """The least and the greatest standard deviation of the fitted distribution."""
         return self._moment(1, level)
 
     def _moment(self, order: int, level: float) -> tuple[float, float]:
@@ -135,7 +135,7 @@ class FittedLifetime(_LifetimePart):
 
     def _search(self, time: float, level: float, starts: Array | None) -> Array:
         y = self._family.axis(time)
-        # A law of positive values has not failed at time 0, whatever the data.
+        # A distribution of positive values has not failed at time 0, whatever the data.
         level = level if np.isfinite(y) else 1.0
         return self._extremes(lambda location, scale: (y - location) / scale, level, starts)
 
@@ -143,7 +143,7 @@ class FittedLifetime(_LifetimePart):
         self, figure: Callable[[Array, Array], Array], level: float, starts: Array | None
     ) -> Array:
         """The points at which a function of the location and the scale is least and greatest."""
-        count, reach = len(self._centres), 1 - level
+        count, slack = len(self._centres), 1 - level
 
         def values(points: Array) -> Array:
             return figure(*self._fit(points))
@@ -157,12 +157,12 @@ class FittedLifetime(_LifetimePart):
             return to_fit @ self._family.fit_slopes(lifetimes) * self._widths
 
         if self._is_together:
-            return extremes(values, np.array([-reach]), np.array([reach]), starts=starts)
+            return extremes(values, np.array([-slack]), np.array([slack]), starts=starts)
         # The data are most and least spread when the short and the long lifetimes move apart.
         ranks = np.argsort(np.argsort(self._centres))
-        splits = np.where(ranks < np.linspace(0, count, min(count + 1, 65))[:, None], -reach, reach)
+        splits = np.where(ranks < np.linspace(0, count, min(count + 1, 65))[:, None], -slack, slack)
         starts = np.vstack([splits, -splits, *([] if starts is None else [starts])])
-        ends = np.where(self._widths > 0, reach, 0.0)
+        ends = np.where(self._widths > 0, slack, 0.0)
         return extremes(values, -ends, ends, starts=starts, gradient=gradient)
 
 
@@ -178,7 +178,7 @@ def _checked(given_centres: Any, given_widths: Any, is_together: bool) -> tuple[
         amount = "few" if len(centres) < LEAST_LIFETIMES else "many"
         raise mr.InputError(
             f"Too {amount} lifetimes: {len(centres)}. A fit takes {LEAST_LIFETIMES} to "
-            f"{MOST_LIFETIMES}. Otherwise state the law yourself, with SuddenFailure."
+            f"{MOST_LIFETIMES}. Otherwise state the distribution yourself, with SuddenFailure."
         )
     widths = np.broadcast_to(widths, centres.shape)
     for k in np.flatnonzero((widths < 0) | (centres <= widths)):
@@ -196,6 +196,6 @@ def _checked(given_centres: Any, given_widths: Any, is_together: bool) -> tuple[
     if can_coincide:
         raise mr.InputError(
             "The lifetimes could all be equal, within their widths, so they show no scatter to "
-            "fit. Add lifetimes, or state the law yourself, with SuddenFailure."
+            "fit. Add lifetimes, or state the distribution yourself, with SuddenFailure."
         )
     return centres, widths

@@ -83,6 +83,6 @@ class MarginSurface:
 
 
 def _scattering(moments: Array) -> Array:
-    # A polynomial that has not converged can swing to a negative deviation.
+    # A polynomial that has not converged can oscillate down to a negative deviation.
     moments[:, 1] = np.maximum(moments[:, 1], 1e-100)
     return moments

@@ -145,10 +145,10 @@ def _trust(s: Array, skew: Array, kurt: Array, slopes: bool) -> tuple[Array, Arr
 
 
 def pearson_above(z: Array, skew: Array) -> Array:
-    """The probability above z of the shifted gamma law with mean 0, deviation 1 and this skew."""
+    """The probability above z of a Pearson III variable with mean 0, deviation 1 and this skew."""
     z, skew = np.broadcast_arrays(np.clip(z, -_FARTHEST, _FARTHEST), skew)
     near = np.clip(z, -40, 40)
-    # The Cornish-Fisher series of the same law.
+    # The Cornish-Fisher series of the same distribution.
     above = np.array(
         special.ndtr(skew * (near**2 - 1) / 6 - skew**2 * (7 * near**3 - near) / 144 - near)
     )

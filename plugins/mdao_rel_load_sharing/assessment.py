@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 import mdao_rel as mr
-from mdao_rel_load_sharing.checks import check_law, not_among, quantiles
-from mdao_rel_load_sharing.fragility import Fragility, Laws
+from mdao_rel_load_sharing.checks import check_distribution, not_among, quantiles
+from mdao_rel_load_sharing.fragility import Fragility, Marginals
 from mdao_rel_load_sharing.solver import MissionSolver, index_of
 from mdao_rel_load_sharing.system import LoadSharingSystem, Mission, check_pair
 
@@ -42,17 +42,17 @@ class Assessment:
 def assess(system: LoadSharingSystem, mission: Mission, strengths: Mapping[str, Any]) -> Assessment:
     """Solve a system whose members have a distribution of strength, given by kind."""
     check_pair(system, mission)
-    laws, solver = laws_of(system, strengths), MissionSolver(system, mission.rate)
-    return warned(assess_with(solver, mission, Laws(solver.states, laws)))
+    marginals, solver = marginals_of(system, strengths), MissionSolver(system, mission.rate)
+    return warned(assess_with(solver, mission, Marginals(solver.states, marginals)))
 
 
-def laws_of(system: LoadSharingSystem, strengths: Mapping[str, Any]) -> list[Any]:
+def marginals_of(system: LoadSharingSystem, strengths: Mapping[str, Any]) -> list[Any]:
     if not isinstance(strengths, Mapping):
         raise mr.InputError(f"strengths is a dict with a distribution for each of {system.kinds}.")
     for kind in strengths.keys() - set(system.kinds):
         raise not_among("kind of member", kind, system.kinds)
     for kind in system.kinds:
-        check_law(strengths.get(kind), f"The strength of {kind!r}")
+        check_distribution(strengths.get(kind), f"The strength of {kind!r}")
         if np.ptp(quantiles(strengths[kind], np.array([-1.0, 1.0]))) == 0:
             raise mr.InputError(f"The strength of {kind!r} is a constant. Give it some scatter.")
     return [strengths[kind] for kind in system.kinds]

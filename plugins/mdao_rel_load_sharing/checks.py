@@ -33,20 +33,20 @@ def not_among(kind: str, name: Any, known: Iterable[str]) -> mr.InputError:
     return mr.InputError(f"Unknown {kind} {name!r}. Choose from {listed}.")
 
 
-def quantiles(law: Any, z: Array) -> Array:
-    """The values of a law that are exceeded as often as a standard normal exceeds z."""
-    if isinstance(law, mr.Distribution):
-        return law.from_normal(z)
+def quantiles(distribution: Any, z: Array) -> Array:
+    """The values of a distribution that are exceeded as often as a standard normal exceeds z."""
+    if isinstance(distribution, mr.Distribution):
+        return distribution.from_normal(z)
     tail = ndtr(-np.abs(z))
-    return np.where(z > 0, law.isf(tail), law.ppf(tail))
+    return np.where(z > 0, distribution.isf(tail), distribution.ppf(tail))
 
 
-def check_law(law: Any, name: str) -> None:
-    if not (isinstance(law, mr.Distribution) or hasattr(getattr(law, "dist", None), "pdf")):
+def check_distribution(value: Any, name: str) -> None:
+    if not (isinstance(value, mr.Distribution) or hasattr(getattr(value, "dist", None), "pdf")):
         raise mr.InputError(
             f"{name} must be a distribution such as mdao_rel.Normal(100, 12), or a frozen "
-            f"continuous one of scipy.stats; not {law!r}."
+            f"continuous one of scipy.stats; not {value!r}."
         )
-    median = quantiles(law, np.zeros(1))
+    median = quantiles(value, np.zeros(1))
     if median.size != 1 or not 0 < median.item() < np.inf:
-        raise mr.InputError(f"{name} must be one variable with a positive median, not {law!r}.")
+        raise mr.InputError(f"{name} must be one variable with a positive median, not {value!r}.")

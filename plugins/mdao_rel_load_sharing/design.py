@@ -76,18 +76,18 @@ class MissionProblem:
         return assess_with(self._solver, self._mission, fragility_of(self._solver, given, table))
 
     def single_loop(self, nested: om.Problem, beta: float, driving: Mapping[str, Any]) -> int:
-        """Move `nested` to the optimum by optimising along frozen directions; returns the cycles.
+        """Move `nested` to the optimum by optimising at frozen alphas; returns the cycles.
 
-        The directions are searched again between cycles. A cycle that goes astray is dropped,
-        and what is left falls to the nested problem.
+        The design points, and so the unit vectors alpha, are searched again between cycles. A
+        cycle that goes astray is dropped, and what is left falls to the nested problem.
         """
         frozen = self.ready(self.build(beta, frozen=True))
         design: Mapping[str, Any] = self.design_of(nested)
         nested.run_model()
         for cycle in range(1, _MOST_CYCLES + 1):
-            directions = nested.model.members.directions()
+            alphas = nested.model.members.alphas()
             self.move(frozen, design)
-            frozen.model.members.freeze(directions)
+            frozen.model.members.freeze(alphas)
             try:
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore", mr.ReliabilityWarning)
@@ -102,10 +102,8 @@ class MissionProblem:
             if not result.success:
                 return cycle
             design = result.design
-            turns = np.linalg.norm(
-                np.subtract(nested.model.members.directions(), directions), axis=-1
-            )
-            if abs(nested.get_val(INDEX)[0] - beta) < 2e-3 or turns.max() < 0.01:
+            changes = np.linalg.norm(np.subtract(nested.model.members.alphas(), alphas), axis=-1)
+            if abs(nested.get_val(INDEX)[0] - beta) < 2e-3 or changes.max() < 0.01:
                 break
         return cycle
 
@@ -118,9 +116,9 @@ class MissionProblem:
         study, free = mr.Study(frozen), np.flatnonzero(table > -_FAR)
         if len(free):
             study.add_design_var("members.table", lower=-_FAR - 1, upper=_FAR + 1, indices=free)
-        for k, (path, site) in enumerate(members.sites.items()):
+        for k, (path, point) in enumerate(members.points.items()):
             # Under the paper's rule a weaker member can look safer, so no index may lag behind.
             bound: dict[str, Any] = {"equals": 0.0} if table[k] < _FAR else {"lower": 0.0}
             if k in free:
-                study.add_constraint(f"members.{path}.{site.own_name('performance')}", **bound)
+                study.add_constraint(f"members.{path}.{point.own_name('performance')}", **bound)
         return study

@@ -36,22 +36,22 @@ def _hazard_slope(beta: Array) -> Array:
     return -np.exp(_hazard(near) - near**2 / 2) / np.sqrt(2 * np.pi) * (beta == near)
 
 
-class Laws:
+class Marginals:
     """A distribution of strength for each kind of member."""
 
-    def __init__(self, states: States, laws: Sequence[Any]) -> None:
+    def __init__(self, states: States, marginals: Sequence[Any]) -> None:
         self._states = states
-        self._laws = [law.to_scipy() if isinstance(law, mr.Distribution) else law for law in laws]
+        self._marginals = [m.to_scipy() if isinstance(m, mr.Distribution) else m for m in marginals]
 
     def hazards(self, loads: Array) -> Array:
         carried = np.outer(loads, self._states.case_shares)
         hazards = np.zeros(carried.shape)
-        for kind, law in enumerate(self._laws):
+        for kind, marginal in enumerate(self._marginals):
             own = self._states.case_kinds == kind
             with np.errstate(divide="ignore", over="ignore"):
-                hazard = -np.log1p(-law.cdf(carried[:, own]))
+                hazard = -np.log1p(-marginal.cdf(carried[:, own]))
                 is_likely = hazard > 1
-                hazard[is_likely] = -law.logsf(carried[:, own][is_likely])
+                hazard[is_likely] = -marginal.logsf(carried[:, own][is_likely])
             hazards[:, own] = hazard
         return np.minimum(hazards, _CERTAIN)
 
@@ -121,7 +121,7 @@ class _StrengthCurve:
             )
         basis, fine = self._BASIS, self._FINE
         self._spline = interpolate.BSpline(basis.t, basis.c @ row, basis.k)
-        # The strength of a bounded law levels off, and there the spline may ripple.
+        # The strength of a bounded distribution levels off, and there the spline may ripple.
         self._least_slope = least = _LEAST_SLOPE * np.ptp(row)
         self._values = np.maximum.accumulate(self._spline(fine) - least * fine) + least * fine
         self._slopes = np.maximum(self._spline(fine, 1), least)

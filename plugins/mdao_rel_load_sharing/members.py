@@ -12,12 +12,12 @@ from mdao_rel_load_sharing.strength import StrengthComp
 
 
 class MembersGroup(om.Group):
-    """One site for each load case, or for each kind.
+    """One evaluation point, a component, for each load case, or for each kind.
 
     With `cases`, the output `table` holds each case's index by FORM. If `frozen`, those indices
-    are free instead, and each site gives its margin at that index. Without `cases`, `table` holds
-    strengths: the loads at which the margins at `STRENGTH_INDICES` are zero. A site whose `start`
-    is set to a direction runs the model there and makes no search.
+    are free instead, and each point gives its margin at that index. Without `cases`, `table` holds
+    strengths: the loads at which the margins at `STRENGTH_INDICES` are zero. A point whose `start`
+    is set to a unit vector alpha runs the model there and makes no search.
     """
 
     def initialize(self) -> None:
@@ -31,13 +31,13 @@ class MembersGroup(om.Group):
 
     def setup(self) -> None:
         cases, units, is_frozen = (self.options[name] for name in ("cases", "units", "frozen"))
-        self.sites: dict[str, Any] = {}
+        self.points: dict[str, Any] = {}
         if cases is None:
             shared = {name: self.options[name] for name in ("parameters", "load", "units")}
             for kind in self.options["kinds"]:
                 measure = self._method(mr.PerformanceMeasureComp, kind)
-                self._add_site(StrengthComp(measure=measure, **shared))
-            gather = _Gather(shape=(len(self.sites), len(STRENGTH_INDICES)), units=units)
+                self._add_point(StrengthComp(measure=measure, **shared))
+            gather = _Gather(shape=(len(self.points), len(STRENGTH_INDICES)), units=units)
             self.add_subsystem("gather", gather, promotes_outputs=["table"])
             return
         self.add_subsystem(
@@ -48,7 +48,7 @@ class MembersGroup(om.Group):
             self.add_subsystem("allocated", allocated, promotes=["table"])
         method = mr.PerformanceMeasureComp if is_frozen else mr.FormComp
         for kind, _ in cases:
-            self._add_site(self._method(method, kind))
+            self._add_point(self._method(method, kind))
         if not is_frozen:
             gather = _Gather(shape=(len(cases),), units=None)
             self.add_subsystem("gather", gather, promotes_outputs=["table"])
@@ -56,39 +56,39 @@ class MembersGroup(om.Group):
     def _method(self, method: Any, kind: str) -> Any:
         return method(model=self.options["model"], limit_states=kind, turning=False, tolerance=1e-5)
 
-    def _add_site(self, site: om.ExplicitComponent) -> None:
-        name = f"site_{len(self.sites)}"
-        self.sites[name] = self.add_subsystem(name, site)
+    def _add_point(self, point: om.ExplicitComponent) -> None:
+        name = f"site_{len(self.points)}"
+        self.points[name] = self.add_subsystem(name, point)
 
     def configure(self) -> None:
         load = self.options["load"]
-        for k, (name, site) in enumerate(self.sites.items()):
-            if len(site.mode_names) > 1:
+        for k, (name, point) in enumerate(self.points.items()):
+            if len(point.mode_names) > 1:
                 raise mr.InputError(
                     "A kind of member is one limit state with one bound, but one stands for "
-                    f"{site.mode_names}. Name an entry, or let the model return the least of the "
+                    f"{point.mode_names}. Name an entry, or let the model return the least of the "
                     "member's margins."
                 )
             self.promotes(name, inputs=self.options["parameters"])
             if self.options["cases"] is None:
-                self.connect(f"{name}.{site.own_name('strength')}", f"gather.{name}")
+                self.connect(f"{name}.{point.own_name('strength')}", f"gather.{name}")
                 continue
             self.connect("cases.load", f"{name}.{load}", src_indices=[k])
             if self.options["frozen"]:
-                self.connect("table", f"{name}.{site.own_name('target')}", src_indices=[k])
+                self.connect("table", f"{name}.{point.own_name('target')}", src_indices=[k])
             else:
-                self.connect(f"{name}.{site.own_name('beta')}", f"gather.{name}")
+                self.connect(f"{name}.{point.own_name('beta')}", f"gather.{name}")
 
-    def directions(self) -> list[Array]:
-        return [site.get_val(site.own_name("direction")).copy() for site in self.sites.values()]
+    def alphas(self) -> list[Array]:
+        return [point.get_val(point.own_name("direction")).copy() for point in self.points.values()]
 
-    def freeze(self, directions: list[Array]) -> None:
-        for site, direction in zip(self.sites.values(), directions, strict=True):
-            site.set_val(site.own_name("start"), direction)
+    def freeze(self, alphas: list[Array]) -> None:
+        for point, alpha in zip(self.points.values(), alphas, strict=True):
+            point.set_val(point.own_name("start"), alpha)
 
 
 class _Gather(om.ExplicitComponent):
-    """The sites' outputs, as the rows of one array."""
+    """The evaluation points' outputs, as the rows of one array."""
 
     def initialize(self) -> None:
         self.options.declare("shape")

@@ -136,11 +136,11 @@ class MemberModel:
 
     def group(self, model: mr.Study, solver: MissionSolver, *, frozen: bool) -> MembersGroup:
         is_few = len(solver.states.case_kinds) <= _MOST_CASES * len(self.system.kinds)
-        site, load = _inputs_of(model).model.inputs, component_name(self.load)
-        others = load, site.own_name("start")
+        inputs, load = _inputs_of(model).model.inputs, component_name(self.load)
+        others = load, inputs.own_name("start")
         return MembersGroup(
             model=model,
-            parameters=[name for name in site.get_io_metadata("input", []) if name not in others],
+            parameters=[name for name in inputs.get_io_metadata("input", []) if name not in others],
             kinds=self.system.kinds,
             cases=load_cases(solver) if is_few and self.system._is_load_constant else None,
             load=load,

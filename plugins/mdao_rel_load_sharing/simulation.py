@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special, stats
 
 import mdao_rel as mr
-from mdao_rel_load_sharing.assessment import laws_of
+from mdao_rel_load_sharing.assessment import marginals_of
 from mdao_rel_load_sharing.checks import Array, Indices, Mask, quantiles, whole
 from mdao_rel_load_sharing.system import LoadSharingSystem, Mission, check_pair
 
@@ -39,13 +39,13 @@ def simulate(
     one. With repair, `details["unavailability"]` is the share of the mission spent down.
     """
     check_pair(system, mission)
-    laws = laws_of(system, strengths)
+    marginals = marginals_of(system, strengths)
 
     def breaks(u: Array, kinds: Indices, loads: Array) -> Mask:
         broken = np.zeros(len(u), dtype=bool)
-        for kind, law in enumerate(laws):
+        for kind, marginal in enumerate(marginals):
             own = kinds == kind
-            broken[own] = quantiles(law, u[own, 0]) <= loads[own]
+            broken[own] = quantiles(marginal, u[own, 0]) <= loads[own]
         return broken
 
     return _estimate(system, mission, _Members(1, breaks), missions, seed)

@@ -20,7 +20,7 @@ _MOST_DOUBLINGS = 20
 class StrengthComp(om.ExplicitComponent):
     """For each of `STRENGTH_INDICES`, the `strength`: the load at which `measure` gives zero.
 
-    A row of `start` that holds a direction makes no search. `strength` has partials to the
+    A row of `start` that holds a unit vector alpha makes no search. `strength` has partials to the
     model's parameters, and `direction` has none.
     """
 
@@ -72,20 +72,20 @@ class StrengthComp(om.ExplicitComponent):
         return self._inner.get_val(self.own_name("performance")).item()
 
     def _solve(self, inputs: Any) -> tuple[Array, Array]:
-        """Strengths and directions, remembered only so that the partials need not repeat them."""
+        """Strengths and alphas, remembered only so that the partials need not repeat them."""
         key = inputs.asarray().tobytes()
         if self._latest is None or self._latest[0] != key:
-            strengths, directions = zip(*map(self._solve_row, self._rows(inputs)), strict=True)
-            self._latest = key, (np.array(strengths), np.vstack(directions))
+            strengths, alphas = zip(*map(self._solve_row, self._rows(inputs)), strict=True)
+            self._latest = key, (np.array(strengths), np.vstack(alphas))
         return self._latest[1]
 
     def _solve_row(self, row: int) -> tuple[float, Array]:
-        directions = {}
+        alphas = {}
 
         @cache
         def margin(load: float) -> float:
             value = self._margin(load)
-            directions[load] = self._inner.get_val(self.own_name("direction")).copy()
+            alphas[load] = self._inner.get_val(self.own_name("direction")).copy()
             return value
 
         strength = _zero_of(margin, self._first_guess)
@@ -96,7 +96,7 @@ class StrengthComp(om.ExplicitComponent):
                 "capacity - load."
             )
         margin(strength)
-        return strength, directions[strength]
+        return strength, alphas[strength]
 
     def compute(self, inputs: Any, outputs: Any) -> None:
         outputs[self.own_name("strength")], outputs[self.own_name("direction")] = self._solve(

@@ -113,7 +113,7 @@ class LoadSharingStudy(mr.Study):
         """Play missions out on the model itself, with a run for each member under each load."""
         system, nominal = self._member.system, self._member.nominal
         check_pair(system, mission)
-        width = 1e4 * nominal  # so that every load lies near the middle of its carrier's law
+        width = 1e4 * nominal  # so that every load lies near the middle of its carrier's marginal
         return self._member.at(design, load=mr.Normal(nominal, width)).analyze(
             mr.series(system.kinds),
             "load-sharing",

@@ -16,7 +16,7 @@ from mdao_rel_load_sharing.checks import (
     Array,
     Indices,
     Mask,
-    check_law,
+    check_distribution,
     not_among,
     positive,
     quantiles,
@@ -90,7 +90,7 @@ class LoadSharingSystem:
         if isinstance(self.load, Real):
             positive(self.load, "load")
         else:
-            check_law(self.load, "load, unless it is a number,")
+            check_distribution(self.load, "load, unless it is a number,")
         if self.repair is not None:
             positive(self.repair, "repair")
         if self.crews is not None and whole(self.crews, "crews") and self.repair is None:

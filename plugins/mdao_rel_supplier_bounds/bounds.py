@@ -90,25 +90,26 @@ def pf_bounds(
 ) -> Bounds:
     """Bound the probability of `event`, by default that any part fails.
 
-    `load` is one of the package's laws or a frozen SciPy one. `load_mean` and `load_std` replace
-    its moments by intervals; without `load_std`, a law that was given by its cov keeps that cov.
+    `load` is an mr.Distribution or a frozen SciPy one. `load_mean` and `load_std` replace
+    its moments by intervals; without `load_std`, a load that was given by its cov keeps that cov.
     """
     listed = list(parts) if isinstance(parts, Iterable) else []
     if not listed or not all(isinstance(part, Part) for part in listed):
         raise mr.InputError("parts is a list of one or more Part; for a file, see read_parts.")
     structure = Structure([part.name for part in listed], event)
-    limits, law = Limits(listed), Load(load)
+    limits, shared = Limits(listed), Load(load)
     means, stds, covs = load_intervals(
-        law.mean if load_mean is None else load_mean, law.std if load_std is None else load_std
+        shared.mean if load_mean is None else load_mean,
+        shared.std if load_std is None else load_std,
     )
     if load_std is None and getattr(load, "cov", None) is not None:
-        covs, stds = (law.std / law.mean,) * 2, (0.0, np.inf)
-    lower, upper = find_extremes(structure, limits, law, covs)
+        covs, stds = (shared.std / shared.mean,) * 2, (0.0, np.inf)
+    lower, upper = find_extremes(structure, limits, shared, covs)
 
     def scenario(extreme: Extreme) -> Scenario:
-        # Only the load's cov matters, so take the mean that is closest to the law's own.
+        # Only the load's cov matters, so take the mean that is closest to the distribution's own.
         cov = extreme.region.strengths.load_cov
-        mean = np.clip(law.mean, stds[0] / cov, stds[1] / cov) if cov else law.mean
+        mean = np.clip(shared.mean, stds[0] / cov, stds[1] / cov) if cov else shared.mean
         return _scenario(extreme, listed, float(np.clip(mean, *means)))
 
     by_part, by_load = _widening(lower, upper)

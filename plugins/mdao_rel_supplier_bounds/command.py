@@ -13,7 +13,7 @@ import mdao_rel as mr
 from mdao_rel_supplier_bounds.bounds import load_intervals, pf_bounds
 from mdao_rel_supplier_bounds.comparison import Comparison, compare_concepts
 from mdao_rel_supplier_bounds.event_text import parse_event
-from mdao_rel_supplier_bounds.load import LAWS
+from mdao_rel_supplier_bounds.load import LOAD_FAMILIES
 from mdao_rel_supplier_bounds.parts import as_interval
 from mdao_rel_supplier_bounds.parts_list import read_parts
 from mdao_rel_supplier_bounds.strength import FAMILIES
@@ -40,8 +40,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     add = parser.add_argument
     interval: dict[str, Any] = {"type": float, "nargs": "+", "metavar": "X"}
+    family: dict[str, Any] = {"type": str.lower, "default": "normal"}
     add("file", metavar="FILE", help="the parts list, as CSV or xlsx")
-    add("--load", type=str.lower, choices=LAWS, default="normal", help="its law (default normal)")
+    add("--load", **family, choices=LOAD_FAMILIES, help="its distribution (default normal)")
     add("--load-mean", **interval, help="the load's mean")
     scatter = parser.add_mutually_exclusive_group(required=True)
     scatter.add_argument("--load-std", **interval, help="the load's standard deviation")
@@ -50,10 +51,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--cov", **interval, help="the range of the strength's cov, for rows that give none")
     add(
         "--strength",
-        type=str.lower,
+        **family,
         choices=FAMILIES,
-        default="normal",
-        help="the strength's law, for rows that give none (default normal)",
+        help="the strength's distribution, for rows that give none (default normal)",
     )
     add(
         "--event",
@@ -84,10 +84,7 @@ def main(argv: Sequence[str]) -> int:
             for note in notes:
                 print(f"mdao-rel: warning: {note}", file=sys.stderr)
     if args.plot:
-        try:
-            comparison.plot.save(args.plot)
-        except OSError as error:
-            raise mr.InputError(f"Cannot write {args.plot}: {error.strerror}.") from None
+        comparison.plot.save(args.plot)
     text = json.dumps(_as_json(comparison, notes)) if args.json else str(comparison)
     # A console that lacks a letter of some name should still show the result.
     encoding = sys.stdout.encoding or "utf-8"
@@ -120,7 +117,7 @@ def _compare(args: argparse.Namespace) -> Comparison:
 
 
 def _load(args: argparse.Namespace) -> tuple[mr.Distribution, dict[str, Any]]:
-    """The load's law, and the intervals for `pf_bounds`."""
+    """The load's distribution, and the intervals for `pf_bounds`."""
     if args.load_cov is None:
         if args.load_mean is None:
             raise mr.InputError("--load-std needs --load-mean. Or give --load-cov alone.")
@@ -132,7 +129,8 @@ def _load(args: argparse.Namespace) -> tuple[mr.Distribution, dict[str, Any]]:
         if covs[0] < 0 or covs[1] > 2:
             raise mr.InputError("--load-cov lies between 0 and 2. Write 10 % as 0.1.")
         means, stds, _ = load_intervals(mean, [mean * cov for cov in covs])
-    return LAWS[args.load](sum(means) / 2, sum(stds) / 2), {"load_mean": means, "load_std": stds}
+    load = LOAD_FAMILIES[args.load](sum(means) / 2, sum(stds) / 2)
+    return load, {"load_mean": means, "load_std": stds}
 
 
 def _events(texts: Sequence[str], concepts: Collection[str]) -> dict[str | None, str]:

@@ -24,7 +24,7 @@ class _LoadedParts(om.ExplicitComponent):
 
     def initialize(self) -> None:
         declare = self.options.declare
-        declare("load", desc="The load's law. Its moments are the defaults of the inputs.")
+        declare("load", desc="The load's distribution. Its moments are the defaults of the inputs.")
         declare("event", None, types=(mr.Event, str), desc="By default, any part fails.")
         declare("units", None, types=str, desc="Of the load and the strengths.")
 

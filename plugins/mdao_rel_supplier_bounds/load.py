@@ -16,7 +16,7 @@ Result = TypeVar("Result")
 
 TINY = 1e-300
 _NAMED = (mr.Normal, mr.LogNormal, mr.Gumbel, mr.Weibull, mr.Gamma, mr.Uniform, mr.Exponential)
-LAWS: dict[str, Callable[..., mr.Distribution]] = {law.__name__.lower(): law for law in _NAMED}
+LOAD_FAMILIES: dict[str, Callable[..., mr.Distribution]] = {f.__name__.lower(): f for f in _NAMED}
 _MOST_NODES, _MOST_VALUES = 200_000, 10_000_000
 _FARTHEST = 37
 
@@ -31,24 +31,24 @@ def normal_density(z: Any) -> Array:
 
 
 class Load:
-    """A load's law divided by its mean, at any cov.
+    """A load's distribution divided by its mean, at any cov.
 
-    A named law keeps its family as the cov changes. Any other is stretched about its mean.
+    A named distribution keeps its family as the cov changes. Any other is stretched about its mean.
     """
 
-    def __init__(self, law: Any) -> None:
-        self._law = law
+    def __init__(self, load: Any) -> None:
+        self._distribution = load
         std: Any
-        if isinstance(law, mr.Distribution):
-            if law.mean is None:
-                raise mr.InputError(f"The load {law!r} needs a mean.")
-            mean, std = law.mean, law.std if law.cov is None else law.cov * law.mean
-        elif hasattr(getattr(law, "dist", None), "pdf"):
-            mean, std = law.mean(), law.std()
+        if isinstance(load, mr.Distribution):
+            if load.mean is None:
+                raise mr.InputError(f"The load {load!r} needs a mean.")
+            mean, std = load.mean, load.std if load.cov is None else load.cov * load.mean
+        elif hasattr(getattr(load, "dist", None), "pdf"):
+            mean, std = load.mean(), load.std()
         else:
             raise mr.InputError(
-                f"The load is a law such as Normal(2000, 200), or a frozen continuous "
-                f"scipy.stats distribution; not {law!r}."
+                f"The load is a distribution such as Normal(2000, 200), or a frozen continuous "
+                f"scipy.stats distribution; not {load!r}."
             )
         if np.size(mean) != 1 or np.size(std) != 1:
             raise mr.InputError("The parts share one load, so its moments cannot be arrays.")
@@ -58,56 +58,56 @@ class Load:
                 f"The load needs a positive mean and a finite std, not {self.mean:g} and "
                 f"{self.std:g}. For a negative load, give its size."
             )
-        self.is_normal = type(law) is mr.Normal
+        self.is_normal = type(load) is mr.Normal
 
     def ratio(self, z: Array, cov: float) -> Array:
         """The load over its mean at the standard normal quantiles `z`."""
-        if type(self._law) in _NAMED:
-            return type(self._law)(1.0, cov).from_normal(z)
+        if type(self._distribution) in _NAMED:
+            return type(self._distribution)(1.0, cov).from_normal(z)
         return 1 + cov * self._standardised(z)
 
     def ratio_slope(self, z: Array, cov: float) -> Array:
         """The derivative of `ratio` to the cov."""
-        if type(self._law) in _NAMED:
-            return type(self._law)(1.0, cov).from_normal_slopes(z)[2]
+        if type(self._distribution) in _NAMED:
+            return type(self._distribution)(1.0, cov).from_normal_slopes(z)[2]
         return self._standardised(z)
 
     def _standardised(self, z: Array) -> Array:
-        if isinstance(self._law, mr.Distribution):
-            values = self._law.from_normal(z)
+        if isinstance(self._distribution, mr.Distribution):
+            values = self._distribution.from_normal(z)
         else:
             tail = ndtr(-np.abs(z))
-            values = np.where(z > 0, self._law.isf(tail), self._law.ppf(tail))
+            values = np.where(z > 0, self._distribution.isf(tail), self._distribution.ppf(tail))
         if np.isnan(values).any():
-            raise mr.InputError("The load's law has no quantiles in its far tails. Use another.")
-        # Some SciPy laws give infinite quantiles beyond 1e-16, where the weight is negligible.
+            raise mr.InputError("The load has no quantiles in its far tails. Use another family.")
+        # Some SciPy families give infinite quantiles beyond 1e-16, where the weight is negligible.
         return np.clip((values - self.mean) / (self.std or 1.0), -1e30, 1e30)
 
 
 @dataclass(frozen=True)
 class Rule:
-    """The trapezoid rule in the load's standard normal variable, from -reach to reach.
+    """The trapezoid rule in the load's standard normal variable, from -half_width to half_width.
 
     On smooth integrands that vanish at both ends, halving the step squares the error.
     """
 
     step: float
-    reach: int
+    half_width: int
 
     @property
     def size(self) -> int:
-        return 2 * round(self.reach / self.step) + 1
+        return 2 * round(self.half_width / self.step) + 1
 
     @property
     def z(self) -> Array:
-        return np.linspace(-self.reach, self.reach, self.size)
+        return np.linspace(-self.half_width, self.half_width, self.size)
 
     @property
     def weights(self) -> Array:
         return self.step * normal_density(self.z)
 
 
-def _reach_for(probability: float) -> int:
+def _half_width_for(probability: float) -> int:
     """How far out the load's tails still matter to a probability."""
     return int(np.clip(np.ceil(index_of(1e-11 * probability)), 10, _FARTHEST))
 
@@ -116,8 +116,8 @@ def first_rule(
     load: Load, load_covs: Sequence[float], factors: Array, least_cov: Array, least_pf: float = 1.0
 ) -> Rule:
     """A rule that resolves the sharpest strength. `factors` has a (low, high) row for each part."""
-    reach = _reach_for(least_pf)
-    z = np.linspace(-reach, reach, 8 * reach + 1)
+    half_width = _half_width_for(least_pf)
+    z = np.linspace(-half_width, half_width, 8 * half_width + 1)
     step = 0.125
     for cov in set(load_covs):
         x = load.ratio(z, cov)
@@ -126,7 +126,7 @@ def first_rule(
         growth = 4 * np.diff(x) / np.maximum(x[1:], factors[:, :1])
         sharpness = np.max(near * growth / least_cov[:, None])
         step = min(step, 0.3 / max(sharpness, 1.0))
-    return Rule(2.0 ** np.floor(np.log2(step)), reach)
+    return Rule(2.0 ** np.floor(np.log2(step)), half_width)
 
 
 def settle(rule: Rule, parts: int, attempt: Callable[[Rule], tuple[Result, Array]]) -> Result:
@@ -148,16 +148,16 @@ def settle(rule: Rule, parts: int, attempt: Callable[[Rule], tuple[Result, Array
         terms = integrands * rule.weights
         totals = np.maximum(terms.sum(axis=1), TINY)
         error = np.max(np.abs(terms[:, ::2].sum(axis=1) - terms[:, 1::2].sum(axis=1)) / totals)
-        reach = max(rule.reach, _reach_for(totals.min()))
-        better = replace(rule, reach=reach, step=rule.step / (2 if error > 1e-6 else 1))
+        half_width = max(rule.half_width, _half_width_for(totals.min()))
+        better = replace(rule, half_width=half_width, step=rule.step / (2 if error > 1e-6 else 1))
         if better == rule:
             return result
         if not affordable(better):
-            error = max(error, np.max(ndtr(-rule.reach) / totals))
+            error = max(error, np.max(ndtr(-rule.half_width) / totals))
             if error > 1e-5:
                 warnings.warn(
                     f"The integral over the load may be off by a share of {min(error, 1):.0e}: "
-                    "its law is too rough, or the strengths scatter too little.",
+                    "its distribution is too rough, or the strengths scatter too little.",
                     mr.ReliabilityWarning,
                     stacklevel=4,
                 )

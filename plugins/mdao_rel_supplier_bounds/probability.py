@@ -76,10 +76,10 @@ def shared_load_probability(
     """
     if not isinstance(strengths, Mapping) or not isinstance(shares, Mapping | None):
         raise mr.InputError("strengths and shares are dictionaries by the parts' names.")
-    structure, law, shares = Structure(list(strengths), event), Load(load), shares or {}
+    structure, shared, shares = Structure(list(strengths), event), Load(load), shares or {}
     if unknown := [name for name in shares if name not in strengths]:
         raise mr.InputError(f"shares names {unknown[0]!r}, which has no strength.")
-    family_of = {family.law: name for name, family in FAMILIES.items()}
+    family_of = {family.distribution: name for name, family in FAMILIES.items()}
     families, factors, covs = [], [], []
     for name, strength in strengths.items():
         owner = f"part {name!r}"
@@ -91,10 +91,10 @@ def shared_load_probability(
                 f"mean, not {strength!r}."
             )
         families.append(family_of[type(strength)])
-        factors.append(mean.item() / (checked_share(shares.get(name, 1.0), owner) * law.mean))
+        factors.append(mean.item() / (checked_share(shares.get(name, 1.0), owner) * shared.mean))
         covs.append(scatter.item() / (mean.item() if strength.cov is None else 1.0))
     system = KnownSystem(
-        structure, families, law, law.std / law.mean, np.array(factors), np.array(covs)
+        structure, families, shared, shared.std / shared.mean, np.array(factors), np.array(covs)
     )
     part_pf = dict(zip(strengths, system.part_pf.tolist(), strict=True))
     return SharedLoadProbability(pf=system.pf, beta=system.beta, part_pf=part_pf)

@@ -4,7 +4,7 @@ Two strengths of one family with the same pf have distribution functions that cr
 with less scatter from below. Swapping them changes the system's probability by the mean, over
 the load, of their difference times the part's Birnbaum importance. That importance falls with the
 load for a part in series with the rest and rises for one in parallel, which fixes the sign of the
-change for any law of the load and whatever the other parts are.
+change for any distribution of the load and whatever the other parts are.
 """
 
 from dataclasses import dataclass, replace

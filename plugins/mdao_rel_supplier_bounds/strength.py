@@ -20,11 +20,11 @@ Indices = NDArray[np.intp]
 class _Family:
     """A strength, or its logarithm, is `location + scale * t` for a t that has no parameters."""
 
-    law: type[mr.Distribution]
+    distribution: type[mr.Distribution]
     logarithmic: bool
-    extreme: bool = False  # t has the law of smallest values instead of the standard normal one
+    extreme: bool = False  # t has the smallest-value Gumbel distribution, not the standard normal
 
-    def _anchors(self) -> Array:
+    def _reference_quantiles(self) -> Array:
         """The standard normal quantiles at which t is 0 and 1."""
         t = np.array([[0.0], [1.0]])
         return -ndtri(np.exp(-np.exp(t))) if self.extreme else t
@@ -33,7 +33,7 @@ class _Family:
         """A row for each cov: where t is 0 on a strength of mean 1, and the scale."""
         if not self.logarithmic:
             return np.column_stack([np.ones_like(cov), cov])
-        origin, one = self.law(1.0, cov).from_normal(self._anchors())
+        origin, one = self.distribution(1.0, cov).from_normal(self._reference_quantiles())
         return np.column_stack([origin, np.log(one / origin)])
 
     def _standardise(self, load: Array, factor: Array, shape: Array) -> Array:
@@ -57,8 +57,8 @@ class _Family:
         density = (np.exp(t - np.exp(t)) if self.extreme else normal_density(t)) / shape[:, 1:]
         if not self.logarithmic:
             return density / factor[:, None], -density * t
-        law, anchors = self.law(1.0, cov), self._anchors()
-        moves = (law.from_normal_slopes(anchors)[2] / law.from_normal(anchors))[..., None]
+        distribution, z = self.distribution(1.0, cov), self._reference_quantiles()
+        moves = (distribution.from_normal_slopes(z)[2] / distribution.from_normal(z))[..., None]
         to_load = np.divide(density, load, out=np.zeros_like(t), where=load > 0)
         return to_load, -density * (moves[0] + t * (moves[1] - moves[0]))
 

@@ -2,7 +2,7 @@
 
 `example` is 1 (three different parts), 2 (three alike), 3 (two concepts for a hoist) or
 "reducer" (the 24 parts of their speed reducer, under the load and ranges of example 1).
-`event` is "series", "parallel" or "at_least(K)", and `load` and `strength` name the two laws.
+`event` is "series", "parallel" or "at_least(K)", and `load` and `strength` name their families.
 """
 
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from typing import Any
 import mdao_rel as mr
 from mdao_rel_supplier_bounds import Part, compare_concepts, pf_bounds, shared_load_probability
 from mdao_rel_supplier_bounds.event_text import parse_event
-from mdao_rel_supplier_bounds.load import LAWS
+from mdao_rel_supplier_bounds.load import LOAD_FAMILIES
 
 
 @dataclass(frozen=True)
@@ -65,11 +65,14 @@ def analyze(
     example: str | int = "1", event: str = "series", load: str = "normal", strength: str = "normal"
 ) -> dict[str, Any]:
     """The bounds; with two concepts, those of each and, unprefixed, those of the safer one."""
-    for setting, value, known in (("example", str(example), _EXAMPLES), ("load", load, LAWS)):
+    for setting, value, known in (
+        ("example", str(example), _EXAMPLES),
+        ("load", load, LOAD_FAMILIES),
+    ):
         if value.lower() not in known:
             raise mr.InputError(f"{setting} is one of {', '.join(known)}; not {value!r}.")
     data = _EXAMPLES[str(example).lower()]
-    law = LAWS[load.lower()](*data.load)
+    shared = LOAD_FAMILIES[load.lower()](*data.load)
     ranges: dict[str, Any] = {"safety_factor": data.safety_factor, "cov": data.cov}
     results, figures = {}, {}
     for concept, rows in data.concepts.items():
@@ -78,7 +81,7 @@ def analyze(
             for name, (pf, share, _) in rows.items()
         ]
         failure = parse_event(event, list(rows))
-        bounds = results[concept] = pf_bounds(parts, law, event=failure)
+        bounds = results[concept] = pf_bounds(parts, shared, event=failure)
         figures[concept] = {
             "pf_lower": bounds.lower,
             "pf_upper": bounds.upper,
@@ -87,11 +90,11 @@ def analyze(
             "proven": bounds.proven,
             "widest_part": next(iter(bounds.widening)),
         }
-        # The true strengths give the suppliers' probabilities only under the paper's laws.
+        # The true strengths give the suppliers' probabilities only under the paper's distributions.
         truth = {name: mr.Normal(*true) for name, (_, _, true) in rows.items() if true}
         if truth and load.lower() == parts[0].strength == "normal":
             shares = {part.name: part.share for part in parts}
-            exact = shared_load_probability(truth, law, shares=shares, event=failure)
+            exact = shared_load_probability(truth, shared, shares=shares, event=failure)
             figures[concept]["pf_exact"] = exact.pf
 
     comparison = compare_concepts(results)

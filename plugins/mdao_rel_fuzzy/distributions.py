@@ -15,7 +15,7 @@ from mdao_rel_fuzzy.fuzzy_numbers import FuzzyNumber, box, most_plausible
 class FuzzyLaw:
     """The distribution `family(*args, **kwargs)`, of which any argument may be a fuzzy number.
 
-    `family` is a law such as `mr.Normal`, a constructor such as `mr.Weibull.from_shape_scale`, a
+    `family` is a class such as `mr.Normal`, a constructor such as `mr.Weibull.from_shape_scale`, a
     continuous `scipy.stats` family, or any function that returns a distribution. A list may
     hold fuzzy numbers too. Each fuzzy number varies on its own wherever it is written; to move
     two parameters together, give a function of one fuzzy argument.
@@ -43,11 +43,11 @@ class FuzzyLaw:
     def _at(self, values: Array) -> Any:
         args, named = crisp([self._args, list(self._kwargs.values())], iter(values))
         try:
-            law = self._family(*args, **dict(zip(self._kwargs, named, strict=True)))
+            distribution = self._family(*args, **dict(zip(self._kwargs, named, strict=True)))
         except mr.InputError as error:
             raise mr.InputError(f"{self!r} fails at {values.tolist()}. {error}") from None
-        check_law(law, f"{self!r} at {values.tolist()}")
-        return law
+        check_distribution(distribution, f"{self!r} at {values.tolist()}")
+        return distribution
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class GammaProcess:
                 raise mr.InputError(f"{label} must be positive, not {value!r}.")
 
     def __call__(self, time: float) -> FuzzyLaw | float:
-        """The law of the wear at a time."""
+        """The distribution of the wear at a time."""
         if as_times(time).item() == 0:
             return 0.0
 
@@ -80,7 +80,7 @@ class GammaProcess:
 
 
 def numbers_in(value: Any) -> list[FuzzyNumber]:
-    """The fuzzy numbers in a value, a law or a nested list, in the order that `crisp` fills."""
+    """The fuzzy numbers in a value, `FuzzyLaw` or nested list, in the order that `crisp` fills."""
     if isinstance(value, FuzzyNumber):
         return [value]
     if isinstance(value, FuzzyLaw):
@@ -101,27 +101,27 @@ def crisp(value: Any, values: Iterator[float]) -> Any:
     return value
 
 
-def check_law(law: Any, label: str) -> None:
-    if isinstance(law, mr.Distribution):
+def check_distribution(distribution: Any, label: str) -> None:
+    if isinstance(distribution, mr.Distribution):
         return
-    if not hasattr(getattr(law, "dist", None), "pdf"):
+    if not hasattr(getattr(distribution, "dist", None), "pdf"):
         raise mr.InputError(
-            f"{label} is {law!r}, which is no continuous distribution. "
+            f"{label} is {distribution!r}, which is no continuous distribution. "
             "Give one such as mr.Normal(10, 2) or scipy.stats.gamma(2, scale=5)."
         )
-    if np.isnan(law.support()).any():
+    if np.isnan(distribution.support()).any():
         raise mr.InputError(f"{label} has parameters outside the domain of its family.")
 
 
-def quantiles(law: Any, z: Array, label: str) -> Array:
-    """The values of a scalar law that are exceeded as often as a standard normal exceeds z."""
-    check_law(law, label)
+def quantiles(distribution: Any, z: Array, label: str) -> Array:
+    """The quantiles of a scalar distribution that match the standard normal quantiles z."""
+    check_distribution(distribution, label)
     column = z[:, None]
-    if isinstance(law, mr.Distribution):
-        values = law.from_normal(column)
+    if isinstance(distribution, mr.Distribution):
+        values = distribution.from_normal(column)
     else:
         tail = special.ndtr(-np.abs(column))
-        values = np.where(column > 0, law.isf(tail), law.ppf(tail))
+        values = np.where(column > 0, distribution.isf(tail), distribution.ppf(tail))
     if values.size != z.size:
-        raise mr.InputError(f"{label} must be the law of one number, not of an array.")
+        raise mr.InputError(f"{label} must be the distribution of one number, not of an array.")
     return values.ravel()
