@@ -17,9 +17,31 @@ Operands: TypeAlias = "str | Event | Iterable[str | Event]"
 
 @dataclass(frozen=True, repr=False)
 class Event:
-    """A failure event. Build one with `fails`, `series`, `parallel`, `at_least` and `| & ~`.
+    """A failure event: a logical combination of the failures of named modes.
 
-    An operand that is still a string stands for all the entries of that name, side by side.
+    Build one with `fails`, `series`, `parallel`, `at_least`, `cut_sets` or `link_sets` rather than
+    with this constructor, which checks nothing. Events combine further with the operators ``|``
+    (either occurs), ``&`` (both occur) and ``~`` (it does not occur). An event has no truth value,
+    so Python's ``and``, ``or`` and ``not`` raise an `InputError`.
+
+    Parameters
+    ----------
+    kind : {"fails", "not", "series", "parallel", "at_least"}
+        How the operands combine.
+    operands : tuple of Event or str
+        The events that are combined. An operand that is still a string stands for all the entries
+        of that name, side by side.
+    k : int, default 0
+        For ``"at_least"``, the number of operands that must occur.
+
+    Examples
+    --------
+    >>> import mdao_rel as mr
+    >>> event = mr.fails("shaft") | mr.parallel("pump", "spare")
+    >>> print(event)
+    series(shaft, parallel(pump, spare))
+    >>> float(event.margin({"shaft": 2.0, "pump": -1.0, "spare": 0.5}))
+    0.5
     """
 
     kind: Literal["fails", "not", "series", "parallel", "at_least"]
@@ -60,12 +82,29 @@ class Event:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The distinct names in the event, in the order in which they first appear."""
+        """The distinct names in the event, in the order in which they first appear.
+
+        Returns
+        -------
+        tuple of str
+            The names as they were written, so an array's name appears without its entries.
+        """
         return tuple(dict.fromkeys(self._leaves()))
 
     @property
     def threshold(self) -> int:
-        """How many operands must occur, with each name taken as a single mode."""
+        """The number of operands that must occur, with each name taken as a single mode.
+
+        Returns
+        -------
+        int
+            All of them for a parallel system, `k` for ``"at_least"``, and otherwise 1.
+
+        Raises
+        ------
+        InputError
+            If `k` exceeds the number of operands.
+        """
         count = len(self.operands)
         if self.k > count:
             raise InputError(
@@ -75,7 +114,24 @@ class Event:
         return count if self.kind == "parallel" else max(self.k, 1)
 
     def expand(self, resolve: Callable[[str], Sequence[Event]]) -> Event:
-        """The same event with each name replaced by the entries that `resolve` gives for it."""
+        """Replace each name by the entries that it stands for.
+
+        Parameters
+        ----------
+        resolve : callable
+            A function from a name to a sequence of events, one for each entry of that name.
+
+        Returns
+        -------
+        Event
+            The same event over the entries.
+
+        Raises
+        ------
+        InputError
+            If a name has no entries, or an ``"at_least"`` asks for more failures than it has
+            entries.
+        """
         operands: list[Event] = []
         for operand in self.operands:
             if isinstance(operand, Event):
@@ -91,9 +147,28 @@ class Event:
         return operands[0] if expanded.threshold == len(operands) == 1 else expanded
 
     def margin(self, values: Mapping[str, ArrayLike]) -> np.ndarray:
-        """A continuous margin that is <= 0 where the event occurs, from those of its modes.
+        """Combine the margins of the modes into a continuous margin of the event.
 
-        A NaN in any mode's margin gives NaN, so that a failed model run is never counted as safe.
+        A series system takes the least of its operands' margins, a parallel system the greatest,
+        and ``at_least(k, ...)`` the k-th smallest. A negation changes the sign.
+
+        Parameters
+        ----------
+        values : mapping of str to array_like
+            The margin of each mode, which is zero or negative where the mode fails. The arrays are
+            broadcast against each other, and each name is taken as a single mode.
+
+        Returns
+        -------
+        ndarray
+            A margin that is zero or negative where the event occurs. A NaN in any mode's margin
+            gives NaN, so that a failed model run is never counted as safe.
+
+        Raises
+        ------
+        InputError
+            If a mode of the event is missing from `values`, or an ``"at_least"`` asks for more
+            failures than it has operands.
         """
         margins = []
         for operand in self.operands:
@@ -131,7 +206,30 @@ def as_event(event: str | Event) -> Event:
 
 
 def fails(name: str) -> Event:
-    """The failure of one mode, or of any entry of an array of them."""
+    """Make the event that one mode fails.
+
+    Parameters
+    ----------
+    name : str
+        The name of a limit state, or of one entry such as ``"stress[3]"``. The name of an array
+        means that any of its entries fails.
+
+    Returns
+    -------
+    Event
+        The failure of that mode.
+
+    Raises
+    ------
+    InputError
+        If `name` is empty or is not a string.
+
+    Examples
+    --------
+    >>> import mdao_rel as mr
+    >>> print(mr.fails("yield") & ~mr.fails("buckling"))
+    parallel(yield, ~buckling)
+    """
     if not isinstance(name, str) or not name:
         raise InputError(
             f"{name!r} is not an event. Give the name of a limit state, or combine several "
@@ -141,18 +239,94 @@ def fails(name: str) -> Event:
 
 
 def series(*modes: Operands) -> Event:
-    """The system fails when any of these does."""
+    """Make the failure event of a series system, which fails when any of its modes does.
+
+    Parameters
+    ----------
+    *modes : str, Event or iterable of them
+        The names of failure modes, or other events. A list counts as its items, and the name of an
+        array as all of its entries.
+
+    Returns
+    -------
+    Event
+        The union of the events.
+
+    Raises
+    ------
+    InputError
+        If there are no modes, or one is neither a name nor an event.
+
+    Examples
+    --------
+    >>> import mdao_rel as mr
+    >>> diagram = mr.Diagram(mr.series("a", "b"))
+    >>> print(f"{diagram.probability([0.1, 0.2]):.2f}")  # 1 - 0.9 * 0.8
+    0.28
+    """
     operands = _operands("series", modes)
     return as_event(operands[0]) if len(operands) == 1 else Event("series", operands)
 
 
 def parallel(*modes: Operands) -> Event:
-    """The system fails when all of these do."""
+    """Make the failure event of a parallel system, which fails when all of its modes do.
+
+    Parameters
+    ----------
+    *modes : str, Event or iterable of them
+        The names of failure modes, or other events. A list counts as its items, and the name of an
+        array as all of its entries.
+
+    Returns
+    -------
+    Event
+        The intersection of the events.
+
+    Raises
+    ------
+    InputError
+        If there are no modes, or one is neither a name nor an event.
+
+    Examples
+    --------
+    >>> import mdao_rel as mr
+    >>> diagram = mr.Diagram(mr.parallel("a", "b"))
+    >>> print(f"{diagram.probability([0.1, 0.2]):.2f}")  # 0.1 * 0.2
+    0.02
+    """
     return Event("parallel", _operands("parallel", modes))
 
 
 def at_least(k: int, *modes: Operands) -> Event:
-    """The system fails when `k` or more of these do. One that is listed twice counts twice."""
+    """Make the failure event of a system that fails when `k` or more of its modes do.
+
+    Parameters
+    ----------
+    k : int
+        The number of failures, not of survivors, that brings the system down. It is compared with
+        the number of modes only when the event is used, once the sizes of arrays are known.
+    *modes : str, Event or iterable of them
+        The names of failure modes, or other events. A list counts as its items, and the name of an
+        array as all of its entries. A mode that is listed twice counts twice.
+
+    Returns
+    -------
+    Event
+        The event that at least `k` of them occur.
+
+    Raises
+    ------
+    InputError
+        If `k` is not a whole number from 1 up, there are no modes, or one is neither a name nor an
+        event.
+
+    Examples
+    --------
+    >>> import mdao_rel as mr
+    >>> diagram = mr.Diagram(mr.at_least(2, "a", "b", "c"))
+    >>> print(f"{diagram.probability([0.1, 0.1, 0.1]):.3f}")  # 3 * 0.1**2 * 0.9 + 0.1**3
+    0.028
+    """
     if isinstance(k, bool) or not isinstance(k, Integral) or k < 1:
         raise InputError(
             f"at_least takes the number of failures first, a whole number from 1 up; got {k!r}."
@@ -161,12 +335,57 @@ def at_least(k: int, *modes: Operands) -> Event:
 
 
 def cut_sets(*sets: Operands | Iterable[Operands]) -> Event:
-    """The system fails when all the members of any one set fail."""
+    """Make the failure event of a system that fails when all the members of any one set fail.
+
+    Parameters
+    ----------
+    *sets : iterable of str or Event
+        The cut sets, as one argument each or as a single list of lists. They need not be minimal.
+
+    Returns
+    -------
+    Event
+        A series system of parallel systems.
+
+    Raises
+    ------
+    InputError
+        If there are no sets, a set is empty, or a member is neither a name nor an event.
+
+    Examples
+    --------
+    >>> import mdao_rel as mr
+    >>> print(mr.cut_sets(["a", "b"], ["a", "c"]))
+    series(parallel(a, b), parallel(a, c))
+    """
     return series(*(parallel(members) for members in _sets("cut_sets", sets)))
 
 
 def link_sets(*sets: Operands | Iterable[Operands]) -> Event:
-    """The system survives when all the members of any one set survive, and fails otherwise."""
+    """Make the failure event of a system that survives while any one set is wholly intact.
+
+    Parameters
+    ----------
+    *sets : iterable of str or Event
+        The link sets, also called path sets, as one argument each or as a single list of lists.
+        They need not be minimal.
+
+    Returns
+    -------
+    Event
+        The event that every set has a failed member: a parallel system of series systems.
+
+    Raises
+    ------
+    InputError
+        If there are no sets, a set is empty, or a member is neither a name nor an event.
+
+    Examples
+    --------
+    >>> import mdao_rel as mr
+    >>> print(mr.link_sets(["a", "b"], ["a", "c"]))
+    parallel(series(a, b), series(a, c))
+    """
     return parallel(*(series(members) for members in _sets("link_sets", sets)))
 
 

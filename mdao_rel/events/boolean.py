@@ -1,4 +1,8 @@
-"""Boolean functions as reduced, ordered binary decision diagrams, with a limit on their size."""
+"""Boolean functions as reduced, ordered binary decision diagrams, with a limit on their size.
+
+The diagrams are those of Bryant (1986). Their irredundant sums of products come from the recursion
+of Morreale (1970), in the form that Minato (1992) gave it for diagrams.
+"""
 
 from collections.abc import Generator
 from typing import Any

@@ -17,11 +17,48 @@ _GROWING = Lock()
 
 
 class Diagram:
-    """An event whose cost follows its structure, not the 2**n states of its modes.
+    """An event compiled to a binary decision diagram, for exact results with independent modes.
 
-    Each name is one mode, so expand arrays first. `names` orders the last axis of every array,
-    and may hold modes that the event does not use. `fixed` holds modes known to have failed
-    (True) or survived (False).
+    The cost follows the structure of the event, not the ``2**n`` states of its modes. The diagram
+    (Bryant 1986) orders the modes as the event first names them, so it stays smallest when modes
+    that act together are written next to each other.
+
+    Parameters
+    ----------
+    event : Event or str
+        The failure event. Each name in it is one mode, so expand arrays first with `Event.expand`.
+    names : sequence of str, optional
+        The order of the modes along the last axis of every array. It may hold modes that the event
+        does not use. The default is ``event.names``.
+    fixed : mapping of str to bool, optional
+        Modes that are known to have failed (True) or survived (False). They keep their places in
+        the arrays, but their entries have no effect.
+
+    Attributes
+    ----------
+    names : tuple of str
+        The modes, in the order of the arrays.
+    size : int
+        The number of decision nodes.
+
+    Raises
+    ------
+    InputError
+        If `names` repeats a mode or lacks one that `event` or `fixed` uses, an ``"at_least"`` asks
+        for more failures than it has operands, or the diagram takes more than 250,000 steps to
+        build.
+
+    Examples
+    --------
+    >>> import mdao_rel as mr
+    >>> diagram = mr.Diagram(mr.series("shaft", mr.parallel("pump", "spare")))
+    >>> p = [0.01, 0.1, 0.1]
+    >>> print(f"{diagram.probability(p):.4f}")  # 1 - 0.99 * (1 - 0.1**2)
+    0.0199
+    >>> diagram.birnbaum(p).round(3).tolist()
+    [0.99, 0.099, 0.099]
+    >>> diagram.minimal_cut_sets()
+    ((0,), (1, 2))
     """
 
     def __init__(
@@ -54,11 +91,29 @@ class Diagram:
 
     @property
     def constant(self) -> bool | None:
-        """True if the event always occurs, False if it never does, and otherwise None."""
+        """The outcome of the event, if logic and the fixed modes alone settle it.
+
+        Returns
+        -------
+        bool or None
+            True if the event always occurs, False if it never does, and otherwise None.
+        """
         return None if self._root > ALWAYS else self._root == ALWAYS
 
     def occurs(self, failed: ArrayLike) -> np.ndarray:
-        """Whether the event occurs, given which modes have failed."""
+        """Tell whether the event occurs, given which modes have failed.
+
+        Parameters
+        ----------
+        failed : array_like of bool
+            True for each failed mode along the last axis, in the order of `names`. Any axes before
+            it hold separate cases.
+
+        Returns
+        -------
+        ndarray of bool
+            True for each case in which the event occurs.
+        """
         states = np.moveaxis(np.asarray(failed, dtype=bool), -1, 0)
         values = {NEVER: np.zeros(states.shape[1:], bool), ALWAYS: np.ones(states.shape[1:], bool)}
         for node, mode, high, low in self._nodes:
@@ -66,24 +121,109 @@ class Diagram:
         return values[self._root]
 
     def probability(self, p: ArrayLike, q: ArrayLike | None = None) -> np.ndarray:
-        """The event's probability when the modes fail independently with probabilities `p`.
+        """Compute the probability of the event when the modes fail independently.
 
-        Give the survival probabilities `q` too where `1 - p` would lose them to rounding.
+        Parameters
+        ----------
+        p : array_like
+            The modes' probabilities of failure along the last axis, in the order of `names`. Any
+            axes before it hold separate cases.
+        q : array_like, optional
+            Their probabilities of survival, in the same shape. Give them where ``1 - p`` would lose
+            them to rounding.
+
+        Returns
+        -------
+        ndarray
+            The probability for each case, in the shape of `p` without its last axis.
+
+        Raises
+        ------
+        InputError
+            If the last axis does not have one entry for each mode, a probability is outside [0, 1],
+            or `p` and `q` do not add up to 1.
         """
         return self._sweep(*self._by_mode(p, q), True)[self._root]
 
     def survival(self, p: ArrayLike, q: ArrayLike | None = None) -> np.ndarray:
-        """One minus `probability`, accurate however small it is."""
+        """Compute one minus `probability`, in a way that stays accurate however small it is.
+
+        Parameters
+        ----------
+        p : array_like
+            The modes' probabilities of failure along the last axis, in the order of `names`. Any
+            axes before it hold separate cases.
+        q : array_like, optional
+            Their probabilities of survival, in the same shape. Give them where ``1 - p`` would lose
+            them to rounding.
+
+        Returns
+        -------
+        ndarray
+            The probability that the event does not occur, in the shape of `p` without its last
+            axis.
+
+        Raises
+        ------
+        InputError
+            If the last axis does not have one entry for each mode, a probability is outside [0, 1],
+            or `p` and `q` do not add up to 1.
+        """
         return self._sweep(*self._by_mode(p, q), False)[self._root]
 
     def birnbaum(self, p: ArrayLike, q: ArrayLike | None = None) -> np.ndarray:
-        """The derivative of `probability` to each entry of `p`."""
+        """Compute the importance of each mode in the sense of Birnbaum (1969).
+
+        Parameters
+        ----------
+        p : array_like
+            The modes' probabilities of failure along the last axis, in the order of `names`. Any
+            axes before it hold separate cases.
+        q : array_like, optional
+            Their probabilities of survival, in the same shape. Give them where ``1 - p`` would lose
+            them to rounding.
+
+        Returns
+        -------
+        ndarray
+            The derivative of `probability` with respect to each entry of `p`, in the shape of `p`.
+
+        Raises
+        ------
+        InputError
+            If the last axis does not have one entry for each mode, a probability is outside [0, 1],
+            or `p` and `q` do not add up to 1.
+        """
         return self.analyse(p, q)[2]
 
     def analyse(
         self, p: ArrayLike, q: ArrayLike | None = None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """`probability`, `survival` and `birnbaum` together, for the price of the last."""
+        """Compute `probability`, `survival` and `birnbaum` together, for the cost of the last.
+
+        Parameters
+        ----------
+        p : array_like
+            The modes' probabilities of failure along the last axis, in the order of `names`. Any
+            axes before it hold separate cases.
+        q : array_like, optional
+            Their probabilities of survival, in the same shape. Give them where ``1 - p`` would lose
+            them to rounding.
+
+        Returns
+        -------
+        probability, survival : ndarray
+            The probabilities that the event does and does not occur, in the shape of `p` without
+            its last axis.
+        birnbaum : ndarray
+            The derivative of `probability` with respect to each entry of `p`, in the shape of `p`.
+
+        Raises
+        ------
+        InputError
+            If the last axis does not have one entry for each mode, a probability is outside [0, 1],
+            or `p` and `q` do not add up to 1.
+        """
         p, q = self._by_mode(p, q)
         occurs, avoided = self._sweep(p, q, True), self._sweep(p, q, False)
         result = np.zeros(p.shape)
@@ -99,7 +239,15 @@ class Diagram:
 
     @cached_property
     def polarity(self) -> np.ndarray:
-        """For each mode: +1 if its failure never averts the event, -1 if it only can, else 0."""
+        """The way in which the failure of each mode acts on the event.
+
+        Returns
+        -------
+        ndarray of int
+            For each of `names`, +1 if its failure never averts the event, -1 if its failure can
+            avert the event but never brings it about, and 0 if it can do both. The event is
+            monotone if all are +1. The array is read-only.
+        """
         brings, averts = np.zeros((2, len(self.names)), dtype=bool)
         with _GROWING:
             for _, mode, high, low in self._nodes:
@@ -110,7 +258,28 @@ class Diagram:
         return polarity
 
     def primes(self, occurs: bool = True) -> Cover:
-        """The event, or its complement, as few and short terms: minimal cut sets, if monotone."""
+        """Write the event, or its complement, as a union of few and short terms.
+
+        The terms may overlap. For a monotone event they are the minimal cut sets. They come from
+        the recursion of Morreale (1970) and Minato (1992).
+
+        Parameters
+        ----------
+        occurs : bool, default True
+            Whether to describe the event itself or, if False, its complement.
+
+        Returns
+        -------
+        Cover
+            The terms. Its `count` says how many there are, and its `terms` lists each as a tuple of
+            literals. Literal ``i`` says that the mode at position ``modes[i]`` of `names` fails
+            (``signs[i]`` is +1) or survives (-1).
+
+        Raises
+        ------
+        InputError
+            If finding the terms takes the diagram past its limit of steps.
+        """
         if occurs not in self._primes:
             with _GROWING:
                 function = self._root if occurs else self._table.without(ALWAYS, self._root)
@@ -122,7 +291,23 @@ class Diagram:
         return self._primes[occurs]
 
     def paths(self, occurs: bool = True) -> Cover:
-        """The event, or its complement, as terms that exclude each other."""
+        """Write the event, or its complement, as a union of terms that exclude each other.
+
+        Each term is one path through the diagram, so the terms' probabilities add up to that of the
+        union.
+
+        Parameters
+        ----------
+        occurs : bool, default True
+            Whether to describe the event itself or, if False, its complement.
+
+        Returns
+        -------
+        Cover
+            The terms. Its `count` says how many there are, and its `terms` lists each as a tuple of
+            literals. Literal ``i`` says that the mode at position ``modes[i]`` of `names` fails
+            (``signs[i]`` is +1) or survives (-1).
+        """
         if occurs not in self._paths:
             number = {NEVER: int(not occurs), ALWAYS: int(occurs)}
             nodes: list[tuple[int, bool, int, int]] = []
@@ -136,7 +321,24 @@ class Diagram:
         return self._paths[occurs]
 
     def minimal_cut_sets(self, limit: int = 10_000) -> tuple[tuple[int, ...], ...] | None:
-        """Positions in `names`, smallest set first; None if not monotone or more than `limit`."""
+        """List the minimal cut sets of a monotone event.
+
+        Parameters
+        ----------
+        limit : int, default 10000
+            The largest number of sets to list.
+
+        Returns
+        -------
+        tuple of tuple of int, or None
+            Each set as positions in `names`, with the smallest sets first. It is None if the event
+            is not monotone or has more than `limit` sets.
+
+        Raises
+        ------
+        InputError
+            If finding the sets takes the diagram past its limit of steps.
+        """
         if (self.polarity != 1).any() or self.primes().count > limit:
             return None
         cover = self.primes()

@@ -22,12 +22,31 @@ _TOTALS = {"total", "totals", "subtotal", "grandtotal", "sum"}
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """The columns that were asked for and found, under the names that they were asked by.
+    """The result of `read_table`: the columns that were asked for and found.
 
-    `text` holds strings, `numbers` arrays, and `ranges` arrays of (low, high) rows. An empty
-    cell of an optional column is "" or NaN. `rows` are the row numbers that a spreadsheet shows,
-    `labels` the headers as written, `units` what they give in brackets (unless it is a pure
-    number such as %, which is applied), and `ignored` the headers that nobody asked for.
+    The columns go by the names that they were asked for by, whatever the file calls them. ``name in
+    table`` tells whether a column was found, and ``len(table)`` is the number of records.
+
+    Attributes
+    ----------
+    source : str
+        The file, and the sheet if it is a workbook, as messages name them.
+    rows : tuple of int
+        The row number of each record, as a spreadsheet shows it.
+    text : dict of str to tuple of str
+        The columns of text. An empty cell of an optional column is ``""``.
+    numbers : dict of str to ndarray
+        The columns of numbers. An empty cell of an optional column is NaN.
+    ranges : dict of str to ndarray
+        The columns of ranges, with a (low, high) row for each record. An empty cell of an optional
+        column is NaN at both ends.
+    labels : dict of str to str
+        The header of each column, as the file has it.
+    units : dict of str to str
+        What a header gives in brackets, for the columns that have it. A pure number such as % or
+        ppm is applied to the values and is not listed; nothing else is converted.
+    ignored : tuple of str
+        The headers in the file that were not asked for.
     """
 
     source: str
@@ -46,7 +65,22 @@ class Table:
         return column in self.labels
 
     def error(self, index: int, column: str, cause: str) -> InputError:
-        """An error about the record at `index`, which names the file, the row and the column."""
+        """Make an error about one cell, for the caller's own checks to raise.
+
+        Parameters
+        ----------
+        index : int
+            The position of the record in the table, counted from 0.
+        column : str
+            The name that the column was asked for by.
+        cause : str
+            What is wrong with the cell.
+
+        Returns
+        -------
+        InputError
+            An error whose message names the file, the row and the column, and then the cause.
+        """
         label = self.labels.get(column, column)
         return InputError(
             f"{self.source}, row {self.rows[index]}, column {label!r}: {cause.rstrip('.')}."
@@ -68,10 +102,66 @@ def read_table(
 ) -> Table:
     """Read named columns from a CSV or xlsx file.
 
-    `text`, `numbers` and `ranges` (cells such as "1.5-2.5") name the columns. Those in
-    `optional` may be absent or have empty cells. `aliases` gives other headers for a column.
-    `sheet`, `encoding` and `decimal` ("." or ",") are needed only where the file leaves a doubt,
-    and then the error or warning says so.
+    The file's content, not its name, decides which kind it is. The header may lie below title rows,
+    and is matched whatever its letter case, spaces and punctuation. `sheet`, `encoding` and
+    `decimal` are needed only where the file leaves a doubt, and then the error or the warning says
+    so.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file. A workbook needs the package openpyxl.
+    text : sequence of str, optional
+        The names of the columns to read as text.
+    numbers : sequence of str, optional
+        The names of the columns to read as numbers.
+    ranges : sequence of str, optional
+        The names of the columns to read as ranges, from cells such as ``1.5-2.5`` or from single
+        numbers.
+    optional : collection of str, optional
+        Those of the columns that may be absent or have empty cells.
+    aliases : mapping of str to sequence of str, optional
+        For a column's name, the other headers under which it may appear.
+    sheet : str, optional
+        The worksheet to read. By default it is the one visible sheet that holds the columns.
+    encoding : str, optional
+        The encoding of a text file that has no byte-order mark. By default UTF-8 and UTF-16 are
+        recognised, and anything else is read as Windows-1252.
+    decimal : {".", ","}, optional
+        The decimal mark. By default it is inferred from the file's own numbers.
+    max_rows : int, default 100000
+        The largest number of records to accept.
+
+    Returns
+    -------
+    Table
+        The columns, with the row numbers and headers that they came from.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read or is too large, a required column or cell is missing, or a
+        header or cell is invalid or could mean two things. A message about a cell names its row and
+        column.
+
+    Warns
+    -----
+    ReliabilityWarning
+        If a row is left out as a total, or a guessed encoding may have garbled some text.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from tempfile import TemporaryDirectory
+    >>> from mdao_rel.tables import read_table
+    >>> with TemporaryDirectory() as folder:
+    ...     path = Path(folder, "tests.csv")
+    ...     with path.open("w") as file:
+    ...         print("Part;Life (h);Scatter", file=file)
+    ...         print("A;1250,5;8-12%", file=file)
+    ...     table = read_table(path, text=["part"], numbers=["life"], ranges=["scatter"])
+    >>> table.numbers["life"].tolist(), table.ranges["scatter"].tolist(), table.units
+    ([1250.5], [[0.08, 0.12]], {'life': 'h'})
     """
     aliases = aliases or {}
     if any(

@@ -20,6 +20,14 @@ _PAIR_ROUNDING = 1e-13
 
 
 class Bounds(NamedTuple):
+    """The result of `system_bounds`, which unpacks as ``(lower, upper)``.
+
+    Attributes
+    ----------
+    lower, upper : float
+        The lower and the upper bound on the probability of the event.
+    """
+
     lower: float
     upper: float
 
@@ -27,11 +35,47 @@ class Bounds(NamedTuple):
 def system_bounds(
     event: Event | str, beta: Mapping[str, float], correlation: ArrayLike, method: str = "lp"
 ) -> Bounds:
-    """Bounds on the probability that `system_probability` computes from the same arguments.
+    """Bound the probability that `system_probability` computes from the same arguments.
 
-    "boole" uses single probabilities alone, so it holds for any dependence. "ditlevsen" adds the
-    pairs, for a series system. "lp" gives the narrowest bounds that singles and pairs allow, for
-    any event of up to 14 modes.
+    Parameters
+    ----------
+    event : Event or str
+        The failure event, or the name of one mode. A name such as ``"s"`` stands for all of
+        ``"s[0]"``, ``"s[1]"`` and so on.
+    beta : mapping of str to float
+        The reliability index of each mode, by name. An index may be negative or infinite.
+    correlation : array_like
+        The correlation matrix of the modes' margins, in the order of `beta`. It may be singular.
+    method : {"lp", "ditlevsen", "boole"}, default "lp"
+        ``"boole"`` uses the modes' single probabilities alone, so it holds for any dependence
+        (Boole 1854; Fréchet 1935). ``"ditlevsen"`` adds the probabilities of pairs, for a series
+        system (Ditlevsen 1979). ``"lp"`` finds by linear programming the narrowest bounds that
+        singles and pairs allow, for any event of up to 14 modes (Song and Der Kiureghian 2003).
+
+    Returns
+    -------
+    Bounds
+        The named tuple ``(lower, upper)``.
+
+    Raises
+    ------
+    InputError
+        If `system_probability` would refuse the event, the indices or the matrix, or if the method
+        is unknown or does not apply to the event.
+    ConvergenceError
+        If the linear program fails.
+
+    Examples
+    --------
+    With p = Phi(-2) for both modes, the single probabilities allow p to 2 p. For two modes the pair
+    settles the probability, here at 2 p - p**2.
+
+    >>> import mdao_rel as mr
+    >>> problem = mr.series("a", "b"), {"a": 2.0, "b": 2.0}, [[1, 0], [0, 1]]
+    >>> [round(bound, 5) for bound in mr.system_bounds(*problem, method="boole")]
+    [0.02275, 0.0455]
+    >>> [round(bound, 5) for bound in mr.system_bounds(*problem)]
+    [0.04498, 0.04498]
     """
     if method not in _METHODS:
         raise unknown_name("bounding method", method, _METHODS)
@@ -45,7 +89,10 @@ def system_bounds(
 
 
 def pair_probabilities(beta: np.ndarray, correlation: np.ndarray) -> np.ndarray:
-    """P(modes i and j both fail), by Owen's T function. The diagonal holds the single ones."""
+    """Compute the probability that modes i and j both fail, by the T function of Owen (1956).
+
+    The diagonal holds the single probabilities.
+    """
     beta = np.where(beta == 0, 1e-100, beta)
     h, k = beta[:, None], beta[None, :]
     p = ndtr(-beta)
