@@ -1,4 +1,7 @@
-"""Reliability over time with fuzzy random variables and the saddlepoint method."""
+"""Reliability over time with fuzzy random variables and the saddlepoint method.
+
+The approach is that of Wang, Huang, Li, Pang and Xiao (2012).
+"""
 
 from mdao_rel_fuzzy.band import ReliabilityBand, WeibullFit
 from mdao_rel_fuzzy.components import FuzzyReliabilityComp, FuzzySystemComp

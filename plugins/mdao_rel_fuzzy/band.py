@@ -11,10 +11,18 @@ from mdao_rel_fuzzy.checks import Array, as_number
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class WeibullFit:
-    """Curves exp(-((t + shift) / scale) ** shape) fitted to a band at `times`.
+    """The Weibull curves ``exp(-((t + shift) / scale) ** shape)`` that were fitted to a band.
 
-    The first axis of the arrays is the lower and the upper bound, and the second the level.
-    `residuals` are the reliabilities in use minus those that were fitted, at each time.
+    Attributes
+    ----------
+    times : ndarray
+        The times at which the curves were fitted.
+    shape, scale, shift : ndarray
+        The parameters of the curves. The first axis is the lower and then the upper bound of the
+        reliability, and the second is the membership level.
+    residuals : ndarray
+        The reliabilities in use minus those that they were fitted to, with the same two axes and a
+        third for `times`. Where curves cross, the reliability in use is their envelope.
     """
 
     times: Array
@@ -25,17 +33,41 @@ class WeibullFit:
 
     @property
     def largest_residual(self) -> float:
+        """The most by which the fit misses a reliability.
+
+        Returns
+        -------
+        float
+            The greatest absolute value in `residuals`.
+        """
         return float(np.abs(self.residuals).max())
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ReliabilityBand:
-    """Bounds with a row for each of `levels` and a column for each of `times`.
+    """Bounds on a reliability over time, for several membership levels.
 
-    `lower` and `upper` bound the reliability, and `pf_lower` and `pf_upper` the probability of
-    failure. `lower_error` and `upper_error` are the standard errors of `lower` and `upper` from
-    sampling. `evaluations` counts the model runs behind the band, and `fits` holds any Weibull
-    fits by the name of what was fitted.
+    The arrays of bounds and errors have a row for each of `levels` and a column for each of
+    `times`, and are read-only. The properties `lower` and `upper` give the bounds on the
+    reliability, and printing a band gives a table of them.
+
+    Attributes
+    ----------
+    times : ndarray
+        The times in service, in the order in which they were asked for.
+    levels : ndarray
+        The membership levels, in the order in which they were asked for.
+    pf_lower, pf_upper : ndarray
+        The bounds on the probability of failure.
+    lower_error, upper_error : ndarray
+        The standard errors of `lower` and `upper` from sampling. They do not include the error of
+        the saddlepoint approximation.
+    evaluations : int
+        The number of model runs behind the band.
+    warnings : tuple of str
+        The doubts about the bounds.
+    fits : mapping of str to WeibullFit
+        Any Weibull fits, by the name of what was fitted: a part's name, or ``"system"``.
     """
 
     times: Array
@@ -55,19 +87,62 @@ class ReliabilityBand:
 
     @property
     def lower(self) -> Array:
+        """The lower bound on the reliability.
+
+        Returns
+        -------
+        ndarray
+            ``1 - pf_upper``, with a row for each level and a column for each time.
+        """
         return 1 - self.pf_upper
 
     @property
     def upper(self) -> Array:
+        """The upper bound on the reliability.
+
+        Returns
+        -------
+        ndarray
+            ``1 - pf_lower``, with a row for each level and a column for each time.
+        """
         return 1 - self.pf_lower
 
     def at(self, time: float, level: float = 0.0) -> tuple[float, float]:
-        """The lower and upper reliability at one of the band's times and levels."""
+        """Look up the bounds on the reliability at one time and level.
+
+        Parameters
+        ----------
+        time : float
+            One of the band's `times`. Nothing is interpolated.
+        level : float, default 0
+            One of the band's `levels`.
+
+        Returns
+        -------
+        lower, upper : float
+            The least and the greatest reliability.
+
+        Raises
+        ------
+        InputError
+            If the band does not have that time or level.
+        """
         place = _position(self.levels, level, "level"), _position(self.times, time, "time")
         return float(self.lower[place]), float(self.upper[place])
 
     def plot(self, title: str = "Reliability over time") -> mr.Plot:
-        """A band for each level, or a line where it has no width."""
+        """Plot the reliability against time.
+
+        Parameters
+        ----------
+        title : str, default "Reliability over time"
+            The title of the plot.
+
+        Returns
+        -------
+        mdao_rel.Plot
+            A band for each level, or a line where the band has no width.
+        """
         order, series = np.argsort(self.times), []
         for row in np.argsort(self.levels):
             label, times = f"level {self.levels[row]:g}", self.times[order]
@@ -79,7 +154,23 @@ class ReliabilityBand:
         return mr.Plot(title, "Time", "Reliability", series)
 
     def membership_plot(self, time: float) -> mr.Plot:
-        """The membership function of the reliability at one of the band's times."""
+        """Plot the membership function of the reliability at one time.
+
+        Parameters
+        ----------
+        time : float
+            One of the band's `times`.
+
+        Returns
+        -------
+        mdao_rel.Plot
+            The membership level against the reliability, through the bounds at each of `levels`.
+
+        Raises
+        ------
+        InputError
+            If the band does not have that time.
+        """
         column, order = _position(self.times, time, "time"), np.argsort(self.levels)
         x = np.concatenate([self.lower[order, column], self.upper[order[::-1], column]])
         y = np.concatenate([self.levels[order], self.levels[order[::-1]]])

@@ -54,11 +54,65 @@ class _Extreme(NamedTuple):
 
 
 class FuzzyReliabilityComp(_BoundComp):
-    """One bound of a gradual part's `reliability` at a time and level, with its `pf` and `beta`.
+    """One bound on the reliability of a part with gradual failure, at one time and level.
 
-    The inputs are the crisp values declared with `FuzzyModel.add_input`. The bound is an extreme
-    over the fuzzy parameters, so its partials are those at the extreme point, held fixed. They
-    cost one run and one gradient of the model for each sample.
+    Parameters
+    ----------
+    **kwargs : dict
+        The options under Notes, and those of any OpenMDAO component.
+
+    Raises
+    ------
+    InputError
+        At setup, if the time or the level is out of range, or the part has
+        ``bounds="interval-cumulants"``, which has no derivatives.
+
+    Notes
+    -----
+    The options are:
+
+    part : GradualFailure
+        The part and its model.
+    time : float, default 0
+        The time in service.
+    level : float, default 0
+        The membership level, from 0 for the widest interval to 1 for the most plausible values.
+    bound : {"lower", "upper"}, default "lower"
+        Which bound on the reliability to give.
+
+    The inputs are the crisp values that were declared with `FuzzyModel.add_input`, with a colon for
+    each dot in their names.
+
+    The outputs, which have analytic partials, are:
+
+    reliability, pf : float
+        The bound on the probability of survival, and the probability of failure that goes with it.
+    beta : float
+        The reliability index of `pf`, which is the output to constrain.
+
+    An output gets a trailing underscore if an input has its name. The bound is an extreme over the
+    fuzzy parameters, so its partials are those at the extreme point, held fixed. They cost one run
+    and one gradient of the model for each sample.
+
+    Examples
+    --------
+    The least mean strength is 118, so the least index is (118 - 100) / 10.
+
+    >>> import openmdao.api as om
+    >>> import mdao_rel as mr
+    >>> import mdao_rel_fuzzy as fz
+    >>> def rod(strength, stress):
+    ...     return {"margin": strength - stress}
+    >>> model = fz.FuzzyModel(mr.FunctionModel(rod, vectorized=True))
+    >>> model.add_input("stress", 100.0)
+    >>> model.add_random_var("strength", fz.FuzzyLaw(mr.Normal, fz.Interval(118, 122), 10))
+    >>> model.add_limit_state("margin", lower=0)
+    >>> bound = fz.FuzzyReliabilityComp(part=fz.GradualFailure(model, "margin"))
+    >>> problem = om.Problem(reports=False)
+    >>> _ = problem.model.add_subsystem("rod", bound)
+    >>> problem.setup().run_model()
+    >>> round(problem["rod.beta"].item(), 3)
+    1.8
     """
 
     def initialize(self) -> None:
@@ -127,10 +181,52 @@ class FuzzyReliabilityComp(_BoundComp):
 
 
 class FuzzySystemComp(_BoundComp):
-    """One bound of a system's `reliability`, with its `pf` and `beta`, from its parts'.
+    """One bound on the reliability of a system, from the same bound of each of its parts.
 
-    Each name in the monotone `event` has an input `<name>:pf`. The parts fail independently.
-    Their lower bounds of reliability give the system's lower bound, and their upper its upper.
+    The parts fail independently. Their lower bounds on reliability give the system's lower bound,
+    and their upper bounds give its upper bound.
+
+    Parameters
+    ----------
+    **kwargs : dict
+        The options under Notes, and those of any OpenMDAO component.
+
+    Raises
+    ------
+    InputError
+        At setup, if the event is not monotone.
+
+    Notes
+    -----
+    The option is:
+
+    event : mdao_rel.Event or str
+        The system's failure event, which must be monotone.
+
+    Each name in the event has an input:
+
+    <name>:pf : float
+        The part's probability of failure.
+
+    The outputs, which have analytic partials, are:
+
+    reliability, pf : float
+        The bound on the probability of survival, and the probability of failure that goes with it.
+    beta : float
+        The reliability index of `pf`, which is the output to constrain.
+
+    Examples
+    --------
+    >>> import openmdao.api as om
+    >>> import mdao_rel as mr
+    >>> import mdao_rel_fuzzy as fz
+    >>> problem = om.Problem(reports=False)
+    >>> _ = problem.model.add_subsystem("pair", fz.FuzzySystemComp(event=mr.parallel("a", "b")))
+    >>> _ = problem.setup()
+    >>> problem["pair.a:pf"], problem["pair.b:pf"] = 0.1, 0.2
+    >>> problem.run_model()
+    >>> round(problem["pair.reliability"].item(), 4)  # 1 - 0.1 * 0.2
+    0.98
     """
 
     def initialize(self) -> None:

@@ -2,6 +2,9 @@
 
 A sample's fourth cumulant is noisy. So a quadratic in the standard normal variables is fitted to
 the sample: its cumulants are known exactly, and the sample supplies only what it leaves out.
+
+The sample's cumulants are the k-statistics of Fisher (1930), and their standard errors come from
+the jackknife of Quenouille (1956) and Tukey (1958), over blocks of runs.
 """
 
 from dataclasses import dataclass
@@ -100,7 +103,7 @@ class Estimator:
         )
 
     def _quadratic(self, terms: Array) -> tuple[Array, Array]:
-        """b and the symmetric A of the fit c + b u + u A u."""
+        """The vector b and the symmetric A of the fit c + b u + u A u."""
         size = len(self._linear)
         upper = np.zeros((size, size))
         upper[self._pairs] = terms[1 + size :]

@@ -13,12 +13,35 @@ from mdao_rel_fuzzy.fuzzy_numbers import FuzzyNumber, box, most_plausible
 
 
 class FuzzyLaw:
-    """The distribution `family(*args, **kwargs)`, of which any argument may be a fuzzy number.
+    """The distribution ``family(*args, **kwargs)``, of which any argument may be a fuzzy number.
 
-    `family` is a class such as `mr.Normal`, a constructor such as `mr.Weibull.from_shape_scale`, a
-    continuous `scipy.stats` family, or any function that returns a distribution. A list may
-    hold fuzzy numbers too. Each fuzzy number varies on its own wherever it is written; to move
-    two parameters together, give a function of one fuzzy argument.
+    Each fuzzy number varies on its own wherever it is written. To move two parameters together,
+    give a function of one fuzzy argument as the family.
+
+    Parameters
+    ----------
+    family : callable
+        A class such as `mdao_rel.Normal`, a constructor such as
+        `mdao_rel.Weibull.from_shape_scale`, a continuous `scipy.stats` family, or any function that
+        returns a distribution.
+    *args : object
+        The positional arguments of `family`. Any may be a fuzzy number, or a list that holds fuzzy
+        numbers.
+    **kwargs : object
+        Its keyword arguments, which may be fuzzy in the same way.
+
+    Raises
+    ------
+    InputError
+        If `family` is not callable, or does not give a valid continuous distribution at the most
+        plausible values and with each fuzzy number in turn at either end of its support.
+
+    Examples
+    --------
+    >>> import mdao_rel as mr
+    >>> import mdao_rel_fuzzy as fz
+    >>> fz.FuzzyLaw(mr.Normal, fz.Interval(9, 11), std=2)
+    FuzzyLaw(Normal, Interval(lower=9.0, upper=11.0), std=2)
     """
 
     def __init__(self, family: Callable[..., Any], /, *args: Any, **kwargs: Any) -> None:
@@ -52,9 +75,38 @@ class FuzzyLaw:
 
 @dataclass(frozen=True)
 class GammaProcess:
-    """Wear with independent increments: gamma of shape `shape_rate * t**exponent` at time t.
+    """Wear that grows by independent gamma increments (Abdel-Hameed 1975).
 
-    Its mean is that shape times `scale`. Any of the three may be a fuzzy number.
+    At time t the wear has a gamma distribution of shape ``shape_rate * t**exponent``, and its mean
+    is that shape times `scale`. Give the process to `GradualFailure` as its degradation.
+
+    Parameters
+    ----------
+    shape_rate : float or fuzzy number
+        The shape of the distribution at time 1.
+    scale : float or fuzzy number
+        The scale of the distribution, in the units of the margin.
+    exponent : float or fuzzy number, default 1
+        The power of the time with which the shape, and so the mean, grows.
+
+    Raises
+    ------
+    InputError
+        If a parameter is not positive, or is a fuzzy number whose support is not.
+
+    Examples
+    --------
+    A margin of mean 20 and standard deviation 10 meets wear of shape 1 and scale 5 at time 10. That
+    wear is exponential, so the reliability is Phi(2) - exp(-2) / 2.
+
+    >>> import mdao_rel as mr
+    >>> import mdao_rel_fuzzy as fz
+    >>> model = fz.FuzzyModel(mr.FunctionModel(lambda x: {"margin": x}, vectorized=True))
+    >>> model.add_random_var("x", mr.Normal(20, 10))
+    >>> model.add_limit_state("margin", lower=0)
+    >>> part = fz.GradualFailure(model, "margin", fz.GammaProcess(shape_rate=0.1, scale=5))
+    >>> round(part.reliability(10).at(10)[0], 3)
+    0.91
     """
 
     shape_rate: float | FuzzyNumber
@@ -69,7 +121,23 @@ class GammaProcess:
                 raise mr.InputError(f"{label} must be positive, not {value!r}.")
 
     def __call__(self, time: float) -> FuzzyLaw | float:
-        """The distribution of the wear at a time."""
+        """Give the distribution of the wear at a time.
+
+        Parameters
+        ----------
+        time : float
+            The time in service, from 0 up.
+
+        Returns
+        -------
+        FuzzyLaw or float
+            The gamma distribution, or the number 0 at time 0.
+
+        Raises
+        ------
+        InputError
+            If the time is negative or not finite.
+        """
         if as_times(time).item() == 0:
             return 0.0
 

@@ -1,4 +1,7 @@
-"""Fuzzy numbers, and the box of values that several of them allow at one level."""
+"""Fuzzy numbers, and the box of values that several of them allow at one level.
+
+Fuzzy sets and their membership functions are due to Zadeh (1965).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -30,7 +33,23 @@ class FuzzyNumber:
         raise NotImplementedError
 
     def cut(self, level: float) -> tuple[float, float]:
-        """The least and the greatest value whose membership reaches `level`."""
+        """Find the interval of the values whose membership is at least `level`: the alpha-cut.
+
+        Parameters
+        ----------
+        level : float
+            The membership level, from 0 for the whole support to 1 for the most plausible values.
+
+        Returns
+        -------
+        lower, upper : float
+            The least and the greatest such value.
+
+        Raises
+        ------
+        InputError
+            If `level` is outside [0, 1].
+        """
         lower, core_lower, core_upper, upper = self._knots
         slack = 1 - as_level(level)
         return (
@@ -39,7 +58,23 @@ class FuzzyNumber:
         )
 
     def membership(self, x: ArrayLike) -> Array:
-        """How plausible each value is, from 0 to 1."""
+        """Evaluate the membership function, which says how plausible each value is.
+
+        Parameters
+        ----------
+        x : array_like
+            The values.
+
+        Returns
+        -------
+        ndarray
+            The membership of each value, from 0 to 1, in the shape of `x`.
+
+        Raises
+        ------
+        InputError
+            If a value is not a finite number.
+        """
         lower, core_lower, core_upper, upper = self._knots
         values = as_numbers(x, "x")
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -50,7 +85,28 @@ class FuzzyNumber:
 
 @dataclass(frozen=True)
 class Triangular(FuzzyNumber):
-    """Most plausibly `peak`, and never outside `lower` to `upper`."""
+    """A fuzzy number that is most plausibly `peak`, and never outside `lower` to `upper`.
+
+    Parameters
+    ----------
+    lower, peak, upper : float
+        The values, not widths, at which the membership starts to rise from 0, reaches 1, and is
+        back at 0. It is linear between them.
+
+    Raises
+    ------
+    InputError
+        If a value is not a finite number, or the values are out of order.
+
+    Examples
+    --------
+    >>> from mdao_rel_fuzzy import Triangular
+    >>> power = Triangular(8, 10, 14)
+    >>> power.cut(0.5)
+    (9.0, 12.0)
+    >>> power.membership([9, 10, 13]).tolist()
+    [0.5, 1.0, 0.25]
+    """
 
     lower: float
     peak: float
@@ -63,7 +119,28 @@ class Triangular(FuzzyNumber):
 
 @dataclass(frozen=True)
 class Trapezoidal(FuzzyNumber):
-    """Fully plausible from `core_lower` to `core_upper`, and never outside `lower` to `upper`."""
+    """A fuzzy number that is fully plausible over a core, and less so to either side of it.
+
+    Parameters
+    ----------
+    lower : float
+        The least possible value, from which the membership rises linearly.
+    core_lower, core_upper : float
+        The ends of the core, in which the membership is 1.
+    upper : float
+        The greatest possible value, at which the membership has fallen linearly to 0.
+
+    Raises
+    ------
+    InputError
+        If a value is not a finite number, or the values are out of order.
+
+    Examples
+    --------
+    >>> from mdao_rel_fuzzy import Trapezoidal
+    >>> Trapezoidal(0, 2, 4, 8).cut(0.5)
+    (1.0, 6.0)
+    """
 
     lower: float
     core_lower: float
@@ -77,7 +154,24 @@ class Trapezoidal(FuzzyNumber):
 
 @dataclass(frozen=True)
 class Interval(FuzzyNumber):
-    """Anywhere from `lower` to `upper`, at every level."""
+    """A fuzzy number that lies anywhere from `lower` to `upper`, at every level.
+
+    Parameters
+    ----------
+    lower, upper : float
+        The ends of the interval.
+
+    Raises
+    ------
+    InputError
+        If a value is not a finite number, or the values are out of order.
+
+    Examples
+    --------
+    >>> from mdao_rel_fuzzy import Interval
+    >>> Interval(2, 3).cut(1)
+    (2.0, 3.0)
+    """
 
     lower: float
     upper: float

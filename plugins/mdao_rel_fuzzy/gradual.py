@@ -23,15 +23,58 @@ from mdao_rel_fuzzy.surface import MOST_PARAMETERS, MarginSurface
 
 
 class GradualFailure(Part):
-    """One limit state of a model, whose margin has lost `degradation(t)` by time t.
+    """A part that fails when degradation has used up the margin of one limit state.
 
-    `degradation` is a `GammaProcess`, or any function from a time to a distribution, a
-    `FuzzyLaw`, a fuzzy number or a number, in the units of the model's output. It is independent
-    of the model's inputs. `bounds` is `"search"`, over the box of the fuzzy parameters, or
-    `"interval-cumulants"` for the wider bounds of Wang et al. (2012). The other options are
-    those of the method `"saddlepoint"`.
+    Its `reliability` at time t is the probability that the margin exceeds ``degradation(t)``, with
+    the random inputs drawn once for the part's life. The probability comes from the method
+    ``"saddlepoint"``, which suits smooth margins and probabilities of failure above about 1e-3.
 
-    The model is taken as declared now, and its runs are kept for later questions.
+    Parameters
+    ----------
+    model : FuzzyModel
+        The model, with at most 20 fuzzy numbers. It is taken as it is declared now, and its runs
+        are kept for later calls with the same lowest level.
+    limit_state : str
+        The name of one limit state of the model, which must be a single failure mode.
+    degradation : GammaProcess or callable, optional
+        What the margin has lost by a time, in the units of the model's output: any function from
+        the time to a distribution, a `FuzzyLaw`, a fuzzy number or a number. It is independent of
+        the model's inputs. By default nothing is lost.
+    bounds : {"search", "interval-cumulants"}, default "search"
+        ``"search"`` finds the extremes over the box of the fuzzy parameters.
+        ``"interval-cumulants"`` gives the wider bounds of Wang et al. (2012), in which each run
+        takes its own worst parameters and each cumulant its own range.
+    samples : int, default 512
+        The number of model runs in a sample, from 32 to 65,536.
+    sampling : {"sobol", "random"}, default "sobol"
+        Whether the points are scrambled Sobol points or plain random ones.
+    control_variate : bool, default True
+        Whether to fit a quadratic to the runs, take its cumulants exactly, and sample only what it
+        leaves out.
+    seed : int, default 0
+        The seed of the points. The same seed gives the same points.
+
+    Raises
+    ------
+    InputError
+        If an argument is of the wrong kind or out of range, or the model has too many fuzzy
+        numbers.
+
+    Examples
+    --------
+    By time 100 the margin has lost 10, so its mean lies between 8 and 12, and the reliability
+    between Phi(0.8) and Phi(1.2).
+
+    >>> import mdao_rel as mr
+    >>> import mdao_rel_fuzzy as fz
+    >>> def rod(strength):
+    ...     return {"margin": strength - 100}
+    >>> model = fz.FuzzyModel(mr.FunctionModel(rod, vectorized=True))
+    >>> model.add_random_var("strength", fz.FuzzyLaw(mr.Normal, fz.Triangular(118, 120, 122), 10))
+    >>> model.add_limit_state("margin", lower=0)
+    >>> part = fz.GradualFailure(model, "margin", lambda t: 0.1 * t)
+    >>> [round(bound, 3) for bound in part.reliability(100).at(100, level=0)]
+    [0.788, 0.885]
     """
 
     def __init__(

@@ -1,7 +1,8 @@
 """A polynomial through a costly function on a box, on as few points as its shape allows.
 
-This is adaptive Newton interpolation on Leja points: each term has one point of its own, and its
-coefficient is what the earlier terms miss there.
+This is Newton interpolation on the points of Leja (1957): each term has one point of its own, and
+its coefficient is what the earlier terms miss there. Terms are added next to those that mattered,
+in the dimension-adaptive manner of Gerstner and Griebel (2003).
 """
 
 from collections.abc import Callable

@@ -31,7 +31,18 @@ class SaddlepointEstimate(mr.Estimate):
 
 @dataclass(frozen=True, kw_only=True)
 class TailProbability:
-    """`saddlepoint` is None where none is valid. `fallback` marks any use of Pearson III."""
+    """The result of `tail_probability`.
+
+    Attributes
+    ----------
+    below, above : float
+        The probabilities that the variable is below and above the threshold.
+    saddlepoint : float or None
+        The point at which the derivative of the cumulant generating function equals the threshold.
+        It is None where no such point is valid.
+    fallback : bool
+        Whether a Pearson III distribution of three cumulants stood in, wholly or in part.
+    """
 
     below: float
     above: float
@@ -40,7 +51,38 @@ class TailProbability:
 
 
 def tail_probability(cumulants: ArrayLike, threshold: float = 0.0) -> TailProbability:
-    """The probabilities below and above a threshold, of a variable with these four cumulants."""
+    """Approximate the probabilities below and above a threshold from four cumulants.
+
+    The approximation is the saddlepoint formula of Lugannani and Rice (1980), with the cumulant
+    generating function cut off after its fourth term. Where that has no usable saddlepoint, a
+    shifted gamma (Pearson III) distribution of the first three cumulants takes over.
+
+    Parameters
+    ----------
+    cumulants : array_like
+        The first four cumulants of the variable, starting with its mean and its variance.
+    threshold : float, default 0
+        The value at which the distribution is split.
+
+    Returns
+    -------
+    TailProbability
+        Both probabilities, the saddlepoint, and whether the fallback was used.
+
+    Raises
+    ------
+    InputError
+        If there are not four finite cumulants, the variance is not positive, or the threshold is
+        not a finite number.
+
+    Examples
+    --------
+    The formula is exact for a normal variable, so this is Phi(-3).
+
+    >>> from mdao_rel_fuzzy import tail_probability
+    >>> round(tail_probability([3, 1, 0, 0]).below, 5)
+    0.00135
+    """
     k = as_list(cumulants, "The cumulants")
     if len(k) != 4 or k[1] <= 0:
         raise mr.InputError(f"Give four cumulants, the second of them positive; not {k.tolist()}.")
@@ -68,9 +110,36 @@ def saddlepoint(
 ) -> mr.Estimate:
     """The probability of failure from four cumulants of the margin, in `samples` model runs.
 
-    It suits one smooth mode with a probability above 1e-3. Its `cov` and `interval` show the
-    scatter from seed to seed, not the error of the four-cumulant model. Doubts about that model
-    are in `warnings`, and are issued as a `ReliabilityWarning` unless `warn` is False.
+    This is the simulation method of Huang, Du and Lakshminarayana (2006), which any study runs as
+    ``analyze(event, "saddlepoint")``. It suits one smooth mode with a probability above 1e-3.
+
+    Parameters
+    ----------
+    problem : mdao_rel.AnalysisProblem
+        The event and its margins in standard normal space, which the study supplies.
+    samples : int, default 512
+        The number of model runs in a sample, from 32 to 65,536.
+    sampling : {"sobol", "random"}, default "sobol"
+        Whether the points are scrambled Sobol points or plain random ones.
+    control_variate : bool, default True
+        Whether to fit a quadratic to the runs, take its cumulants exactly, and sample only what it
+        leaves out.
+    seed : int, default 0
+        The seed of the points. The same seed gives the same points.
+    warn : bool, default True
+        Whether to issue the estimate's `warnings` as a `ReliabilityWarning` too.
+
+    Returns
+    -------
+    mdao_rel.Estimate
+        The estimate. Its `cov` and `interval` show the scatter from seed to seed, not the error of
+        the four-cumulant model. Doubts about that model are in its `warnings`.
+
+    Raises
+    ------
+    InputError
+        If an option is out of range, there are too many random variables for the sample, or the
+        margin is the same in every run.
     """
     check_choice(warn, "warn", (True, False))
     settings = Sampling(

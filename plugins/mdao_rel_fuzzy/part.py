@@ -17,7 +17,33 @@ class Part(ABC):
     """Something whose reliability over time is a fuzzy number."""
 
     def reliability(self, times: ArrayLike = 0.0, levels: ArrayLike = LEVELS) -> ReliabilityBand:
-        """The interval of the reliability at each time and membership level."""
+        """Compute the interval of the reliability at each time and membership level.
+
+        Parameters
+        ----------
+        times : float or array_like, default 0
+            The times in service, from 0 up.
+        levels : float or array_like, default (0, 0.5, 1)
+            The membership levels. Level 0 allows every value of each fuzzy number, and level 1 only
+            the most plausible ones.
+
+        Returns
+        -------
+        ReliabilityBand
+            The bounds, with a row for each level and a column for each time.
+
+        Raises
+        ------
+        InputError
+            If a time is negative or a level is outside [0, 1]. For a `GradualFailure`, also if the
+            degradation is invalid at some time, or the limit state is not a single mode with a
+            random margin.
+
+        Warns
+        -----
+        ReliabilityWarning
+            If the band has `warnings`.
+        """
         band = self._band(as_times(times), as_levels(levels))
         announce(band.warnings)
         return band

@@ -46,7 +46,31 @@ class _LifetimePart(Part):
 
 
 class SuddenFailure(_LifetimePart):
-    """A part whose `lifetime` follows a `FuzzyLaw` or an ordinary distribution."""
+    """A part that fails without warning, after a lifetime of a given distribution.
+
+    Its `reliability` at a time is the probability that the lifetime is longer than that.
+
+    Parameters
+    ----------
+    lifetime : FuzzyLaw, mdao_rel.Distribution or frozen scipy.stats distribution
+        The distribution of the time to failure.
+
+    Raises
+    ------
+    InputError
+        If `lifetime` is not the continuous distribution of one number.
+
+    Examples
+    --------
+    The bounds are exp(-0.4) and exp(-0.1).
+
+    >>> import mdao_rel as mr
+    >>> import mdao_rel_fuzzy as fz
+    >>> rate = fz.Triangular(1e-4, 2e-4, 4e-4)
+    >>> seal = fz.SuddenFailure(fz.FuzzyLaw(mr.Exponential.from_rate, rate))
+    >>> [round(bound, 4) for bound in seal.reliability(1000).at(1000)]
+    [0.6703, 0.9048]
+    """
 
     def __init__(self, lifetime: Any) -> None:
         self._lifetime, self._numbers = lifetime, numbers_in(lifetime)
@@ -72,10 +96,38 @@ class SuddenFailure(_LifetimePart):
 class FittedLifetime(_LifetimePart):
     """A part with sudden failure, whose distribution is fitted to fuzzy lifetimes.
 
-    Each lifetime is triangular: `centres` plus or minus `widths`. `law` is `"normal"`,
-    `"lognormal"` or `"weibull"`. The bounds at a time are the extremes over the fits to all data
-    that the level allows, so they cannot cross. With `shift="independent"` each lifetime may lie
-    anywhere in its cut; with `"together"` all move by the same share of their widths.
+    Each observed lifetime is a triangular fuzzy number. The bounds at a time are the extremes over
+    the fits to all the data that the level allows, so they cannot cross. They reflect the widths,
+    and not the sampling error of having few lifetimes. Every lifetime counts as a failure; censored
+    data are not supported.
+
+    Parameters
+    ----------
+    centres : array_like
+        The most plausible values of 3 to 2,000 lifetimes.
+    widths : float or array_like, default 0
+        How far each lifetime may lie to either side of its centre, as one number for all or one for
+        each. A width is at least 0 and less than its centre.
+    law : {"normal", "lognormal", "weibull"}, default "normal"
+        The family to fit. The first two take the sample mean and standard deviation, of the
+        lifetimes or of their logarithms, and ``"weibull"`` is fitted by maximum likelihood.
+    shift : {"independent", "together"}, default "independent"
+        With ``"independent"`` each lifetime may lie anywhere in its cut. With ``"together"`` all
+        move by the same share of their widths, which gives narrower bounds.
+
+    Raises
+    ------
+    InputError
+        If an argument is out of range, or the lifetimes could all be equal within their widths.
+
+    Examples
+    --------
+    >>> from mdao_rel_fuzzy import FittedLifetime
+    >>> pump = FittedLifetime([90, 100, 110], widths=2)
+    >>> [round(bound, 3) for bound in pump.mean(level=0)]
+    [98.0, 102.0]
+    >>> round(pump.reliability(90).at(90, level=1)[0], 4)  # Phi((100 - 90) / 10)
+    0.8413
     """
 
     def __init__(
@@ -103,18 +155,83 @@ class FittedLifetime(_LifetimePart):
         encoding: str | None = None,
         decimal: str | None = None,
     ) -> Self:
-        """From a CSV or xlsx file with the columns `centre` and `width`, and optionally `part`.
+        """Fit the lifetimes in a CSV or xlsx file.
 
-        `sheet`, `encoding` and `decimal` are needed only where an error asks for them.
+        Parameters
+        ----------
+        path : str or path-like
+            A file with the columns ``centre`` and ``width``, both in units of time, and optionally
+            ``part``. Each row is one failure.
+        law : {"normal", "lognormal", "weibull"}, default "normal"
+            The family to fit. The first two take the sample mean and standard deviation, of the
+            lifetimes or of their logarithms, and ``"weibull"`` is fitted by maximum likelihood.
+        part : str, optional
+            The part whose rows to use. It is needed if the file holds several.
+        shift : {"independent", "together"}, default "independent"
+            With ``"independent"`` each lifetime may lie anywhere in its cut. With ``"together"``
+            all move by the same share of their widths, which gives narrower bounds.
+        sheet, encoding, decimal : str, optional
+            As in `mdao_rel.tables.read_table`. They are needed only where an error or a warning
+            asks for them.
+
+        Returns
+        -------
+        FittedLifetime
+            The part.
+
+        Raises
+        ------
+        InputError
+            If the file cannot be read, does not hold the part, has a column that suggests
+            censoring, gives widths in percent or in other units than the centres, or holds
+            lifetimes that the constructor refuses.
+
+        Warns
+        -----
+        ReliabilityWarning
+            If columns are left unread, or another part has so few rows that its name may be
+            mistyped.
         """
         return cls(*read_lifetimes(path, part, sheet, encoding, decimal), law, shift=shift)
 
     def mean(self, level: float = 0.0) -> tuple[float, float]:
-        """The least and the greatest mean of the fitted distribution."""
+        """Bound the mean of the fitted distribution.
+
+        Parameters
+        ----------
+        level : float, default 0
+            The membership level, from 0 for the widest interval to 1 for the most plausible values.
+
+        Returns
+        -------
+        lower, upper : float
+            The least and the greatest mean over all the data that the level allows.
+
+        Raises
+        ------
+        InputError
+            If `level` is outside [0, 1].
+        """
         return self._moment(0, level)
 
     def std(self, level: float = 0.0) -> tuple[float, float]:
-        """The least and the greatest standard deviation of the fitted distribution."""
+        """Bound the standard deviation of the fitted distribution.
+
+        Parameters
+        ----------
+        level : float, default 0
+            The membership level, from 0 for the widest interval to 1 for the most plausible values.
+
+        Returns
+        -------
+        lower, upper : float
+            The least and the greatest standard deviation over all the data that the level allows.
+
+        Raises
+        ------
+        InputError
+            If `level` is outside [0, 1].
+        """
         return self._moment(1, level)
 
     def _moment(self, order: int, level: float) -> tuple[float, float]:

@@ -23,11 +23,52 @@ def system_reliability(
     fit: str | None = None,
     fit_times: ArrayLike | None = None,
 ) -> ReliabilityBand:
-    """The interval of the probability that a failure event has not occurred, over time.
+    """Bound the reliability over time of a system whose parts fail independently.
 
-    The event names `parts`, which fail independently; one part under two names is two copies.
-    `fit` asks for the Weibull curves of Wang et al. (2012), fitted at `fit_times` (by default
-    `times`): `"system"` fits the system's bounds, and `"parts"` those of each gradual part.
+    Parameters
+    ----------
+    event : mdao_rel.Event or str
+        The system's failure event, which must be monotone and name every one of `parts`.
+    parts : mapping of str to GradualFailure, SuddenFailure or FittedLifetime
+        The parts by name. One part under two names is two independent copies.
+    times : float or array_like
+        The times in service, from 0 up.
+    levels : float or array_like, default (0, 0.5, 1)
+        The membership levels. Level 0 allows every value of each fuzzy number, and level 1 only the
+        most plausible ones.
+    fit : {None, "system", "parts"}, default None
+        Whether to use the three-parameter Weibull curves of Wang et al. (2012). ``"system"`` fits
+        them to the system's bounds, and ``"parts"`` to those of each gradual part before they are
+        combined. By default the parts' bounds are combined exactly, which is more accurate.
+    fit_times : array_like, optional
+        At least four different times at which to fit the curves. The default is `times`.
+
+    Returns
+    -------
+    ReliabilityBand
+        The interval of the probability that the event has not occurred, at each level and time.
+
+    Raises
+    ------
+    InputError
+        If the event is not monotone or does not name exactly the parts, a time or level is out of
+        range, or the fit asked for has too few times or no gradual part to fit.
+
+    Warns
+    -----
+    ReliabilityWarning
+        If a part has doubts about its bounds, or a fit misses by more than 0.01 or is extrapolated.
+
+    Examples
+    --------
+    Two redundant seals survive with probability 1 - (1 - exp(-1000 rate))**2.
+
+    >>> import mdao_rel as mr
+    >>> import mdao_rel_fuzzy as fz
+    >>> seal = fz.SuddenFailure(fz.FuzzyLaw(mr.Exponential.from_rate, fz.Interval(1e-4, 4e-4)))
+    >>> band = fz.system_reliability(mr.parallel("a", "b"), {"a": seal, "b": seal}, 1000, 0)
+    >>> [round(bound, 4) for bound in band.at(1000)]
+    [0.8913, 0.9909]
     """
     times, levels = as_times(times), as_levels(levels)
     check_choice(fit, "fit", (None, "system", "parts"))

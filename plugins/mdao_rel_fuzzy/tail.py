@@ -1,7 +1,10 @@
 """The probability that a variable is below a threshold, from its first four cumulants.
 
-All is in standard form: z is the threshold's distance from the mean in deviations, and the
-cumulant generating function is K(s) = s**2/2 + skewness * s**3/6 + kurtosis * s**4/24.
+All is in standard form: z is the threshold's distance from the mean in deviations, and the cumulant
+generating function is K(s) = s**2/2 + skewness * s**3/6 + kurtosis * s**4/24.
+
+The saddlepoint approximation is due to Daniels (1954), and its formula for a tail probability to
+Lugannani and Rice (1980).
 """
 
 from typing import NamedTuple

@@ -1,4 +1,7 @@
-"""Three-parameter Weibull curves through the bounds of a band."""
+"""Three-parameter Weibull curves through the bounds of a band.
+
+Fitting such curves is a step of both system methods of Wang et al. (2012).
+"""
 
 from dataclasses import replace
 
