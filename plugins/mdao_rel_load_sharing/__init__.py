@@ -1,4 +1,14 @@
-"""Design of load-sharing systems. The names in `__all__` are the public interface."""
+"""Reliability and design of load-sharing systems, after Bala Subramaniyan, Pan and Du (2019).
+
+The names in `__all__` are the public interface.
+
+Attributes
+----------
+STRENGTH_INDICES : tuple of float
+    The 14 reliability indices 8, 7, ..., -5 at which the components' input `strength` tabulates a
+    member's strength. The entry for an index beta is the load that the member survives with
+    probability Phi(beta).
+"""
 
 from mdao_rel_load_sharing.assessment import Assessment, assess
 from mdao_rel_load_sharing.components import (

@@ -18,13 +18,31 @@ _CURVE_POINTS = 40
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Assessment:
-    """A system at the end of a mission.
+    """The reliability of a load-sharing system over a mission.
 
-    `mttf` is the mean time, or number of loads, to the first failure of the system; kept
-    strengths have none. `availability` and `unavailability` are the steady ones, with repair.
-    `member_reliability` is, by kind, the probability that a member of the intact system survives
-    one load; for the most loaded member, where they differ. `ignored` is the probability that the
-    mission meets a load that the paper's rule ignores.
+    Attributes
+    ----------
+    reliability : float
+        The probability of surviving the whole mission without ever being down.
+    pf : float
+        One minus `reliability`, accurate even where it is very small.
+    beta : float
+        The generalised reliability index of `pf`.
+    mttf : float or None
+        The mean time, or number of loads, to the first failure of the system. It is infinite beyond
+        1e100, and None for kept strengths.
+    availability, unavailability : float or None
+        The steady-state probabilities that the system is up and down. They are None without repair.
+    member_reliability : mapping of str to float
+        By kind, the probability that a member of the intact system survives one load. Where members
+        of a kind carry different shares, it is that of the most loaded.
+    ignored : float
+        The probability that the mission meets a load that would break several members at once,
+        which ``rule="paper"`` ignores. It is 0 under the other rules.
+    warnings : tuple of str
+        The doubts about the result.
+    plot : mdao_rel.Plot
+        The reliability against the time or the number of loads.
     """
 
     reliability: float
@@ -40,7 +58,54 @@ class Assessment:
 
 
 def assess(system: LoadSharingSystem, mission: Mission, strengths: Mapping[str, Any]) -> Assessment:
-    """Solve a system whose members have a distribution of strength, given by kind."""
+    """Compute the reliability of a system whose members have known distributions of strength.
+
+    Strengths that are drawn anew for each load make the system a Markov chain, as in Bala
+    Subramaniyan, Pan and Du (2019). With kept strengths only the mission's largest load counts. A
+    random load is integrated by quadrature, and nothing is sampled.
+
+    Parameters
+    ----------
+    system : LoadSharingSystem
+        The members, their load and the rules by which they share it.
+    mission : Mission
+        The loads that the system has to survive.
+    strengths : mapping of str to distribution
+        For each kind of member, the distribution of the load that one member can carry: an
+        `mdao_rel.Distribution` or a frozen continuous one of `scipy.stats`. It must have a positive
+        median and some scatter.
+
+    Returns
+    -------
+    Assessment
+        The reliability at the end of the mission, its curve, and the long-run figures.
+
+    Raises
+    ------
+    InputError
+        If a kind has no valid strength, or if the system has too many states or no exact model, as
+        with repair of kept strengths. `simulate` handles such systems.
+    ConvergenceError
+        If the integral over the load does not settle, because the strengths scatter far less than
+        the load.
+
+    Warns
+    -----
+    ReliabilityWarning
+        If the loads that ``rule="paper"`` ignores are more than a quarter as likely as failure.
+
+    Examples
+    --------
+    Each of two bolts fails under half the load with p = Phi(-2), and under all of it with
+    probability 0.5. The pair therefore fails with probability p**2 + 2 p (0.5 - p), which is
+    0.0222.
+
+    >>> import mdao_rel as mr
+    >>> import mdao_rel_load_sharing as ls
+    >>> pair = ls.LoadSharingSystem({"bolt": 2}, load=100, rule="kept")
+    >>> round(ls.assess(pair, ls.Mission(loads=1), {"bolt": mr.Normal(100, 25)}).pf, 4)
+    0.0222
+    """
     check_pair(system, mission)
     marginals, solver = marginals_of(system, strengths), MissionSolver(system, mission.rate)
     return warned(assess_with(solver, mission, Marginals(solver.states, marginals)))

@@ -51,7 +51,18 @@ class MissionComp(om.ExplicitComponent):
 
     @property
     def load_cases(self) -> list[tuple[str, float]]:
-        """The kind and the load that each entry of `member_beta` is for."""
+        """The load cases that the entries of the input `member_beta` are for, in their order.
+
+        Returns
+        -------
+        list of (str, float)
+            For each case, the kind of member and the load that it carries.
+
+        Raises
+        ------
+        InputError
+            If the system's load is random.
+        """
         return load_cases(self._plan()[0])
 
     def _solve(self, inputs: Any) -> tuple[Fragility, Integral, list[float], list[Array]]:
@@ -87,7 +98,65 @@ class MissionComp(om.ExplicitComponent):
 
 
 class StaticSystemComp(MissionComp):
-    """A load-sharing system under one load and its cascade: `pf`, `reliability` and `beta`."""
+    """The reliability of a load-sharing system under one load and the cascade that it starts.
+
+    Parameters
+    ----------
+    **kwargs : dict
+        The options under Notes, and those of any OpenMDAO component.
+
+    Raises
+    ------
+    InputError
+        At setup, if an option is invalid, or the system is too large or has no exact model.
+    ConvergenceError
+        In a run, if the input is not finite, a row of `strength` does not rise, or the integral
+        over the load does not settle.
+
+    Notes
+    -----
+    The options are:
+
+    system : LoadSharingSystem
+        The system. It has no repair, and its rule is ``"kept"`` or ``"redrawn"``, which agree for
+        one load.
+    given : {"strength", "member_beta"}, default "strength"
+        Which of the two inputs describes the members.
+    units : str, optional
+        The units of the load and of the input `strength`.
+
+    The input is one of:
+
+    strength : ndarray
+        A row for each of the system's `kinds`: the loads that one member carries with the
+        reliability indices `STRENGTH_INDICES`. Each row must rise.
+    member_beta : ndarray
+        For a constant load only, the reliability index of each of `load_cases`.
+
+    The outputs, which have analytic partials, are:
+
+    pf, reliability, beta : float
+        The probabilities of failure and of survival, and the generalised reliability index.
+
+    Examples
+    --------
+    Each of two bolts fails under half the load with p = Phi(-2), and under all of it with
+    probability 0.5. The pair therefore fails with probability p**2 + 2 p (0.5 - p), which is
+    0.0222.
+
+    >>> import openmdao.api as om
+    >>> import mdao_rel_load_sharing as ls
+    >>> pair = ls.LoadSharingSystem({"bolt": 2}, load=100, rule="kept")
+    >>> joint = ls.StaticSystemComp(system=pair, given="member_beta")
+    >>> joint.load_cases
+    [('bolt', 50.0), ('bolt', 100.0)]
+    >>> problem = om.Problem(reports=False)
+    >>> _ = problem.model.add_subsystem("joint", joint)
+    >>> problem.setup().set_val("joint.member_beta", [2.0, 0.0])
+    >>> problem.run_model()
+    >>> round(problem["joint.pf"].item(), 4)
+    0.0222
+    """
 
     def _plan(self) -> tuple[MissionSolver, Array, bool]:
         system = self.options["system"]
@@ -118,7 +187,73 @@ class ChainComp(MissionComp):
 
 
 class DiscreteChainComp(ChainComp):
-    """A load-sharing system after a number of loads: `pf`, `reliability`, `beta` and `mttf`."""
+    """The reliability of a load-sharing system after a number of loads.
+
+    Unless strengths are kept, the system is a discrete-time Markov chain (Bala Subramaniyan, Pan
+    and Du 2019).
+
+    Parameters
+    ----------
+    **kwargs : dict
+        The options under Notes, and those of any OpenMDAO component.
+
+    Raises
+    ------
+    InputError
+        At setup, if an option is invalid, or the system is too large or has no exact model.
+    ConvergenceError
+        In a run, if the input is not finite, a row of `strength` does not rise, or the integral
+        over the load does not settle.
+
+    Notes
+    -----
+    The options are:
+
+    system : LoadSharingSystem
+        The system. Its `repair` is the probability of a repair between two loads.
+    loads : int or array_like of int
+        The number of loads, or several numbers.
+    given : {"strength", "member_beta"}, default "strength"
+        Which of the two inputs describes the members.
+    units : str, optional
+        The units of the load and of the input `strength`.
+    long_run : bool, default True
+        Whether to give `mttf` and, with repair, `availability` and `unavailability`. Kept strengths
+        have none of them.
+
+    The input is one of:
+
+    strength : ndarray
+        A row for each of the system's `kinds`: the loads that one member carries with the
+        reliability indices `STRENGTH_INDICES`. Each row must rise.
+    member_beta : ndarray
+        For a constant load only, the reliability index of each of `load_cases`.
+
+    The outputs, which have analytic partials, are:
+
+    pf, reliability, beta : ndarray
+        For each entry of `loads`, the probabilities of failure and of survival, and the generalised
+        reliability index.
+    mttf : float
+        The mean number of loads to the first failure of the system.
+    availability, unavailability : float
+        With repair, the steady-state probabilities that the system is up and down.
+
+    Examples
+    --------
+    A single member of index 3 survives 100 loads with probability Phi(3)**100.
+
+    >>> import openmdao.api as om
+    >>> import mdao_rel_load_sharing as ls
+    >>> rod = ls.LoadSharingSystem(["rod"], load=100, rule="redrawn")
+    >>> chain = ls.DiscreteChainComp(system=rod, loads=100, given="member_beta")
+    >>> problem = om.Problem(reports=False)
+    >>> _ = problem.model.add_subsystem("chain", chain)
+    >>> problem.setup().set_val("chain.member_beta", 3.0)
+    >>> problem.run_model()
+    >>> round(problem["chain.reliability"].item(), 4)
+    0.8736
+    """
 
     def initialize(self) -> None:
         super().initialize()
@@ -131,7 +266,75 @@ class DiscreteChainComp(ChainComp):
 
 
 class ContinuousChainComp(ChainComp):
-    """A load-sharing system under loads at random times: `pf`, `reliability`, `beta` and `mttf`."""
+    """The reliability of a load-sharing system under loads that arrive as a Poisson process.
+
+    Unless strengths are kept, the system is a continuous-time Markov chain (Bala Subramaniyan, Pan
+    and Du 2019).
+
+    Parameters
+    ----------
+    **kwargs : dict
+        The options under Notes, and those of any OpenMDAO component.
+
+    Raises
+    ------
+    InputError
+        At setup, if an option is invalid, or the system is too large or has no exact model.
+    ConvergenceError
+        In a run, if the input is not finite, a row of `strength` does not rise, or the integral
+        over the load does not settle.
+
+    Notes
+    -----
+    The options are:
+
+    system : LoadSharingSystem
+        The system. Its `repair` is a rate.
+    time : float or array_like
+        The length of the mission, or several lengths.
+    rate : float
+        The mean number of loads in a unit of time.
+    given : {"strength", "member_beta"}, default "strength"
+        Which of the two inputs describes the members.
+    units : str, optional
+        The units of the load and of the input `strength`.
+    long_run : bool, default True
+        Whether to give `mttf` and, with repair, `availability` and `unavailability`. Kept strengths
+        have none of them.
+
+    The input is one of:
+
+    strength : ndarray
+        A row for each of the system's `kinds`: the loads that one member carries with the
+        reliability indices `STRENGTH_INDICES`. Each row must rise.
+    member_beta : ndarray
+        For a constant load only, the reliability index of each of `load_cases`.
+
+    The outputs, which have analytic partials, are:
+
+    pf, reliability, beta : ndarray
+        For each entry of `time`, the probabilities of failure and of survival, and the generalised
+        reliability index.
+    mttf : float
+        The mean time to the first failure of the system.
+    availability, unavailability : float
+        With repair, the steady-state probabilities that the system is up and down.
+
+    Examples
+    --------
+    A single member of index 3 fails at the rate 4 Phi(-3), whose inverse is its mean life.
+
+    >>> import openmdao.api as om
+    >>> import mdao_rel_load_sharing as ls
+    >>> rod = ls.LoadSharingSystem(["rod"], load=100, rule="redrawn")
+    >>> chain = ls.ContinuousChainComp(system=rod, time=25, rate=4, given="member_beta")
+    >>> problem = om.Problem(reports=False)
+    >>> _ = problem.model.add_subsystem("chain", chain)
+    >>> problem.setup().set_val("chain.member_beta", 3.0)
+    >>> problem.run_model()
+    >>> round(problem["chain.mttf"].item(), 1)
+    185.2
+    """
 
     def initialize(self) -> None:
         super().initialize()

@@ -1,4 +1,8 @@
-"""One optimisation to a mission's reliability, as a study of an ordinary OpenMDAO problem."""
+"""One optimisation to a mission's reliability, as a study of an ordinary OpenMDAO problem.
+
+The single loop, with the members' indices as design variables, follows Bala Subramaniyan, Pan and
+Du (2019).
+"""
 
 import warnings
 from collections.abc import Callable, Mapping

@@ -2,6 +2,8 @@
 
 Both come from excursions that leave state 0 and return to it. Each also gives vectors `stay` and
 `worth`: its derivative to the rate from i to j is `stay[i] * (worth[j] - worth[i])`.
+
+The elimination is the GTH algorithm of Grassmann, Taksar and Heyman (1985).
 """
 
 import numpy as np

@@ -33,10 +33,51 @@ def simulate(
     missions: int = 10_000,
     seed: int = 0,
 ) -> mr.Estimate:
-    """Simulate a system whose members have a distribution of strength, given by kind.
+    """Estimate a system's probability of failure by playing missions out, load by load.
 
-    It has no limit on states, and allows repair of kept strengths: a repaired member is a new
-    one. With repair, `details["unavailability"]` is the share of the mission spent down.
+    Unlike `assess`, this has no limit on the number of states, and allows repair of kept strengths:
+    a repaired member is a new one.
+
+    Parameters
+    ----------
+    system : LoadSharingSystem
+        The members, their load and the rules by which they share it.
+    mission : Mission
+        The loads that the system has to survive.
+    strengths : mapping of str to distribution
+        For each kind of member, the distribution of the load that one member can carry: an
+        `mdao_rel.Distribution` or a frozen continuous one of `scipy.stats`. It must have a positive
+        median and some scatter.
+    missions : int, default 10000
+        The number of missions to simulate.
+    seed : int, default 0
+        The seed of the random numbers.
+
+    Returns
+    -------
+    mdao_rel.Estimate
+        The share `pf` of missions in which the system failed, with its `cov` and the 95% `interval`
+        of Clopper and Pearson (1934). With repair, ``details["unavailability"]`` is the share of
+        the mission that was spent down. Fewer than ten failures leave a note in `warnings`.
+
+    Raises
+    ------
+    InputError
+        If a kind has no valid strength, `missions` or `seed` is invalid, or the simulation would
+        take more than 1e6 loads in a mission or 5e9 draws in all.
+
+    Examples
+    --------
+    Each of two bolts fails under half the load with p = Phi(-2), and under all of it with
+    probability 0.5. The pair therefore fails with probability p**2 + 2 p (0.5 - p), which is
+    0.0222.
+
+    >>> import mdao_rel as mr
+    >>> import mdao_rel_load_sharing as ls
+    >>> pair = ls.LoadSharingSystem({"bolt": 2}, load=100, rule="kept")
+    >>> estimate = ls.simulate(pair, ls.Mission(loads=1), {"bolt": mr.Normal(100, 25)})
+    >>> round(estimate.pf, 2)
+    0.02
     """
     check_pair(system, mission)
     marginals = marginals_of(system, strengths)

@@ -30,7 +30,30 @@ _MOST_MEMBERS = 10_000
 
 @dataclass(frozen=True, kw_only=True)
 class Mission:
-    """A number of `loads`, or a `time` in which loads arrive at random at a mean `rate`."""
+    """The loads that a system has to survive: a number of them, or those that come in a time.
+
+    Give either `loads`, or both `time` and `rate`.
+
+    Parameters
+    ----------
+    loads : int, optional
+        The number of loads. One load is the static case.
+    time : float, optional
+        The length of a mission in which loads arrive at random, as a Poisson process.
+    rate : float, optional
+        The mean number of loads in a unit of that time.
+
+    Raises
+    ------
+    InputError
+        If the arguments are neither combination, one is not positive, or `loads` is not whole.
+
+    Examples
+    --------
+    >>> from mdao_rel_load_sharing import Mission
+    >>> Mission(loads=100).length, Mission(time=300, rate=4).length
+    (100.0, 300.0)
+    """
 
     loads: int | None = None
     time: float | None = None
@@ -47,7 +70,13 @@ class Mission:
 
     @property
     def length(self) -> float:
-        """The number of loads, or the time."""
+        """The length of the mission in its own measure.
+
+        Returns
+        -------
+        float
+            The number of loads, or the time.
+        """
         return float(self.loads or self.time or 0)
 
 
@@ -55,22 +84,54 @@ class Mission:
 class LoadSharingSystem:
     """Members that share one load, and take over the shares of those that fail.
 
-    `members` maps each kind of member to how many there are, or lists the kinds in their order.
-    Members of one kind are alike, and all members' strengths are independent. `load` is the
-    total: a number, or a distribution from which each load is drawn anew.
+    Parameters
+    ----------
+    members : mapping of str to int, or list of str
+        How many members there are of each kind, or the kind of each member in their order; at most
+        10,000 in all. Members of one kind are alike, and all members' strengths are independent.
+        The attribute holds the kind of each member, as a tuple.
+    load : float, mdao_rel.Distribution or frozen scipy.stats distribution
+        The total load: a positive number, or a distribution from which each load is drawn anew. All
+        members feel the same draw.
+    rule : {"kept", "redrawn", "paper"}
+        What a load does. Under ``"kept"`` the strengths are drawn once, and under ``"redrawn"``
+        anew for each load; under both, failures cascade until the survivors hold. ``"paper"``, the
+        rule of Bala Subramaniyan, Pan and Du (2019), is as ``"redrawn"`` but has no cascade, and a
+        load that would break several members breaks none.
+    sharing : str or callable, default "equal"
+        How the working members divide the load: ``"equal"``, ``"proportional"`` (to `weights`),
+        ``"nearest-neighbour"`` (in a row), ``"nearest-neighbour-ring"``, or a function from a
+        boolean array of the working members to each one's fraction of the load. Between neighbours,
+        half of a failed member's own share goes to the nearest survivor on each side.
+    weights : array_like, optional
+        Each member's relative share in the intact system. Proportional sharing needs them, and
+        nearest-neighbour sharing may have them.
+    failure : mdao_rel.Event or str, optional
+        The system's failure event over kinds and members, such as ``at_least(3, "bolt")`` or
+        ``"bolt[0]"``. Losing all members is always a failure, and by default the only one.
+    repair : float, optional
+        The rate at which a failed member is repaired or, for a mission counted in loads, the
+        probability of that between two loads. No load acts while the system is down. By default
+        there is no repair.
+    crews : int, optional
+        The number of repair crews, which divide their time among the failed members. By default
+        each member has its own.
 
-    `rule` says what a load does. `"kept"`: strengths are drawn once. `"redrawn"`: they are drawn
-    anew for each load. Under both, failures cascade. `"paper"`: as `"redrawn"`, but with no
-    cascade, and a load that would break several members breaks none.
+    Raises
+    ------
+    InputError
+        If an argument is invalid or does not go with the others, or `failure` names an unknown
+        member or holds before any member has failed.
 
-    `sharing` is `"equal"`, `"proportional"` (to `weights`), `"nearest-neighbour"` (in a row),
-    `"nearest-neighbour-ring"`, or a function from a boolean array of the working members to each
-    one's fraction of the load. `failure` is an event over kinds and members, such as
-    `at_least(3, "bolt")` or `"bolt[0]"`; losing all members is always a failure.
-
-    `repair` is the rate at which a failed member is repaired or, for a mission counted in loads,
-    the probability of that between two loads. `crews` divide their time among the failed members;
-    by default each has its own. No load acts while the system is down.
+    Examples
+    --------
+    >>> import mdao_rel as mr
+    >>> from mdao_rel_load_sharing import LoadSharingSystem
+    >>> joint = LoadSharingSystem(
+    ...     {"bolt": 3, "pin": 1}, load=100, rule="kept", failure=mr.at_least(2, "bolt")
+    ... )
+    >>> joint.kinds, joint.names
+    (('bolt', 'pin'), ('bolt[0]', 'bolt[1]', 'bolt[2]', 'pin'))
     """
 
     members: Mapping[str, int] | Sequence[str]
@@ -122,12 +183,24 @@ class LoadSharingSystem:
 
     @cached_property
     def kinds(self) -> tuple[str, ...]:
-        """The distinct kinds of member, in order."""
+        """The distinct kinds of member.
+
+        Returns
+        -------
+        tuple of str
+            The kinds, in the order in which they first appear in `members`.
+        """
         return tuple(dict.fromkeys(self.members))
 
     @cached_property
     def names(self) -> tuple[str, ...]:
-        """Each member's name in events: its kind, numbered if there are several of it."""
+        """The name by which an event refers to each member.
+
+        Returns
+        -------
+        tuple of str
+            Each member's kind, numbered as in ``"bolt[0]"`` if there are several of that kind.
+        """
         total, seen, names = Counter(iter(self.members)), Counter[str](), []
         for kind in self.members:
             names.append(kind if total[kind] == 1 else f"{kind}[{seen[kind]}]")

@@ -1,7 +1,8 @@
 """The probability of being in a set of states after many steps, or after a time, from state 0.
 
-A continuous chain is uniformised. Every term is then non-negative, so small probabilities keep
-their digits and repeated eigenvalues do no harm. Small chains are squared; large ones stepped.
+A continuous chain is uniformised (Jensen 1953). Every term is then non-negative, so small
+probabilities keep their digits and repeated eigenvalues do no harm. Small chains are squared; large
+ones stepped.
 """
 
 from functools import cached_property

@@ -1,7 +1,10 @@
 """What one load of known size does to a system, from the hazards of its load cases.
 
-Probabilities are sums of products of non-negative terms, so small ones keep their digits.
-Hazards come as (loads, cases), and probabilities leave as (loads, entries).
+Probabilities are sums of products of non-negative terms, so small ones keep their digits. Hazards
+come as (loads, cases), and probabilities leave as (loads, entries).
+
+The rule of single failures is that of Bala Subramaniyan, Pan and Du (2019). For identical members
+that share equally, the cascade is that of the bundle of Daniels (1945).
 """
 
 from dataclasses import dataclass
