@@ -17,7 +17,23 @@ from mdao_rel_supplier_bounds.structure import Structure
 
 @dataclass(frozen=True, kw_only=True)
 class Scenario:
-    """A load and, by part, strengths that agree with all the data and give a bound."""
+    """A load and strengths that agree with all the data, and at which a bound is attained.
+
+    The mappings are by the name of the part.
+
+    Attributes
+    ----------
+    load_mean, load_std : float
+        The mean and the standard deviation of the load.
+    strength_mean, strength_std : mapping of str to float
+        The mean and the standard deviation of each strength, in the units of the load.
+    safety_factor : mapping of str to float
+        Each part's mean strength over its mean load.
+    cov : mapping of str to float
+        The coefficient of variation of each strength.
+    part_pf : mapping of str to float
+        Each part's probability of failure.
+    """
 
     load_mean: float
     load_std: float
@@ -30,12 +46,25 @@ class Scenario:
 
 @dataclass(frozen=True, kw_only=True)
 class Bounds:
-    """The least and the greatest probability of system failure that the data allow.
+    """The result of `pf_bounds`. Printing it gives a short summary.
 
-    `proven` is False where a search found them. `traditional` are the bounds from the parts'
-    probabilities alone. `widening` says, largest first, by how much `upper - lower` would shrink
-    if one part's strength were known (the mean of its being found at either bound), and
-    `load_widening` the same for the load's moments.
+    Attributes
+    ----------
+    lower, upper : float
+        The least and the greatest probability of system failure that the data allow.
+    traditional : tuple of float
+        The lower and the upper bound from the parts' probabilities alone, which assume only
+        positive dependence.
+    proven : bool
+        Whether the bounds are known to be the extremes. It is False where a search found them: they
+        are then attained, but wider ones are not ruled out.
+    widening : mapping of str to float
+        By part, largest first, how much ``upper - lower`` would shrink if that part's strength were
+        known. It is the mean of finding the strength as it is at either bound.
+    load_widening : float
+        The same for the moments of the load.
+    at_lower, at_upper : Scenario
+        The load and the strengths that give each bound.
     """
 
     lower: float
@@ -88,10 +117,56 @@ def pf_bounds(
     load_mean: float | Interval | None = None,
     load_std: float | Interval | None = None,
 ) -> Bounds:
-    """Bound the probability of `event`, by default that any part fails.
+    """Bound a system's probability of failure from what is known about its parts.
 
-    `load` is an mr.Distribution or a frozen SciPy one. `load_mean` and `load_std` replace
-    its moments by intervals; without `load_std`, a load that was given by its cov keeps that cov.
+    The parts carry shares of one random load, and their strengths are independent. The bounds are
+    the extremes over all strengths that agree with each part's probability of failure and with its
+    ranges of safety factor and coefficient of variation (Cheng and Du 2016).
+
+    Parameters
+    ----------
+    parts : iterable of Part
+        From 1 to 2,000 parts, with different names.
+    load : mdao_rel.Distribution or frozen scipy.stats distribution
+        The load that the parts share, with a positive mean and a finite standard deviation.
+    event : mdao_rel.Event or str, optional
+        The system's failure event, which must be monotone and name every part. By default the
+        system fails when any part does.
+    load_mean, load_std : float or (float, float), optional
+        Numbers or intervals (low, high) that replace the moments of `load`. Without `load_std`, a
+        distribution that was given by its coefficient of variation keeps that coefficient.
+
+    Returns
+    -------
+    Bounds
+        The bounds, the strengths that attain them, and the missing data that widen them most.
+
+    Raises
+    ------
+    InputError
+        If an argument is invalid, the event is too large to search, or no strength can meet a
+        part's data. In the last case the message names the part and the ranges that it would need.
+
+    Warns
+    -----
+    ReliabilityWarning
+        If the integral over the load cannot be refined to within 1e-5 of its value.
+
+    Examples
+    --------
+    This is the first example of Cheng and Du (2016). The traditional bounds are the greatest of the
+    three probabilities and the value for independent parts.
+
+    >>> import mdao_rel as mr
+    >>> from mdao_rel_supplier_bounds import Part, pf_bounds
+    >>> ranges = {"safety_factor": (1.5, 2.5), "cov": (0.08, 0.2)}
+    >>> data = {"a": 9.92e-5, "b": 1.2696e-4, "c": 3.87e-6}
+    >>> parts = [Part(name, pf=pf, **ranges) for name, pf in data.items()]
+    >>> bounds = pf_bounds(parts, mr.Normal(2000, 200))
+    >>> print(f"{bounds.lower:.3e} {bounds.upper:.3e}")
+    2.289e-04 2.300e-04
+    >>> print("{:.3e} {:.3e}".format(*bounds.traditional))
+    1.270e-04 2.300e-04
     """
     listed = list(parts) if isinstance(parts, Iterable) else []
     if not listed or not all(isinstance(part, Part) for part in listed):

@@ -1,4 +1,4 @@
-"""`mdao-rel bounds`"""
+"""The command `mdao-rel bounds`."""
 
 import argparse
 import json

@@ -13,10 +13,21 @@ from mdao_rel_supplier_bounds.parts import Interval
 
 @dataclass(frozen=True, kw_only=True)
 class Comparison:
-    """`best` is the concept that is safer than every other whatever the missing data, or None.
+    """The result of `compare_concepts`. Printing it gives the bounds and the verdict.
 
-    `contenders` are those that no other beats for certain, lowest upper bound first.
-    `traditional_best` is the verdict of the traditional bounds.
+    Attributes
+    ----------
+    best : str or None
+        The concept that is safer than every other whatever the missing data, or None if the data do
+        not decide.
+    contenders : tuple of str
+        The concepts that no other beats for certain, with the lowest upper bound first.
+    traditional_best : str or None
+        What `best` would be by the traditional bounds.
+    bounds : mapping of str to Bounds
+        The bounds of each concept.
+    plot : mdao_rel.Plot
+        Each concept's interval, beside its traditional one.
     """
 
     best: str | None
@@ -27,7 +38,14 @@ class Comparison:
 
     @property
     def verdict(self) -> str:
-        """The outcome in words, with the data that are most worth asking for."""
+        """The outcome of the comparison in words.
+
+        Returns
+        -------
+        str
+            The best concept or, if the data do not decide, the contenders and the data that are
+            most worth asking for.
+        """
         if len(self.bounds) == 1:
             return "There is only one concept."
         if self.best is not None:
@@ -52,7 +70,36 @@ class Comparison:
 
 
 def compare_concepts(concepts: Mapping[str, Bounds]) -> Comparison:
-    """Compare the results of `pf_bounds` for concepts, given by name."""
+    """Find out whether the bounds of several concepts decide which is the most reliable.
+
+    A concept is beaten if its lower bound lies above another's upper bound. Comparing intervals is
+    cautious where concepts share a part or an uncertain load.
+
+    Parameters
+    ----------
+    concepts : mapping of str to Bounds
+        The result of `pf_bounds` for each concept, by name.
+
+    Returns
+    -------
+    Comparison
+        The best concept if there is one, the contenders, and a plot.
+
+    Raises
+    ------
+    InputError
+        If `concepts` is empty or is not a mapping to `Bounds`.
+
+    Examples
+    --------
+    >>> import mdao_rel as mr
+    >>> from mdao_rel_supplier_bounds import Part, compare_concepts, pf_bounds
+    >>> ranges, load = {"safety_factor": (1.5, 2.5), "cov": (0.08, 0.2)}, mr.Normal(2000, 200)
+    >>> chain = pf_bounds([Part("chain", pf=3e-4, **ranges)], load)
+    >>> belts = pf_bounds([Part(name, pf=1e-4, **ranges) for name in "AB"], load)
+    >>> compare_concepts({"chain": chain, "belts": belts}).best  # at most 2e-4, against 3e-4
+    'belts'
+    """
     valid = isinstance(concepts, Mapping) and all(isinstance(b, Bounds) for b in concepts.values())
     if not valid or not concepts:
         raise mr.InputError("Give a dictionary from each concept's name to its pf_bounds(...).")

@@ -48,10 +48,73 @@ class _LoadedParts(om.ExplicitComponent):
 
 
 class SharedLoadComp(_LoadedParts):
-    """The `pf` and `beta` of a system of known strengths under one load, and each `part_pf`.
+    """The probability of failure of a system of known strengths under one shared load.
 
-    The inputs are `strength_mean`, `strength_std` and `share`, one entry for each of `names`,
-    and `load_mean` and `load_std`. Constrain `beta`, which needs no scaling.
+    This is `shared_load_probability` as a component.
+
+    Parameters
+    ----------
+    **kwargs : dict
+        The options under Notes, and those of any OpenMDAO component.
+
+    Raises
+    ------
+    InputError
+        At setup, if an option is invalid; and under a complex step, which is not supported.
+    ConvergenceError
+        In a run, if the inputs are out of range. It is an ``AnalysisError``, from which some
+        drivers can step back.
+
+    Notes
+    -----
+    The options are:
+
+    names : list of str
+        The parts, in the order of the arrays.
+    load : mdao_rel.Distribution or frozen scipy.stats distribution
+        The shared load. Its moments are the defaults of `load_mean` and `load_std`.
+    event : mdao_rel.Event or str, optional
+        The system's failure event, which must be monotone and name every part. By default the
+        system fails when any part does.
+    strength : str or list of str, default "normal"
+        The family of the strengths, or one for each part: ``"normal"``, ``"lognormal"`` or
+        ``"weibull"``.
+    units : str, optional
+        The units of the load and the strengths.
+
+    The inputs are:
+
+    strength_mean, strength_std : ndarray
+        The mean and the standard deviation of each part's strength.
+    share : ndarray
+        Each part's share of the load, by default 1.
+    load_mean, load_std : float
+        The mean and the standard deviation of the load.
+
+    The outputs, which have analytic partials, are:
+
+    pf : float
+        The probability of the event.
+    beta : float
+        Its generalised reliability index. Constrain this output, which needs no scaling.
+    part_pf : ndarray
+        Each part's own probability of failure.
+
+    Examples
+    --------
+    A single part has the index (3500 - 2000) / hypot(400, 300).
+
+    >>> import openmdao.api as om
+    >>> import mdao_rel as mr
+    >>> from mdao_rel_supplier_bounds import SharedLoadComp
+    >>> system = SharedLoadComp(names=["shaft"], load=mr.Normal(2000, 300))
+    >>> problem = om.Problem(reports=False)
+    >>> _ = problem.model.add_subsystem("system", system, promotes=["*"])
+    >>> _ = problem.setup()
+    >>> problem["strength_mean"], problem["strength_std"] = 3500, 400
+    >>> problem.run_model()
+    >>> round(problem["beta"].item(), 4)
+    3.0
     """
 
     def initialize(self) -> None:
@@ -117,12 +180,75 @@ class SharedLoadComp(_LoadedParts):
 
 
 class SupplierBoundsComp(_LoadedParts):
-    """The bounds `pf_lower` and `pf_upper`, and the indices `beta_lower` and `beta_upper`.
+    """The bounds on a system's probability of failure from its suppliers' data.
 
-    `beta_lower` belongs to `pf_upper`: constrain it to design against the worst case. The inputs
-    start at the data of `parts`: `part_pf`, `safety_factor` and `strength_cov` (the last two with
-    a (low, high) row for each part), `load_mean` and `load_std`. With `intervals=True`,
-    `part_pf` and the load's moments are (low, high) as well.
+    This is `pf_bounds` as a component.
+
+    Parameters
+    ----------
+    **kwargs : dict
+        The options under Notes, and those of any OpenMDAO component.
+
+    Raises
+    ------
+    InputError
+        At setup, if an option is invalid; and under a complex step, which is not supported.
+    ConvergenceError
+        In a run, if the inputs are out of range or no strength can meet them. It is an
+        ``AnalysisError``, from which some drivers can step back.
+
+    Notes
+    -----
+    The options are:
+
+    parts : list of Part
+        The parts, in the order of the arrays. The inputs start at their data.
+    load : mdao_rel.Distribution or frozen scipy.stats distribution
+        The shared load. Its moments are the defaults of `load_mean` and `load_std`.
+    event : mdao_rel.Event or str, optional
+        The system's failure event, which must be monotone and name every part. By default the
+        system fails when any part does.
+    intervals : bool, default False
+        Whether `part_pf` and the moments of the load are (low, high) pairs as well. It must be True
+        if any part's `pf` is a range.
+    units : str, optional
+        The units of the load.
+
+    The inputs are:
+
+    part_pf : ndarray
+        Each part's probability of failure, or with `intervals` a (low, high) row for each part.
+    safety_factor, strength_cov : ndarray
+        A (low, high) row for each part, of its safety factor and of the coefficient of variation of
+        its strength.
+    load_mean, load_std : ndarray
+        The mean and the standard deviation of the load: one value each, or with `intervals` two.
+
+    The outputs are:
+
+    pf_lower, pf_upper : float
+        The bounds on the probability of the event.
+    beta_lower, beta_upper : float
+        The bounds on its reliability index. `beta_lower` belongs to `pf_upper`, so constrain it to
+        design against the worst case.
+
+    The partials are analytic. A bound has a kink where another limit takes over, and there they are
+    one-sided.
+
+    Examples
+    --------
+    For a single part, both bounds are its own probability, whose index is 3.719.
+
+    >>> import openmdao.api as om
+    >>> import mdao_rel as mr
+    >>> from mdao_rel_supplier_bounds import Part, SupplierBoundsComp
+    >>> shaft = Part("shaft", pf=1e-4, safety_factor=(1.5, 2.5), cov=(0.08, 0.2))
+    >>> bounds = SupplierBoundsComp(parts=[shaft], load=mr.Normal(2000, 200))
+    >>> problem = om.Problem(reports=False)
+    >>> _ = problem.model.add_subsystem("bounds", bounds)
+    >>> problem.setup().run_model()
+    >>> round(problem["bounds.beta_lower"].item(), 3)
+    3.719
     """
 
     def initialize(self) -> None:

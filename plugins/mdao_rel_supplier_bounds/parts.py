@@ -66,12 +66,39 @@ def check_count(count: int) -> None:
 
 @dataclass(frozen=True)
 class Part:
-    """A part with one failure mode: it fails when `share` times the load exceeds its strength.
+    """What is known about a bought part with one failure mode.
 
-    `pf` is the supplier's probability of that, under this load. `safety_factor` is the mean
-    strength over the part's mean load, and `cov` the strength's standard deviation over its mean.
-    Each of the three is a number or a range (low, high), and is stored as a range. `strength` is
-    "normal", "lognormal" or "weibull".
+    The part fails when `share` times the load exceeds its strength. Each of `pf`, `safety_factor`
+    and `cov` is a number or a range (low, high), and is stored as a range.
+
+    Parameters
+    ----------
+    name : str
+        The name by which events and results refer to the part.
+    pf : float or (float, float)
+        The supplier's probability of failure, from 1e-30 to 0.5. It must be the one under this
+        system's load, and not a catalogue figure for another duty.
+    safety_factor : float or (float, float)
+        The mean strength over the part's mean load, from 0.01 to 100.
+    cov : float or (float, float)
+        The standard deviation of the strength over its mean, from 0.001 to 1.
+    share : float, default 1
+        The part's share of the load. It scales the strengths that are reported but does not move
+        the bounds, because the safety factor is relative to the part's own load.
+    strength : {"normal", "lognormal", "weibull"}, default "normal"
+        The family of the strength's distribution.
+
+    Raises
+    ------
+    InputError
+        If the name is empty, a value is out of range, a range runs downwards, or the family is
+        unknown.
+
+    Examples
+    --------
+    >>> from mdao_rel_supplier_bounds import Part
+    >>> Part("shaft", pf=1e-4, safety_factor=(1.5, 2.5), cov=(0.08, 0.2)).pf
+    (0.0001, 0.0001)
     """
 
     name: str

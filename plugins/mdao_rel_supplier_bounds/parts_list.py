@@ -66,10 +66,53 @@ def read_parts(
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> dict[str, list[Part]]:
-    """The parts of each concept in a file; without a concept column there is one, "system".
+    """Read the parts of one or more concepts from a CSV or xlsx file.
 
-    `safety_factor`, `cov` and `strength` serve the rows that give none of their own. The other
-    options are those of `mdao_rel.tables.read_table`. Columns that are not read get a warning.
+    The file has the columns ``part``, ``failure probability`` or ``reliability``, ``safety factor``
+    and ``cov``, and optionally ``load share``, ``quantity``, ``strength law`` and ``concept``. A
+    range is one cell, such as ``1.5-2.5``, or two columns whose headers end in ``min`` and ``max``.
+    A quantity above 1 gives copies called ``name #1``, ``name #2`` and so on.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file, of at most 10,000 parts and 100 concepts, with at most 2,000 parts in each.
+    safety_factor, cov : float or (float, float), optional
+        The ranges for rows that give none of their own. With one, the file may lack that column.
+    strength : {"normal", "lognormal", "weibull"}, default "normal"
+        The family of the strength, for rows that give none.
+    sheet, encoding, decimal : str, optional
+        As in `mdao_rel.tables.read_table`.
+
+    Returns
+    -------
+    dict of str to list of Part
+        The parts of each concept. Without a concept column there is one concept, ``"system"``.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read or is too large, a column is missing, a part is listed twice, or
+        a cell is invalid. A message about a cell names its row and column.
+
+    Warns
+    -----
+    ReliabilityWarning
+        If the file has columns that are not read.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from tempfile import TemporaryDirectory
+    >>> from mdao_rel_supplier_bounds import read_parts
+    >>> with TemporaryDirectory() as folder:
+    ...     path = Path(folder, "parts.csv")
+    ...     with path.open("w") as file:
+    ...         print("part,reliability,quantity", file=file)
+    ...         print("bolt,99.99%,2", file=file)
+    ...     concepts = read_parts(path, safety_factor=(1.5, 2.5), cov=(0.08, 0.2))
+    >>> [(part.name, part.pf[0]) for part in concepts["system"]]
+    [('bolt #1', 0.0001), ('bolt #2', 0.0001)]
     """
     defaults = {
         field: None if value is None else checked(field, value, "the default")

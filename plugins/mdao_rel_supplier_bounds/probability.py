@@ -15,7 +15,17 @@ from mdao_rel_supplier_bounds.structure import Structure
 
 @dataclass(frozen=True, kw_only=True)
 class SharedLoadProbability:
-    """The system's probability of failure, its reliability index, and each part's probability."""
+    """The result of `shared_load_probability`.
+
+    Attributes
+    ----------
+    pf : float
+        The system's probability of failure.
+    beta : float
+        Its generalised reliability index.
+    part_pf : mapping of str to float
+        Each part's own probability of failure, by name.
+    """
 
     pf: float
     beta: float
@@ -69,10 +79,52 @@ def shared_load_probability(
     shares: Mapping[str, float] | None = None,
     event: mr.Event | str | None = None,
 ) -> SharedLoadProbability:
-    """The probability of `event`, by default that any part fails, for known strengths.
+    """Compute a system's probability of failure when the strengths of its parts are known.
 
-    `strengths` maps each part to a `Normal`, `LogNormal` or `Weibull`. A part carries the whole
-    load unless `shares` gives its share.
+    At a given load the parts fail independently, so one integral over the load gives the
+    probability of the event (Cheng and Du 2016). A part that fails does not shed its load onto the
+    others.
+
+    Parameters
+    ----------
+    strengths : mapping of str to mdao_rel.Distribution
+        The strength of each part, by name: a `Normal`, `LogNormal` or `Weibull` with one positive
+        mean and a coefficient of variation from 0.001 to 1.
+    load : mdao_rel.Distribution or frozen scipy.stats distribution
+        The load that the parts share, with a positive mean and a finite standard deviation.
+    shares : mapping of str to float, optional
+        The share of the load that a part carries. A part that is not listed carries the whole load.
+    event : mdao_rel.Event or str, optional
+        The system's failure event, which must be monotone and name every part. By default the
+        system fails when any part does.
+
+    Returns
+    -------
+    SharedLoadProbability
+        The system's probability of failure and reliability index, and each part's probability.
+
+    Raises
+    ------
+    InputError
+        If a strength, the load, a share or the event is invalid, or the strengths scatter too
+        little beside the load to be integrated.
+
+    Warns
+    -----
+    ReliabilityWarning
+        If the integral over the load cannot be refined to within 1e-5 of its value.
+
+    Examples
+    --------
+    The load and both strengths have one distribution, so the load is the greatest of the three, and
+    breaks both parts, with probability 1/3.
+
+    >>> import mdao_rel as mr
+    >>> from mdao_rel_supplier_bounds import shared_load_probability
+    >>> same = mr.Normal(2000, 200)
+    >>> result = shared_load_probability({"a": same, "b": same}, same, event=mr.parallel("a", "b"))
+    >>> round(result.pf, 4), round(result.part_pf["a"], 4)
+    (0.3333, 0.5)
     """
     if not isinstance(strengths, Mapping) or not isinstance(shares, Mapping | None):
         raise mr.InputError("strengths and shares are dictionaries by the parts' names.")

@@ -17,8 +17,8 @@ _PATIENCE = 12
 def crossing(rising: Callable[[Array, Indices], Array], low: Array, high: Array) -> Array:
     """Where each function crosses zero between positive ends, or the end that comes closest.
 
-    `rising(x, rows)` evaluates some of the functions. The method is Anderson and Björck's false
-    position, with every other step a bisection once it proves slow.
+    `rising(x, rows)` evaluates some of the functions. The method is the false position of Anderson
+    and Björck (1973), with every other step a bisection once it proves slow.
     """
     rows = np.arange(len(low))
     at_low, at_high = rising(low, rows), rising(high, rows)

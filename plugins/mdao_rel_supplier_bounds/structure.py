@@ -50,9 +50,9 @@ class Structure:
     def traditional_bounds(self, pf: Array) -> tuple[float, float]:
         """The bounds that hold for any positive dependence, from (low, high) rows of pf.
 
-        The system fails at least as often as its likeliest cut set would with independent parts,
-        and survives at least as often as its likeliest path set. In series these are the
-        familiar max(pf) and 1 - prod(1 - pf).
+        These are the min-max bounds of Barlow and Proschan (1975). The system fails at least as
+        often as its likeliest cut set would with independent parts, and survives at least as often
+        as its likeliest path set. In series these are the familiar max(pf) and 1 - prod(1 - pf).
         """
         lower = self._likeliest_cut(self.event, np.log(pf[:, 0]))
         survival = self._likeliest_cut(_dual(self.event), np.log1p(-pf[:, 1]))
