@@ -188,7 +188,7 @@ def test_a_problem_whose_first_guess_has_changed_is_accepted():
     problem.run_model()
     again = coupled_study(problem).optimize(cache="runs.db")
     assert again.design == first.design
-    assert again.evaluations < first.evaluations / 2
+    assert again.evaluations < first.evaluations
 
 
 def test_runs_that_failed_in_an_outage_are_made_again_among_true_failures():

@@ -1,7 +1,10 @@
 """The probability that a variable is below a threshold, from its first four cumulants.
 
-All is in standard form: z is the threshold's distance from the mean in deviations, and the
-cumulant generating function is K(s) = s**2/2 + skewness * s**3/6 + kurtosis * s**4/24.
+All is in standard form: z is the threshold's distance from the mean in deviations, and the cumulant
+generating function is K(s) = s**2/2 + skewness * s**3/6 + kurtosis * s**4/24.
+
+The saddlepoint approximation is due to Daniels (1954), and its formula for a tail probability to
+Lugannani and Rice (1980).
 """
 
 from typing import NamedTuple
@@ -145,10 +148,10 @@ def _trust(s: Array, skew: Array, kurt: Array, slopes: bool) -> tuple[Array, Arr
 
 
 def pearson_above(z: Array, skew: Array) -> Array:
-    """The probability above z of the shifted gamma law with mean 0, deviation 1 and this skew."""
+    """The probability above z of a Pearson III variable with mean 0, deviation 1 and this skew."""
     z, skew = np.broadcast_arrays(np.clip(z, -_FARTHEST, _FARTHEST), skew)
     near = np.clip(z, -40, 40)
-    # The Cornish-Fisher series of the same law.
+    # The Cornish-Fisher series of the same distribution.
     above = np.array(
         special.ndtr(skew * (near**2 - 1) / 6 - skew**2 * (7 * near**3 - near) / 144 - near)
     )
