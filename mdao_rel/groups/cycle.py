@@ -24,6 +24,7 @@ class CycleState:
     # How far, in scales, the driver may move the design.
     move_limit: float = np.inf
     may_restart: bool = True
+    began_safe: bool = False
 
     # Since the latest start: the cycles, those in a row that gained nothing or in which the driver
     # did not converge, and those that did not bring the design points to rest.
@@ -49,7 +50,8 @@ class CycleState:
 
     def begun(self) -> Self:
         """The state from which cycles start again, with all that is known of the design points."""
-        kept = self.driver_runs, self.failed_runs, self.move_limit, self.may_restart
+        is_safe = all(self.slack(name) >= 0 for name in self.points.required)
+        kept = self.driver_runs, self.failed_runs, self.move_limit, self.may_restart, is_safe
         return type(self)(self.formulation, self.points, *kept, alpha_shares=self.alpha_shares)
 
     def failed(self, message: str) -> Self:

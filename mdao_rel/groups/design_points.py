@@ -153,6 +153,17 @@ class DesignPoints:
             slacks[f"{k} of a mode with two"] = state.point.beta - self.target(state), gradient
         return slacks
 
+    def is_past_a_peak(self) -> bool:
+        """Whether a mode that is far too weak fails, or is safer, where it is about to be run.
+
+        A pole or a resonance then lies in between, and the run there would mislead the driver.
+        """
+        own = [state for state in self.states if state.role is Role.OWN]
+        if not (weak := [s for s in own if s.point.beta < self.target(s) - thresholds.FAR_SHORT]):
+            return False
+        rows = self.limit_state.values(np.array([*map(self.wanted, weak)]), gradients_follow=True)
+        return any(not g[self.mode(s)] < s.point.value for s, g in zip(weak, rows, strict=True))
+
     def model_noise(self) -> float:
         """The noise of the model as an error in an index."""
         errors = [

@@ -92,10 +92,15 @@ class Optimality:
 
     def failure_message(self, state: CycleState) -> str:
         if shortfalls := self.shortfalls(state):
-            return (
-                f"No design was found that meets the targets: {'; '.join(shortfalls)}. Widen the "
-                "bounds, lower the target or the scatter, or start from a safer design."
+            remedy = (
+                "Widen the bounds, lower the target or the scatter, or start from a safer design."
             )
+            if state.began_safe and not self._space.violations(state.points.design, 1e-3):
+                remedy = (
+                    "The start looked safe, so the driver may have leapt a peak of a limit state: "
+                    "try method='ria', or bounds that keep to this side of it."
+                )
+            return f"No design was found that meets the targets: {'; '.join(shortfalls)}. {remedy}"
         cause = (
             "the design kept changing" if state.driver_converged else "the driver did not converge"
         )

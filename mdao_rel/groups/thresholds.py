@@ -74,6 +74,8 @@ LEADING_RADIUS, MINOR_RADIUS = 0.02, 0.15
 DISTINCT_ANGLE, JUMP_ANGLE = 0.2, 0.6
 # An index that a search finds this much lower shows that the plane at the origin misleads.
 MISLEADING_INDEX = 0.5
+# An index this far short of its target, after a safe start, may have leapt a resonance.
+FAR_SHORT = 1.0
 # No target is beyond this, so a mode farther out holds no design and the model is not run there.
 FARTHEST_INDEX = 10.0
 # A sampled system index counts as noisy within this distance of its target and above this error.
