@@ -11,6 +11,7 @@ from mdao_rel.components.system import SystemReliabilityComp
 from mdao_rel.errors import ConvergenceError, InputError, ReliabilityError, ReliabilityWarning
 from mdao_rel.events.algebra import Event, at_least, cut_sets, fails, link_sets, parallel, series
 from mdao_rel.events.diagram import Diagram
+from mdao_rel.extensions import check_extension
 from mdao_rel.groups.formulation import Formulation
 from mdao_rel.groups.requirement import Requirement
 from mdao_rel.hierarchies.allocation import ReliabilityAllocation
@@ -80,6 +81,7 @@ __all__ = [
     "Uniform",
     "Weibull",
     "at_least",
+    "check_extension",
     "compare",
     "cut_sets",
     "fails",

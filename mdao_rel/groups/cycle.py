@@ -26,11 +26,10 @@ class CycleState:
     may_restart: bool = True
     began_safe: bool = False
 
-    # Since the latest start: the cycles, those in a row that gained nothing or in which the driver
-    # did not converge, and those that did not bring the design points to rest.
+    # Since the latest start: the cycles, those in a row that gained nothing, and those that did
+    # not bring the design points to rest.
     cycles: int = 0
     stalls: int = 0
-    setbacks: int = 0
     oscillations: int = 0
 
     # Of the present cycle. `movement` is how far the design points have yet to move.
@@ -78,8 +77,3 @@ class CycleState:
     def slack(self, name: str) -> float:
         """How far a requirement's index, as the driver saw it, is above the one required."""
         return self.points.indices()[name] - self.points.required[name]
-
-    def noise(self) -> float:
-        """The noise in beta, which no cycle can remove."""
-        is_slow = self.driver_runs >= thresholds.SLOW_CYCLES
-        return max(self.points.model_noise(), self.points.sampling_noise() if is_slow else 0.0)

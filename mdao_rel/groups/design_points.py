@@ -16,7 +16,6 @@ from mdao_rel.methods.form import first_order
 from mdao_rel.methods.form.searches import DesignPoint, snapped
 from mdao_rel.methods.limit_state import LimitStateFunction
 from mdao_rel.models.design import Design
-from mdao_rel.probability.distribution import log_normal_density
 
 _ALPHA_STEP = 0.02
 
@@ -31,12 +30,8 @@ class PointState:
     shared_point: Array | None = None
     # How far from the design point its run may be, which grows as the mode matters less.
     radius: float = thresholds.FINEST_RADIUS
-    # Set once a search has contradicted the linearisation at the origin, which then stays unused.
+    # Set where the linearisation at the origin says nothing of this point, or has misled before.
     distrusts_origin: bool = False
-    # Set once it has had a run of its own. Sharing again would jolt the system's index.
-    goes_alone: bool = False
-    # The point as the driver last had it.
-    planned: DesignPoint | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,19 +134,12 @@ class DesignPoints:
         return first_order.index_gradients(self.limit_state, modes, [s.point for s in states])
 
     def slacks(self) -> dict[str, Slack]:
-        """Each requirement's index above its target, and that of each point of a mode with two."""
+        """Each requirement's index above its target, with its gradient."""
         gradients, of = self.index_gradients(), self.constraints.of
-        slacks = {
+        return {
             name: (found.beta - self.required[name], found.dbeta_dbeta @ gradients[of[name]])
             for name, found in self.estimates().items()
         }
-        contested = {state.constraint for state in self.secondary if self.is_fixed(state)}
-        states = [state for state in self.states if state.constraint in contested]
-        for k, (state, gradient) in enumerate(
-            zip(states, self.index_gradients(states), strict=True)
-        ):
-            slacks[f"{k} of a mode with two"] = state.point.beta - self.target(state), gradient
-        return slacks
 
     def is_past_a_peak(self) -> bool:
         """Whether a mode that is far too weak fails, or is safer, where it is about to be run.
@@ -164,7 +152,7 @@ class DesignPoints:
         rows = self.limit_state.values(np.array([*map(self.wanted, weak)]), gradients_follow=True)
         return any(not g[self.mode(s)] < s.point.value for s, g in zip(weak, rows, strict=True))
 
-    def model_noise(self) -> float:
+    def noise(self) -> float:
         """The noise of the model as an error in an index."""
         errors = [
             self.limit_state.noise[self.mode(state)] / state.point.slope
@@ -172,16 +160,6 @@ class DesignPoints:
             if abs(state.point.beta) < thresholds.FARTHEST_INDEX
         ]
         return max(errors, default=0.0)
-
-    def sampling_noise(self) -> float:
-        """Likewise for a system near its target whose probability is only roughly sampled."""
-        errors = [
-            estimate.error / np.exp(log_normal_density(estimate.beta))
-            for name, estimate in self.estimates().items()
-            if abs(estimate.beta - self.required[name]) < thresholds.NEAR_TARGET
-        ]
-        varying = thresholds.VARYING_SHARE * (max(errors, default=0.0) - thresholds.ROUGH_INDEX)
-        return float(np.clip(varying, 0, thresholds.MOST_SAMPLING_NOISE))
 
     def alpha_term(self, name: str) -> Array | None:
         """What the sensitivity of the alphas adds to the gradient of a system's index.

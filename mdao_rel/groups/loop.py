@@ -5,7 +5,6 @@ from itertools import cycle
 
 import numpy as np
 
-from mdao_rel.components.performance import Role
 from mdao_rel.errors import ConvergenceError
 from mdao_rel.groups import thresholds, tracking
 from mdao_rel.groups.cycle import CycleState
@@ -17,6 +16,8 @@ from mdao_rel.groups.optimality import Optimality
 
 class Loop:
     """Each step takes a frozen `CycleState` and returns the next. The loop itself keeps nothing."""
+
+    most_oscillations = thresholds.MOST_OSCILLATIONS
 
     def __init__(self, driven: DrivenProblem, judge: Optimality) -> None:
         self.driven, self.judge, self.space = driven, judge, driven.space
@@ -36,20 +37,13 @@ class Loop:
         points, movement = state.points, state.movement if state.cycles else 0.0
         self.space.measure_scales(points.design, points.index_gradients(points.near()))
         objective, is_first = self.space.scaled_objective(points.design), state.driver_runs == 0
-        sharing = min(thresholds.SHARING_PER_MOVEMENT * movement, thresholds.WIDEST_SHARING)
-        points = tracking.planned(points, sharing, at_means=is_first)
+        points = tracking.planned(points, at_means=is_first)
         if state.began_safe and not state.formulation._searches and points.is_past_a_peak():
             return state.failed("The design has come too near a peak of a limit state.")
         rough = min(thresholds.PRECISION_PER_MOVEMENT * movement**2, thresholds.ROUGHEST_PRECISION)
-        precision = max(
-            thresholds.FINEST_PRECISION,
-            thresholds.NOISE_SHARE * state.noise(),
-            0.0
-            if state.formulation._searches
-            else thresholds.FIRST_PRECISION
-            if is_first
-            else rough,
-        )
+        if is_first and not state.formulation._searches:
+            rough = thresholds.FIRST_PRECISION
+        precision = max(thresholds.FINEST_PRECISION, thresholds.NOISE_SHARE * points.noise(), rough)
         return replace(state, points=points, objective_before=objective, precision=precision)
 
     def drive(self, state: CycleState) -> CycleState:
@@ -62,11 +56,11 @@ class Loop:
         if name := self.space.runaway(state.points.design):
             message = f"The objective improves without end. Bound {name!r}."
             return replace(state.failed(message), may_restart=False)
-        state = self._with_fallback(state, before)
-        is_improving = (
-            thresholds.FAR_MOVEMENT < state.movement < thresholds.FAST_RATIO * before.movement
-        )
-        if before.formulation._reuses_runs and is_improving:
+        state = replace(state, oscillations=state.oscillations + _oscillates(state, before))
+        if state.oscillations >= self.most_oscillations:
+            state = state.fallen_back()
+        fast = thresholds.FAST_RATIO * before.movement
+        if before.formulation._reuses_runs and thresholds.FAR_MOVEMENT < state.movement < fast:
             return replace(state, is_searched=False)
         roughness = min(thresholds.SEARCH_PER_MOVEMENT * state.movement, thresholds.ROUGHEST_SEARCH)
         try:
@@ -80,11 +74,7 @@ class Loop:
         """Count the progress, and see whether the design is feasible and optimal."""
         if not state.is_searched:
             return replace(state, is_candidate=False)
-        state = replace(
-            state,
-            stalls=state.stalls + 1 if self.judge.has_stalled(state) else 0,
-            setbacks=0 if state.driver_converged else state.setbacks + 1,
-        )
+        state = replace(state, stalls=state.stalls + 1 if self.judge.has_stalled(state) else 0)
         try:
             is_near = state.stalls or state.movement < thresholds.FAR_MOVEMENT
             if is_near and self.judge.shortfalls(state):
@@ -166,14 +156,6 @@ class Loop:
         points, movement = tracking.linearized(state.points, design, group.measured_targets())
         return replace(state, points=points, movement=movement)
 
-    def _with_fallback(self, state: CycleState, before: CycleState) -> CycleState:
-        was_frozen = all(s.role is not Role.MEANS for s in before.points.near())
-        is_counted = state.driver_converged and was_frozen and oscillates(state, before)
-        state = replace(state, oscillations=state.oscillations + is_counted)
-        is_slow = state.cycles > thresholds.MOST_FROZEN_CYCLES
-        is_astray = state.oscillations >= thresholds.MOST_OSCILLATIONS or is_slow
-        return state.fallen_back() if is_astray else state
-
     def _restored(self, state: CycleState) -> CycleState:
         """Step onto the constraints, where a driver has stopped just short of them."""
         p = self.space.restored(state.points.design, state.points.slacks())
@@ -187,7 +169,6 @@ class Loop:
             is_stuck = state.stalls >= 1 or state.cycles >= thresholds.MOST_CYCLES_WITHOUT_GRADIENTS
         else:
             is_stuck = state.stalls >= thresholds.MOST_STALLS
-        is_stuck |= state.setbacks >= thresholds.MOST_SETBACKS
         return state.cycles >= thresholds.MOST_CYCLES or (state.cycles > 1 and is_stuck)
 
     def _given_up(self, state: CycleState) -> CycleState:
@@ -199,10 +180,10 @@ class Loop:
         return state.failed(self.judge.failure_message(state))
 
 
-def oscillates(state: CycleState, before: CycleState) -> bool:
+def _oscillates(state: CycleState, before: CycleState) -> bool:
     """Whether a cycle has failed to bring the design points nearer to rest."""
     least = max(thresholds.OSCILLATION_RATIO * before.movement, thresholds.OSCILLATION_FLOOR)
-    return state.movement > least
+    return state.driver_converged and state.movement > least
 
 
 def _unconfirmed(state: CycleState, error: ConvergenceError) -> CycleState:

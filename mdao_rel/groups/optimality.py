@@ -23,7 +23,10 @@ class Optimality:
         if tolerance is None:
             wide = thresholds.INDEX_TOLERANCE_WITHOUT_GRADIENTS
             tolerance = wide if self._is_gradient_free else thresholds.INDEX_TOLERANCE
-        tolerance, points = max(tolerance, thresholds.NOISE_WIDTH * state.noise()), state.points
+        tolerance, points = (
+            max(tolerance, thresholds.NOISE_WIDTH * state.points.noise()),
+            state.points,
+        )
         missed = [
             f"{name!r} reaches beta = {beta:.4g} of the {points.required[name]:.4g} required"
             for name, beta in points.indices().items()
@@ -38,7 +41,7 @@ class Optimality:
         least = (
             thresholds.NO_GAIN_WITHOUT_GRADIENTS if self._is_gradient_free else thresholds.NO_GAIN
         )
-        resolution = max(least, thresholds.NOISE_SHARE * (noise := state.noise()))
+        resolution = max(least, thresholds.NOISE_SHARE * (noise := state.points.noise()))
         was_exact = state.precision <= thresholds.NOISE_SHARE * max(resolution, noise)
         change = self._space.scaled_objective(state.points.design) - state.objective_before
         return abs(change) < resolution and was_exact and not state.was_held_back
@@ -50,10 +53,9 @@ class Optimality:
         """A candidate if the optimality conditions hold, or the driver can do no more from here."""
         if self._is_gradient_free:
             return replace(state, is_candidate=state.driver_converged)
-        size = abs(self._space.scaled_objective(state.points.design))
-        enough = max(thresholds.NO_GAIN * np.clip(size, 1, thresholds.MOST_LENIENCY), state.noise())
+        enough = max(thresholds.NO_GAIN, noise := state.points.noise())
         if state.stalls:
-            enough = max(thresholds.STALLED_GAIN, thresholds.STALLED_NOISE_WIDTH * state.noise())
+            enough = max(thresholds.STALLED_GAIN, thresholds.STALLED_NOISE_WIDTH * noise)
         is_stationary = bool(self.gain(state) < enough)
         is_candidate = is_stationary or (state.stalls >= 2 and state.driver_converged)
         return replace(state, is_stationary=is_stationary, is_candidate=is_candidate)

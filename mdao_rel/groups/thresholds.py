@@ -19,8 +19,6 @@ ACTIVE_SLACK = 0.01
 NO_GAIN, NO_GAIN_WITHOUT_GRADIENTS = 1e-6, 1e-4
 # On a sharply curved objective a step wins far less than its slope promises, which a stall shows.
 STALLED_GAIN, STALLED_NOISE_WIDTH = 1e-3, 10.0
-# An objective that is large beside what the design can change needs up to this much less accuracy.
-MOST_LENIENCY = 40.0
 # What confirmation may add to the gain before optimality is tested again.
 SMALL_GAIN = 2e-5
 # What the sensitivity of alpha must promise to be worth a differenced Hessian in every iteration.
@@ -44,43 +42,32 @@ NOISE_SHARE = 0.3
 OSCILLATION_RATIO, OSCILLATION_FLOOR = 0.7, 0.05
 # One may be chance. In a hierarchy, points also move for some cycles because the targets do.
 MOST_OSCILLATIONS, MOST_ELEMENT_OSCILLATIONS = 2, 8
-# Frozen cycles that work need two to six, so by now the searches are cheaper.
+# Frozen moments that work need two to six cycles, so by now it is cheaper to compute them.
 MOST_FROZEN_CYCLES = 10
 MOST_CYCLES = 30
 # A driver without gradients repeats itself, so it gets one stall and few cycles.
 MOST_STALLS, MOST_CYCLES_WITHOUT_GRADIENTS = 3, 5
-# Runs of the driver in a row that did not converge.
-MOST_SETBACKS = 6
 # Each failed run halves the move limit, which is then a four-thousandth of the first step.
 MOST_FAILED_RUNS, MOVE_LIMIT_CUT, MOVE_LIMIT_GROWTH = 12, 0.5, 1.5
-# A sampled system probability is smoother than its stated error, so only slow progress blames it.
-SLOW_CYCLES = 5
 
 # Where the model is run.
 # While the points move more than this, and at least halve their movement, the driver's own
 # gradients improve them as fast as a search would. Below it, a design is near enough to restore.
 FAR_MOVEMENT, FAST_RATIO = 0.1, 0.5
-# While the points still move, runs are shared within this share of that, up to this distance.
-SHARING_PER_MOVEMENT, WIDEST_SHARING = 0.1, 0.5
 # Searches need only be this much more exact than the points will move, but at least this exact.
 SEARCH_PER_MOVEMENT, ROUGHEST_SEARCH = 0.03, 0.1
 # A mode whose index exceeds its fixed target by more than this needs no run of its own.
 SPARE_INDEX = 1.5
 # An index is good to the square of its point's distance: this gives 1e-5, and confirmation 1e-4.
 FINEST_RADIUS, CONFIRMATION_RADIUS = 3e-3, 0.01
-# The radius of the leading mode of a system, and that of a mode that weighs 2% of it.
-LEADING_RADIUS, MINOR_RADIUS = 0.02, 0.15
-# Design points whose alphas differ by less are one, and by more than the second, another region.
-DISTINCT_ANGLE, JUMP_ANGLE = 0.2, 0.6
-# An index that a search finds this much lower shows that the plane at the origin misleads.
-MISLEADING_INDEX = 0.5
+# The radius of the leading mode of a system, against which the movement of the others is weighed.
+LEADING_RADIUS = 0.02
+# Design points whose alphas differ by less are one.
+DISTINCT_ANGLE = 0.2
 # An index this far short of its target, after a safe start, may have leapt a resonance.
 FAR_SHORT = 1.0
 # No target is beyond this, so a mode farther out holds no design and the model is not run there.
 FARTHEST_INDEX = 10.0
-# A sampled system index counts as noisy within this distance of its target and above this error.
-# Its samples are common to all designs, so only this share of the error varies, up to a limit.
-NEAR_TARGET, ROUGH_INDEX, VARYING_SHARE, MOST_SAMPLING_NOISE = 0.5, 2e-3, 0.1, 5e-4
 # The sensitivity of alpha costs a gradient for each mode, so it is left out beyond this many.
 MOST_ALPHA_MODES = 20
 # More free targets than this stall a driver, and the modes then give their indices directly.

@@ -56,28 +56,22 @@ def _weighed(points: DesignPoints) -> DesignPoints:
     return _with(points, {s: replace(s, radius=radii[s.constraint]) for s in points.states})
 
 
-def _runs(points: DesignPoints, sharing: float) -> Iterator[tuple[PointState, Array, bool]]:
+def _runs(points: DesignPoints) -> Iterator[tuple[PointState, Array, bool]]:
     """Where to run each near point, and whether that run is its alone."""
     if near := points.near():
         wanted = np.array([points.wanted(state) for state in near])
-        radii = [max(state.radius, sharing) * (not state.goes_alone) for state in near]
-        company = np.bincount(leader := leaders(wanted, np.array(radii)))
+        company = np.bincount(leader := leaders(wanted, np.array([s.radius for s in near])))
         for state, first in zip(near, leader, strict=True):
             yield state, wanted[first], bool(company[first] == 1)
 
 
-def planned(points: DesignPoints, sharing: float, *, at_means: bool = False) -> DesignPoints:
-    """Choose where each mode is run. Those within `sharing` of each other get one run."""
+def planned(points: DesignPoints, *, at_means: bool = False) -> DesignPoints:
+    """Choose where each mode is run. Those within their radius of each other get one run."""
     points = _weighed(points)
-    plan = {s: replace(s, role=Role.MEANS, shared_point=None, planned=None) for s in points.states}
-    for state, u, is_alone in () if at_means else _runs(points, sharing):
-        plan[state] = replace(
-            state,
-            role=Role.OWN if is_alone else Role.SHARED,
-            shared_point=None if is_alone else u,
-            planned=state.point,
-            goes_alone=state.goes_alone or (is_alone and state.radius < thresholds.MINOR_RADIUS),
-        )
+    plan = {s: replace(s, role=Role.MEANS, shared_point=None) for s in points.states}
+    for state, u, is_alone in () if at_means else _runs(points):
+        role, shared = (Role.OWN, None) if is_alone else (Role.SHARED, u)
+        plan[state] = replace(state, role=role, shared_point=shared)
     return _with(points, plan)
 
 
@@ -115,25 +109,15 @@ def moved(points: DesignPoints, design: Design, found: Mapping[int, DesignPoint]
     origin, changed = at_origin(design.limit_state) if points.states else [], {}
     for k, state in enumerate(points.states):
         if k in found:
-            changed[state] = _found(points, state, found[k], origin)
+            changed[state] = replace(state, point=found[k])
         elif not points.is_near(state):
             changed[state] = replace(state, point=origin[points.mode(state)])
     return replace(_with(points, changed), design=design, confirmed={})
 
 
-def _found(
-    points: DesignPoints, state: PointState, point: DesignPoint, origin: list[DesignPoint]
-) -> PointState:
-    state = replace(state, point=point)
-    if origin and points.is_close(state):
-        misleads = origin[points.mode(state)].beta > point.beta + thresholds.MISLEADING_INDEX
-        return replace(state, distrusts_origin=state.distrusts_origin or misleads)
-    return state
-
-
 def _starts(points: DesignPoints) -> Iterator[tuple[PointState, Array]]:
     """The near points, each with a run already made that is good enough, or else a new one."""
-    for state, u, _ in _runs(points, 0.0):
+    for state, u, _ in _runs(points):
         is_there = np.linalg.norm(points.wanted(state) - state.point.u) <= state.radius
         yield state, state.point.u if is_there else u
 
@@ -149,37 +133,18 @@ def searched(points: DesignPoints, roughness: float = 0.0) -> DesignPoints:
             if points.is_fixed(state)
             else find_design_point(margin, start, tolerance, check_saddle=False)
         )
-    # While no mode is judged from the origin, it need not be run.
-    is_used = starts and any(state.role is Role.MEANS for state in points.states)
-    origin = at_origin(limit_state) if is_used else []
     changed = {
-        state: _found(points, state, state.point if end.status is Status.STALLED else end, origin)
+        state: replace(state, point=end)
         for (state, _), end in zip(starts, run_together(limit_state, searches), strict=True)
+        if end.status is not Status.STALLED
     }
     return with_secondary_points(_with(points, changed))
 
 
 def with_secondary_points(points: DesignPoints) -> DesignPoints:
-    """Drop secondary points that have merged with their primary, and keep any it jumped from.
-
-    Every alpha gives a valid constraint, so an old one can only keep the driver from going back
-    to a design that fails there.
-    """
-    kept = {
-        state.constraint: state
-        for state in points.secondary
-        if _angle(state.point, points.states[state.constraint].point) > thresholds.DISTINCT_ANGLE
-    }
-    for k, state in enumerate(points.primary):
-        left, target = state.planned, points.target(state)
-        if left is None or k in kept or points.constraints.polarity[k] < 1 or target <= 0:
-            continue
-        if _angle(left, state.point) > thresholds.JUMP_ANGLE:
-            # Its margin there is not known at this design, only that it is no worse.
-            beta = max(state.point.beta if np.isfinite(state.point.beta) else 0.0, target)
-            point = DesignPoint(snapped(beta * left.alpha), 0.0, left.gradient, Status.ESTIMATED)
-            kept[k] = PointState(k, point, distrusts_origin=True)
-    return replace(points, states=(*points.primary, *kept.values()))
+    """Drop the secondary points that have merged with their primary."""
+    kept = [s for s in points.secondary if _is_distinct(s.point, points.states[s.constraint].point)]
+    return replace(points, states=(*points.primary, *kept))
 
 
 def confirmed(points: DesignPoints) -> DesignPoints:
@@ -191,11 +156,11 @@ def confirmed(points: DesignPoints) -> DesignPoints:
         return points
     points = _weighed(points)
     found = confirm_design_points(points.limit_state, _search_plans(points))
-    origin, primary, secondary = at_origin(points.limit_state), [], []
+    primary, secondary = [], []
     for k, state in enumerate(points.primary):
         nearest, *others = found[points.mode(state)]
-        primary.append(_found(points, state, nearest, origin))
-        distinct = [other for other in others if _angle(other, nearest) > thresholds.DISTINCT_ANGLE]
+        primary.append(replace(state, point=nearest))
+        distinct = [other for other in others if _is_distinct(other, nearest)]
         if points.is_near(primary[-1]) and nearest.beta > 0 and points.constraints.polarity[k] > 0:
             secondary += [PointState(k, other, distrusts_origin=True) for other in distinct[:1]]
     return replace(points, states=(*primary, *secondary), confirmed=found)
@@ -220,5 +185,5 @@ def _search_plans(points: DesignPoints) -> dict[int, SearchPlan]:
     return plans
 
 
-def _angle(first: DesignPoint, second: DesignPoint) -> float:
-    return float(np.linalg.norm(first.alpha - second.alpha))
+def _is_distinct(first: DesignPoint, second: DesignPoint) -> bool:
+    return bool(np.linalg.norm(first.alpha - second.alpha) > thresholds.DISTINCT_ANGLE)

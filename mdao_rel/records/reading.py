@@ -24,6 +24,8 @@ from mdao_rel.variables import plain
 
 FORMAT_VERSION = 1
 
+Chosen = Iterable[int] | int | None
+
 
 @dataclass(frozen=True, eq=False)
 class Iteration:
@@ -59,7 +61,7 @@ class RecordedRun:
                 for number, (cycle, variables) in enumerate(_cases(self.path / "cases.sql"))
             )
 
-    def _chosen(self, numbers: Iterable[int] | int | None) -> list[Iteration]:
+    def _chosen(self, numbers: Chosen) -> list[Iteration]:
         count = len(self.iterations)
         if not count:
             raise InputError(f"{self.path} holds no iteration.")
@@ -76,11 +78,11 @@ class RecordedRun:
         return [self.iterations[number] for number in wanted]
 
     def replay(
-        self, study: Any, iterations: Iterable[int] | int | None = None, *, tolerance: float = 1e-6
+        self, study: Any, iterations: Chosen = None, *, tolerance: float = 1e-6, method: Any = None
     ) -> tuple[Difference, ...]:
         """Run recorded iterations, by default all, on today's study. Returns what differs."""
         cases = {iteration.number: iteration.variables for iteration in self._chosen(iterations)}
-        return replay(study, self.data.get("definition") or {}, cases, tolerance)
+        return replay(study, self.data.get("definition") or {}, cases, tolerance, method)
 
     def restart(self, study: Any, iteration: int = -1, **options: Any) -> OptimizationResult:
         """Optimise today's study from a recorded design.

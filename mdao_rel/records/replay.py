@@ -30,6 +30,7 @@ def replay(
     definition: Mapping[str, Any],
     cases: Mapping[int, Mapping[str, Array]],
     tolerance: float,
+    method: Any,
 ) -> tuple[Difference, ...]:
     """What differs by more than `tolerance` times the largest size that an output was seen at.
 
@@ -37,7 +38,8 @@ def replay(
     study has them today, so that a change in them shows too.
     """
     tolerance, settings = as_number(tolerance, "tolerance"), definition.get("settings", {})
-    problem = study.build_problem(**{k: settings[k] for k in ("method",) if k in settings})
+    method = method or settings.get("method")
+    problem = study.build_problem(method=method) if method else study.build_problem()
     if settings.get("gradient_free"):
         problem.driver = make_driver("cobyla", 0)  # which lays the problem out as it was
     problem.setup()

@@ -128,7 +128,8 @@ class LoadSharingStudy(mr.Study):
         InputError
             If the input is the member's load, or `mdao_rel.Study` refuses the declaration.
         """
-        self._member.refuse_load(name)
+        for own in [name] if isinstance(name, str) else name:
+            self._member.refuse_load(own)
         self._declare("add_random_var", name, *args, **options)
 
     def set_correlation(self, *args: Any, **options: Any) -> None:

@@ -13,7 +13,7 @@ from mdao_rel.errors import ConvergenceError
 from mdao_rel.groups import thresholds, tracking
 from mdao_rel.groups.cycle import CycleState
 from mdao_rel.groups.driving import DrivenProblem
-from mdao_rel.groups.loop import Loop, oscillates
+from mdao_rel.groups.loop import Loop
 from mdao_rel.groups.optimality import Optimality, alpha_terms
 from mdao_rel.hierarchies.cascade.components import MeritComp
 from mdao_rel.hierarchies.cascade.elements import FORMULATION, Element, End
@@ -85,6 +85,7 @@ class ElementSolver(Loop):
     """
 
     space: ElementSpace
+    most_oscillations = thresholds.MOST_ELEMENT_OSCILLATIONS
 
     def __init__(self, element: Element, ends: Sequence[End], p: Array, work_dir: str) -> None:
         self.element, self.ends = element, ends
@@ -180,9 +181,9 @@ class ElementSolver(Loop):
         self._zoom(is_first)
         if isinstance(driver := self.driven.problem.driver, SlsqpDriver):
             driver.forget_curvature()  # it was learnt in another basis
-        noise = max(0.03 * state.noise(), _SEARCH_NOISE * self._searches)
+        noise = max(0.03 * state.points.noise(), _SEARCH_NOISE * self._searches)
         precision = max(float(np.clip(self._accuracy / force, *_PRECISIONS)), noise)
-        points = tracking.planned(state.points, 0.0, at_means=is_first)
+        points = tracking.planned(state.points, at_means=is_first)
         return replace(state, points=points, precision=precision)
 
     def drive(self, state: CycleState) -> CycleState:
@@ -192,16 +193,6 @@ class ElementSolver(Loop):
             step = np.linalg.lstsq(self.driven.problem.model.step.options["basis"], move)[0]
             self._last_step = self._radius * np.abs(step).max()
         return state
-
-    def _with_fallback(self, state: CycleState, before: CycleState) -> CycleState:
-        state = replace(
-            state, oscillations=state.oscillations + 1 if oscillates(state, before) else 0
-        )
-        return (
-            state.fallen_back()
-            if state.oscillations >= thresholds.MOST_ELEMENT_OSCILLATIONS
-            else state
-        )
 
     def _zoom(self, is_first: bool) -> None:
         """Magnify the coming step for a driver whose tolerance cannot be set."""
@@ -226,9 +217,8 @@ class ElementSolver(Loop):
         if state.formulation._differentiates_alpha:
             for name, term in alpha_terms(state, np.inf).items():
                 slacks[name] = slacks[name][0], slacks[name][1] + term
-        return self.judge.gain(state, slacks) / max(
-            _NO_GAIN * (10 if self._searches else 1), state.noise()
-        )
+        enough = max(_NO_GAIN * (10 if self._searches else 1), state.points.noise())
+        return self.judge.gain(state, slacks) / enough
 
     def move_to(self, p: Array) -> None:
         if not np.array_equal(p, self.design.p):
