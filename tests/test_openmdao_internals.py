@@ -163,3 +163,36 @@ def test_a_twin_driver_shares_recorders_and_nothing_that_a_run_changes():
     assert om.CaseReader("own.sql").list_cases(out_stream=None)[-1].startswith("other")
     internals.remove_recorder(twin, recorder)
     assert (internals.has_recorders(twin), internals.has_recorders(driver)) == (False, True)
+
+
+def test_a_subsystem_can_be_added_after_setup_once_reopened():
+    problem = ready(coupled_problem())
+    with pytest.raises(RuntimeError, match="configure"):
+        problem.model.add_subsystem("late", om.ExecComp("b = a"))
+    internals.reopen(problem.model)
+    problem.model.add_subsystem("late", om.ExecComp("b = a"))
+    assert ready(problem).get_val("late.b") == 1
+
+
+def test_what_a_driver_of_our_own_sees_and_records():
+    problem = om.Problem(driver=(driver := SlsqpDriver()), reports=False)
+    problem.model.add_subsystem("m", om.ExecComp(["f = x**2", "c = 3 * x"]), promotes=["*"])
+    problem.model.add_design_var("x", lower=1, upper=4, scaler=10)
+    problem.model.add_objective("f", scaler=2)
+    problem.model.add_constraint("c", upper=6, scaler=5)
+    driver.add_recorder(om.SqliteRecorder(Path("own.sql").absolute()))
+    ready(problem).run_model()
+    assert driver.problem is problem
+    assert [driver.scalers(kind) for kind in ("design_var", "objective")] == [[10], [2]]
+    (size, design), (_, limit) = (
+        next(iter(driver.scaled_bounds(kind).values())) for kind in ("design_var", "constraint")
+    )
+    assert (size, design.lower, design.upper, limit.upper) == (1, 10, 40, 30)
+    driver.set_scaled_design(np.array([30.0]))
+    driver.run_case()
+    assert driver.scaled_totals().ravel() == pytest.approx([2 * 6 / 10, 5 * 3 / 10])
+    problem.set_val("x", 2)
+    with internals.driver_case(driver, 7):
+        problem.model.run_solve_nonlinear()
+    cases = om.CaseReader("own.sql").get_cases()
+    assert [(case.name.rpartition("|")[2], case["f"][0]) for case in cases] == [("0", 9), ("7", 4)]

@@ -32,6 +32,8 @@ class PointState:
     radius: float = thresholds.FINEST_RADIUS
     # Set where the linearisation at the origin says nothing of this point, or has misled before.
     distrusts_origin: bool = False
+    # The point as the driver last had it.
+    planned: DesignPoint | None = None
 
 
 @dataclass(frozen=True, eq=False)

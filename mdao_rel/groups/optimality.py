@@ -64,8 +64,7 @@ class Optimality:
         """As `tested`, with confirmed points and with the sensitivity of their alphas."""
         if self._is_gradient_free:
             return state
-        if self.gain(state) > thresholds.SMALL_GAIN:
-            state = self.tested(state)
+        state = self.tested(state)
         return self.with_alpha_terms(state) if state.is_candidate else state
 
     def with_alpha_terms(self, state: CycleState) -> CycleState:

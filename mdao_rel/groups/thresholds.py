@@ -19,8 +19,6 @@ ACTIVE_SLACK = 0.01
 NO_GAIN, NO_GAIN_WITHOUT_GRADIENTS = 1e-6, 1e-4
 # On a sharply curved objective a step wins far less than its slope promises, which a stall shows.
 STALLED_GAIN, STALLED_NOISE_WIDTH = 1e-3, 10.0
-# What confirmation may add to the gain before optimality is tested again.
-SMALL_GAIN = 2e-5
 # What the sensitivity of alpha must promise to be worth a differenced Hessian in every iteration.
 ALPHA_GAIN = 1e-4
 # Beyond this gain a population is searched again nearby, in a box of at most this size, so often.
@@ -62,8 +60,8 @@ SPARE_INDEX = 1.5
 FINEST_RADIUS, CONFIRMATION_RADIUS = 3e-3, 0.01
 # The radius of the leading mode of a system, against which the movement of the others is weighed.
 LEADING_RADIUS = 0.02
-# Design points whose alphas differ by less are one.
-DISTINCT_ANGLE = 0.2
+# Design points whose alphas differ by less are one, and by more than the second, another region.
+DISTINCT_ANGLE, JUMP_ANGLE = 0.2, 0.6
 # An index this far short of its target, after a safe start, may have leapt a resonance.
 FAR_SHORT = 1.0
 # No target is beyond this, so a mode farther out holds no design and the model is not run there.

@@ -68,10 +68,10 @@ def _runs(points: DesignPoints) -> Iterator[tuple[PointState, Array, bool]]:
 def planned(points: DesignPoints, *, at_means: bool = False) -> DesignPoints:
     """Choose where each mode is run. Those within their radius of each other get one run."""
     points = _weighed(points)
-    plan = {s: replace(s, role=Role.MEANS, shared_point=None) for s in points.states}
+    plan = {s: replace(s, role=Role.MEANS, shared_point=None, planned=None) for s in points.states}
     for state, u, is_alone in () if at_means else _runs(points):
         role, shared = (Role.OWN, None) if is_alone else (Role.SHARED, u)
-        plan[state] = replace(state, role=role, shared_point=shared)
+        plan[state] = replace(state, role=role, shared_point=shared, planned=state.point)
     return _with(points, plan)
 
 
@@ -142,9 +142,26 @@ def searched(points: DesignPoints, roughness: float = 0.0) -> DesignPoints:
 
 
 def with_secondary_points(points: DesignPoints) -> DesignPoints:
-    """Drop the secondary points that have merged with their primary."""
-    kept = [s for s in points.secondary if _is_distinct(s.point, points.states[s.constraint].point)]
-    return replace(points, states=(*points.primary, *kept))
+    """Drop secondary points that have merged with their primary, and keep any it jumped from.
+
+    Every alpha gives a valid constraint, so an old one can only keep the driver from going back
+    to a design that fails there.
+    """
+    kept = {
+        state.constraint: state
+        for state in points.secondary
+        if _angle(state.point, points.states[state.constraint].point) > thresholds.DISTINCT_ANGLE
+    }
+    for k, state in enumerate(points.primary):
+        left, target = state.planned, points.target(state)
+        if left is None or k in kept or points.constraints.polarity[k] < 1 or target <= 0:
+            continue
+        if _angle(left, state.point) > thresholds.JUMP_ANGLE:
+            # Its margin there is not known at this design, only that it is no worse.
+            beta = max(state.point.beta if np.isfinite(state.point.beta) else 0.0, target)
+            point = DesignPoint(snapped(beta * left.alpha), 0.0, left.gradient, Status.ESTIMATED)
+            kept[k] = PointState(k, point, distrusts_origin=True)
+    return replace(points, states=(*points.primary, *kept.values()))
 
 
 def confirmed(points: DesignPoints) -> DesignPoints:
@@ -160,7 +177,7 @@ def confirmed(points: DesignPoints) -> DesignPoints:
     for k, state in enumerate(points.primary):
         nearest, *others = found[points.mode(state)]
         primary.append(replace(state, point=nearest))
-        distinct = [other for other in others if _is_distinct(other, nearest)]
+        distinct = [other for other in others if _angle(other, nearest) > thresholds.DISTINCT_ANGLE]
         if points.is_near(primary[-1]) and nearest.beta > 0 and points.constraints.polarity[k] > 0:
             secondary += [PointState(k, other, distrusts_origin=True) for other in distinct[:1]]
     return replace(points, states=(*primary, *secondary), confirmed=found)
@@ -185,5 +202,5 @@ def _search_plans(points: DesignPoints) -> dict[int, SearchPlan]:
     return plans
 
 
-def _is_distinct(first: DesignPoint, second: DesignPoint) -> bool:
-    return bool(np.linalg.norm(first.alpha - second.alpha) > thresholds.DISTINCT_ANGLE)
+def _angle(first: DesignPoint, second: DesignPoint) -> float:
+    return float(np.linalg.norm(first.alpha - second.alpha))

@@ -191,7 +191,10 @@ class Coordinator:
 
     def _note(self, gaps: Array) -> Cycle:
         """Add a cycle to the history. `weight * gap` is how far the leaders are from stationary."""
-        consensus, noise = self._consensus, max(s.state.points.noise() for s in self.solvers.values())
+        consensus, noise = (
+            self._consensus,
+            max(s.state.points.noise() for s in self.solvers.values()),
+        )
         sizes = np.abs(gaps) / self.gaps.tolerances(noise)
         forces = np.abs(consensus.multipliers) + 0.1 * self._share / self.gaps.scales
         unbalanced = np.abs(consensus.weights * gaps) / (max(1e-3, noise**0.5) * forces)

@@ -13,12 +13,12 @@ from pathlib import Path
 import openmdao.api as om
 import psutil
 import pytest
-from mdao_rel_cases import truss
 from problems import bar, bar_area, bar_index, bar_study, coupled_problem, coupled_study
 
 import mdao_rel as mr
+from mdao_rel_cases import truss
 
-TESTS = Path(__file__).parent
+TESTS = Path(__file__).parents[1]
 
 
 def require(is_there, what):

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from mdao_rel_cases import cantilever, engine, truss, truss_progressive
 from scipy import special
 
 import mdao_rel as mr
+from mdao_rel_cases import cantilever, engine, truss, truss_progressive
 
 
 def test_cantilever():

@@ -12,13 +12,13 @@ from pathlib import Path
 import numpy as np
 import openmdao.api as om
 import pytest
-from mdao_rel_cases import truss
 from problems import bar, bar_area, bar_index, bar_study, coupled_problem, coupled_study
 from scipy import special
 
 import mdao_rel as mr
+from mdao_rel_cases import truss
 
-STORED = Path(__file__).parent / "stored"
+STORED = Path(__file__).parents[1] / "stored"
 
 
 @pytest.fixture(scope="module")

@@ -121,7 +121,7 @@ def test_a_full_disk_loses_nothing_that_was_stored(monkeypatch):
 
 
 def test_a_cache_of_format_1_opens_whole():
-    shutil.copy(Path(__file__).parent / "stored" / "cache-1.db", "runs.db")
+    shutil.copy(Path(__file__).parents[1] / "stored" / "cache-1.db", "runs.db")
     kept = stored_runs()
     with pytest.raises(mr.InputError, match="written by a different model"):
         bar_study(lambda area, strength, load: bar(area, strength, 2 * load)).optimize(

@@ -5,7 +5,17 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import openmdao.api as om
 import pytest
-from hierarchies import LIMIT, LOAD, SCATTER, Hierarchy, bowl, chain, cheapest_chain, crane, rod
+from hierarchy_problems import (
+    LIMIT,
+    LOAD,
+    SCATTER,
+    Hierarchy,
+    bowl,
+    chain,
+    cheapest_chain,
+    crane,
+    rod,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from openmdao.utils.assert_utils import assert_check_partials

@@ -4,11 +4,11 @@ from pathlib import Path
 import numpy as np
 import openmdao.api as om
 import pytest
-from mdao_rel_cases import cantilever, engine, truss
 from problems import bar, bar_area, bar_study, coupled_problem, coupled_study
 from scipy import stats
 
 import mdao_rel as mr
+from mdao_rel_cases import cantilever, engine, truss
 
 
 def pyoptsparse(name, error):

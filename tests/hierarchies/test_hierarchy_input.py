@@ -3,7 +3,7 @@
 import numpy as np
 import openmdao.api as om
 import pytest
-from hierarchies import Hierarchy, chain, rod
+from hierarchy_problems import Hierarchy, chain, rod
 
 import mdao_rel as mr
 
