@@ -1,5 +1,6 @@
 """The exceptions and the warning that the package raises, and help for wording them."""
 
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -32,6 +33,10 @@ class DerivativesRefused(ReliabilityError):
 
 class ReliabilityWarning(UserWarning):
     """A result was returned, but it is not what was asked for or may be inaccurate."""
+
+
+def warn(message: str, stacklevel: int = 1) -> None:
+    warnings.warn(message, ReliabilityWarning, stacklevel=stacklevel + 1)
 
 
 def unknown_name(kind: str, name: str, known: Iterable[str]) -> InputError:

@@ -26,7 +26,7 @@ def check_extension(extension: Any) -> None:
 
     Every derivative is compared with differences. A distribution must stay finite in its tails
     and have the moments that it states. A requirement's `index` must agree with its `sample` on
-    linear modes. A formulation must give the true indices at the design that it froze, and find
+    linear modes. A formulation must give the true indices and slopes at the design that it froze, and find
     a known optimum.
 
     Parameters
@@ -64,18 +64,22 @@ def _expect(what: str, given: Any, expected: Any, source: str, tolerance: Any = 
 
 
 def _check_distribution(distribution: Distribution) -> None:
-    moments, at = np.broadcast_arrays(*distribution._moments()), distribution.value_at
-    z, mean, std = np.broadcast_arrays(_Z[:, None], *(moment.ravel() for moment in moments))
-    if not (np.isfinite(x := at(z, mean, std)).all() and np.all(np.diff(x, axis=0) >= 0)):
-        raise InputError("value_at must be finite and rise with z. Work from the nearer tail.")
+    (mean, std), at = map(np.ravel, distribution._moments()), distribution.value_at
+    # A design variable moves the moments, and an array has several at once.
+    z, mean, std = np.broadcast_arrays(
+        _Z[:, None, None], mean + [[0], [1]] * std, [[1], [0.9]] * std
+    )
+    if len(far := z[~np.isfinite(x := at(z, mean, std))]):
+        raise InputError(f"value_at is not finite at z = {far[0]:.3g}. Work from the nearer tail.")
+    if np.any(np.diff(x, axis=0) < 0):
+        raise InputError("value_at must rise with z.")
     weights = special.softmax(-(_Z**2) / 2)
-    _expect("The mean", mean[0], weights @ x, "integrating value_at", 1e-3 * std[0])
-    spread = np.sqrt(weights @ (x - mean) ** 2)
+    centre, spread = np.tensordot(weights, x, 1), np.tensordot(weights, (x - mean) ** 2, 1) ** 0.5
+    _expect("The mean", mean[0], centre, "integrating value_at", 1e-3 * std[0])
     _expect("The std", std[0], spread, "integrating value_at", 1e-3 * std[0])
     z, mean, std = (values[1007:2600:150] for values in (z, mean, std))
-    moved = central_differences(
-        lambda q: at(z + q[0], mean + q[1] * std, std * (1 + q[2])), np.zeros(3)
-    )
+    still = np.zeros(3)
+    moved = central_differences(lambda q: at(z + q[0], mean + q[1] * std, std * (1 + q[2])), still)
     slopes = distribution.slopes_at(z, mean, std)
     for k, name in enumerate(("z", "mean", "std")[: 1 + len(distribution._parameters)]):
         expected = moved[..., k] / (std if k else 1)
@@ -139,14 +143,21 @@ def _check_formulation(formulation: Formulation) -> None:
         study.add_limit_state(tie, lower=0)
         study.add_reliability_constraint(tie, beta=3)
     study.add_objective("mass")
-    problem: Any = study.build_problem(formulation).setup()
-    problem.final_setup()
+    problem: Any = study.build_problem(formulation)
+    try:
+        problem.setup().final_setup()
+    except RuntimeError as error:
+        raise InputError(
+            f"The component needs its options, and super().setup(). {error}"
+        ) from error
     with problem.model.managed_by_loop():
         state = (loop := problem._loop()).start(formulation)
         state = replace(state, points=tracking.planned(tracking.searched(state.points)))
         loop.driven.record(state, state.points.parameters)
-        indices = problem.get_val(f"reliability.{problem._group.index_output('first')[0]}")
-        _expect("The value of indices", indices, [3, 3], "the points that were frozen", 0.01)
+        beta = f"reliability.{problem._group.index_output('first')[0]}"
+        _expect("The value of indices", problem.get_val(beta), [3, 3], "the frozen points", 0.01)
+        slope = problem.compute_totals(beta, "a", "array")[0, 0] * best["a"]
+        _expect("From freeze and index_gradients, a slope", slope, 20, "the frozen points", 0.1)
         loop.driven.record(state, 1.02 * state.points.parameters)
         for pair in problem.check_totals(out_stream=None, form="central").values():
             analytic = pair.get("J_fwd", pair.get("J_rev"))

@@ -83,18 +83,17 @@ def spread(value: Any, positions: Indices, label: str, *, allow_infinite: bool =
         ) from None
 
 
+def _slice(text: str) -> slice:
+    return slice(*(int(end) if end.strip() else None for end in text.split(":")))
+
+
 def split_entry(name: str) -> tuple[str, tuple[int | slice, ...] | None]:
     """`"stress[1,0:2]"` as its name and NumPy index; a plain name has no index."""
     match = _ENTRY.fullmatch(name.strip())
     if match is None:
         return name, None
     try:
-        index = tuple(
-            slice(*(int(end) if end.strip() else None for end in part.split(":")))
-            if ":" in part
-            else int(part)
-            for part in match[2].split(",")
-        )
+        index = tuple(_slice(part) if ":" in part else int(part) for part in match[2].split(","))
     except (TypeError, ValueError):
         raise InputError(f"The index in {name!r} is malformed. Write it as in NumPy.") from None
     return match[1], index

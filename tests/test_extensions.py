@@ -61,6 +61,11 @@ class FromTheFarTail(Logistic):
         return mean + std * np.sqrt(3) / np.pi * special.logit(special.ndtr(z))
 
 
+class OnlyTheFirst(Logistic):
+    def value_at(self, z, mean, std):
+        return super().value_at(z, mean.flat[0], std.flat[0])
+
+
 class Centring(Gusty):
     def to_x(self, u, p):
         return super().to_x(u - u.mean(axis=0), p)
@@ -106,6 +111,10 @@ def formulation_with(component):
         (formulation_with(spoilt(LinearIndexComp, "indices", larger)), "value of indices"),
         (formulation_with(spoilt(LinearIndexComp, "index_gradients", larger)), "index_gradients"),
         (spoilt(LinearIndex, "freeze", lambda given: given | {"gradeint": 0})(), "'gradient'"),
+        (spoilt(LinearIndex, "freeze", lambda _: {"intercept": [3, 3]})(), "From freeze"),
+        (spoilt(LinearIndex, "freeze", lambda _: {"intercept": [3] * 5})(), "'intercept' does not"),
+        (formulation_with(lambda **_: LinearIndexComp()), "needs its options"),
+        (OnlyTheFirst(5, 1), "The mean is 6,"),
         (LinearIndex, "takes an instance"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

@@ -40,19 +40,12 @@ def _add_run_options(parser: argparse.ArgumentParser) -> None:
     add("--method", help="single-loop (default), sora, pma or ria")
     add("--driver", help="slsqp (default), ga, or another from `mdao-rel list`")
     add("--option", help="an option of the driver; may be repeated", **pairs)  # type: ignore[arg-type]
-    add(
-        "--verify",
-        action="store_true",
-        default=None,
-        help="sample the optimum, and correct the targets until it meets them",
-    )
+    correcting = "sample the optimum, and correct the targets until it meets them"
+    add("--verify", action="store_true", default=None, help=correcting)
     add("--verify-cov", type=float, metavar="COV", help="precision of that sampling (default 0.02)")
     add("--verify-runs", type=int, metavar="N", help="most model runs for each sampled estimate")
-    add(
-        "--on-failure",
-        choices=["stop", "count"],
-        help="a sample that the model fails on stops the run (default), or counts as a failure",
-    )
+    failing = "a sample that the model fails on stops the run (default), or counts as a failure"
+    add("--on-failure", choices=["stop", "count"], help=failing)
     add("--seed", type=int, help="seed of whatever is drawn at random (default 0)")
     add("--workers", type=int, metavar="N", help="run the model in N local processes")
     add("--cache", metavar="FILE", help="keep every model run here, and repeat none of them")

@@ -29,11 +29,8 @@ class Case:
     @property
     def defaults(self) -> dict[str, Any]:
         parameters = inspect.signature(self.function).parameters.values()
-        return {
-            p.name: p.default
-            for p in parameters
-            if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)
-        }
+        by_name = [p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+        return {p.name: p.default for p in by_name}
 
     def settings(self, texts: Mapping[str, str]) -> dict[str, Any]:
         """The settings as typed on a command line, each converted like its default."""

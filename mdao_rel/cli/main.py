@@ -19,11 +19,8 @@ def _one_message(error: Exception) -> str | None:
         path = Path(frame.filename)
         if path.is_relative_to(package):
             break
-        if (
-            path.is_file()
-            and not path.is_relative_to(Path(traceback.__file__).parent)
-            and "site-packages" not in path.parts
-        ):
+        is_pythons = path.is_relative_to(Path(traceback.__file__).parent)
+        if path.is_file() and not is_pythons and "site-packages" not in path.parts:
             said = "".join(traceback.format_exception_only(error)).strip()
             return f"{frame.filename}, line {frame.lineno}: {said}"
     is_from_user = isinstance(error, SyntaxError) or getattr(error, "__notes__", None)

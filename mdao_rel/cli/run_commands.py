@@ -33,9 +33,8 @@ def quiet(args: argparse.Namespace) -> Iterator[None]:
         warnings.showwarning = show_warning
         warnings.simplefilter("default", ReliabilityWarning)
         # These callers of `optimize` are told of a missed target, which the summary repeats.
-        warnings.filterwarnings(
-            "ignore", "", ReliabilityWarning, r"mdao_rel\.(cli|studies|records)\."
-        )
+        ours = r"mdao_rel\.(cli|studies|records)\."
+        warnings.filterwarnings("ignore", "", ReliabilityWarning, ours)
         yield
 
 

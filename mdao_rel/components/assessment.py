@@ -27,9 +27,7 @@ class AssessmentComp(FormComp):
             self.add_input(self.own_name(given), blank)
             self.add_output(self.own_name(output), blank)
             entries = np.arange(blank.size)
-            self.declare_partials(
-                self.own_name(output), self.own_name(given), rows=entries, cols=entries
-            )
+            self._declare_sparse(output, given, entries, entries)
         self._declare_parameter_partials("index")
         self._declare_parameter_partials("alpha")
 

@@ -22,12 +22,8 @@ class ModelComp(om.ExplicitComponent):
     """A component whose inputs are the parameters of an uncertain model."""
 
     def initialize(self) -> None:
-        self.options.declare(
-            "model",
-            types=(UncertainModel, BoundModel),
-            recordable=False,
-            desc="The model, with its random variables and limit states.",
-        )
+        kinds, desc = (UncertainModel, BoundModel), "With its random variables and limit states."
+        self.options.declare("model", types=kinds, recordable=False, desc=desc)
 
     def setup(self) -> None:
         model = self.options["model"]
@@ -36,9 +32,7 @@ class ModelComp(om.ExplicitComponent):
         self._own_defaults: dict[str, Any] = {}
         self._parameter_slices = {openmdao_name(n): part for n, part in parameters.slices.items()}
         if len(self._parameter_slices) < len(parameters.slices):
-            raise InputError(
-                f"Two of {list(parameters.slices)} differ only in punctuation. Rename one."
-            )
+            raise InputError(f"Two of {list(parameters.slices)} differ only in punctuation.")
         for name, variable in parameters.variables.items():
             self.add_input(openmdao_name(name), np.atleast_1d(variable.value), units=variable.units)
 
@@ -69,6 +63,9 @@ class ModelComp(om.ExplicitComponent):
         if self._parameter_slices:
             self.declare_partials(self.own_name(of), list(self._parameter_slices))
 
+    def _declare_sparse(self, of: str, wrt: str, rows: Indices, cols: Indices) -> None:
+        self.declare_partials(self.own_name(of), self.own_name(wrt), rows=rows, cols=cols)
+
     def _set_parameter_partials(self, partials: Any, of: str, jacobian: Array) -> None:
         of = self.own_name(of)
         for name, part in self._parameter_slices.items():
@@ -80,32 +77,11 @@ class ModesComp(ModelComp):
 
     def initialize(self) -> None:
         super().initialize()
-        self.options.declare(
-            "limit_states",
-            default=None,
-            types=(str, list, tuple),
-            allow_none=True,
-            desc="Names of limit states or of their entries. All of them by default.",
-        )
-        self.options.declare(
-            "tolerance",
-            default=1e-6,
-            lower=0.0,
-            desc="How near a search comes to its point, in standard deviations.",
-        )
-        self.options.declare(
-            "horizon",
-            default=np.inf,
-            desc="A mode without a start, whose linearised index exceeds this, is not searched. "
-            "Its partials then leave out the change of its slope.",
-        )
-        self.options.declare(
-            "turning",
-            default=True,
-            types=bool,
-            desc="Whether to give the partials of the directions, at one more gradient of the "
-            "model for each of its inputs and modes. Without it they are zero.",
-        )
+        declare = self.options.declare
+        declare("limit_states", None, types=(str, list, tuple), desc="By default all of them.")
+        declare("tolerance", 1e-6, lower=0.0, desc="How near a search comes to its point, in u.")
+        declare("horizon", np.inf, desc="The index beyond which a mode is not searched.")
+        declare("turning", True, types=bool, desc="Whether to give the partials of `direction`.")
 
     def setup(self) -> None:
         super().setup()
@@ -134,19 +110,13 @@ class ModesComp(ModelComp):
         """Each row's point: searched for, or beyond the horizon its linearisation at the origin."""
         screening_index = np.broadcast_to(self.options["horizon"], len(self._modes))
         modes = {row: int(self._modes[row]) for row in rows.tolist()}
-        screenable = [
-            row for row in modes if screening_index[row] < np.inf and not starts[row].any()
-        ]
+        screenable = [r for r in modes if screening_index[r] < np.inf and not starts[r].any()]
         origin = at_origin(limit_state) if screenable else []
-        points = {
-            r: origin[modes[r]] for r in screenable if origin[modes[r]].beta > screening_index[r]
-        }
-        searches = {
-            r: search(Margin(limit_state, m), r) for r, m in modes.items() if r not in points
-        }
-        for row, point in zip(
-            searches, run_together(limit_state, list(searches.values())), strict=True
-        ):
+        far = [row for row in screenable if origin[modes[row]].beta > screening_index[row]]
+        points = {row: origin[modes[row]] for row in far}
+        near = [row for row in modes if row not in points]
+        searches = [search(Margin(limit_state, modes[row]), row) for row in near]
+        for row, point in zip(near, run_together(limit_state, searches), strict=True):
             require_found(limit_state, modes[row], point)
             points[row] = point
         return [points[row] for row in modes]

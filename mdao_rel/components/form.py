@@ -36,9 +36,7 @@ class FormComp(ModesComp):
 
     def initialize(self) -> None:
         super().initialize()
-        self.options.declare(
-            "target", default=np.nan, desc="The index that a driver holds each mode to, or NaN."
-        )
+        self.options.declare("target", np.nan, desc="The index that a driver holds each mode to.")
 
     def setup(self) -> None:
         super().setup()
@@ -108,7 +106,6 @@ class FormComp(ModesComp):
 
     def _set_partials(self, partials: Any, beta: Array, to_p: Array, turn: Array) -> None:
         self._set_parameter_partials(partials, "beta", to_p)
-        self._set_parameter_partials(
-            partials, "pf", -np.exp(log_normal_density(beta))[:, None] * to_p
-        )
+        density = np.exp(log_normal_density(beta))
+        self._set_parameter_partials(partials, "pf", -density[:, None] * to_p)
         self._set_parameter_partials(partials, "direction", np.concatenate(turn))

@@ -38,9 +38,7 @@ class FrozenFormComp(FormComp, ABC):
         self._add_own_input("role", np.zeros(self.shape[0]), "0 for a mode that is searched")
         self._add_own_input("towards", np.zeros(self._shape), "The alpha of a frozen mode")
         entries = np.arange(np.prod(self._shape))
-        self.declare_partials(
-            self.own_name("direction"), self.own_name("towards"), rows=entries, cols=entries
-        )
+        self._declare_sparse("direction", "towards", entries, entries)
 
     @abstractmethod
     def indices(self, inputs: Any) -> Array:
@@ -128,9 +126,8 @@ class FrozenFormComp(FormComp, ABC):
         if len(rows := self._frozen_rows(inputs)):
             if np.isnan(beta := self.indices(inputs)).any():
                 raise ConvergenceError(f"{self.msginfo} gave an index that is not a number.")
-            outputs[self.own_name("beta")][rows] = np.nan_to_num(
-                beta, posinf=MAX_INDEX, neginf=-MAX_INDEX
-            )
+            beta = np.nan_to_num(beta, posinf=MAX_INDEX, neginf=-MAX_INDEX)
+            outputs[self.own_name("beta")][rows] = beta
             outputs[self.own_name("pf")][rows] = special.ndtr(-beta)
             outputs[self.own_name("direction")][rows] = inputs[self.own_name("towards")][rows]
 
@@ -138,11 +135,8 @@ class FrozenFormComp(FormComp, ABC):
         beta, to_p, to_alpha = self._searched_partials(inputs)
         is_frozen = np.zeros(self._shape)
         if len(rows := self._frozen_rows(inputs)):
-            beta[rows], to_p[rows], is_frozen[rows] = (
-                self.indices(inputs),
-                self.index_gradients(inputs),
-                1,
-            )
+            beta[rows], to_p[rows] = self.indices(inputs), self.index_gradients(inputs)
+            is_frozen[rows] = 1
         self._set_partials(partials, beta, to_p, to_alpha)
         partials[self.own_name("direction"), self.own_name("towards")] = is_frozen.ravel()
 
@@ -161,17 +155,16 @@ class SingleLoopFormComp(FrozenFormComp):
         self._add_own_input("offset", np.zeros(count), "Added to the margin of a frozen mode")
         self._add_own_input("slope", np.ones(count), "Margin lost per unit of index")
         rows, entries = np.arange(count), np.arange(count * size)
-        for of in map(self.own_name, ("beta", "pf")):
-            for name in ("offset", "slope"):
-                self.declare_partials(of, self.own_name(name), rows=rows, cols=rows)
-            self.declare_partials(of, self.own_name("start"), rows=rows.repeat(size), cols=entries)
+        for of in ("beta", "pf"):
+            self._declare_sparse(of, "offset", rows, rows)
+            self._declare_sparse(of, "slope", rows, rows)
+            self._declare_sparse(of, "start", rows.repeat(size), entries)
 
     def _frozen(self, inputs: Any) -> tuple[tuple[Array, Indices, Marks], Array, Array]:
         """Where the frozen modes are run, their offsets and their slopes."""
         rows = self._frozen_rows(inputs)
-        role, start, offset, slope = (
-            v[rows] for v in self._read(inputs, "role", "start", "offset", "slope")
-        )
+        given = self._read(inputs, "role", "start", "offset", "slope")
+        role, start, offset, slope = (values[rows] for values in given)
         at_means = role.round() == Role.MEANS
         return (snapped(start * ~at_means[:, None]), self._modes[rows], at_means), offset, slope
 

@@ -33,23 +33,19 @@ class InverseFormComp(ModesComp):
         count, size = self._shape
         self._add_own_input("target", np.full(count, self.options["beta"], float), "Target index")
         self._add_own_input("start", np.zeros(self._shape), "A direction towards failure")
-        performance, direction = self.own_name("performance"), self.own_name("direction")
-        self.add_output(performance, shape=count, desc="Margin at the target index")
-        self.add_output(direction, shape=self._shape, desc="Towards failure")
+        self.add_output(
+            self.own_name("performance"), shape=count, desc="Margin at the target index"
+        )
+        self.add_output(self.own_name("direction"), shape=self._shape, desc="Towards failure")
         self._declare_parameter_partials("performance")
         self._declare_parameter_partials("direction")
-        rows, target = np.arange(count), self.own_name("target")
-        self.declare_partials(performance, target, rows=rows, cols=rows)
-        self.declare_partials(
-            direction, target, rows=np.arange(count * size), cols=rows.repeat(size)
-        )
+        self._declare_sparse("performance", "target", rows := np.arange(count), rows)
+        self._declare_sparse("direction", "target", np.arange(count * size), rows.repeat(size))
 
     def _points(self, inputs: Any) -> tuple[LimitStateFunction, Indices, list[DesignPoint]]:
         limit_state, rows = self._limit_state(inputs), self._searched_rows(inputs)
-        (targets, starts), tolerance = (
-            self._read(inputs, "target", "start"),
-            self.options["tolerance"],
-        )
+        targets, starts = self._read(inputs, "target", "start")
+        tolerance = self.options["tolerance"]
 
         def search(margin: Margin, row: int) -> Search[DesignPoint]:
             start = starts[row]

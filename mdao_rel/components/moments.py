@@ -43,9 +43,8 @@ class MomentsComp(ModelComp):
         if not names:
             raise InputError("There is no response yet. Declare one with add_response.")
         self._entries = bound.entries_of(names)
-        self._parts = dict(
-            zip(names, Layout(map(bound.output, names)).slices.values(), strict=True)
-        )
+        parts = Layout(map(bound.output, names)).slices.values()
+        self._parts = dict(zip(names, parts, strict=True))
         shape = 2, len(self._entries.names), bound.inputs.size
         self._add_own_input("start", np.zeros(shape), "Towards each entry's least and greatest")
         for name, part in self._parts.items():
@@ -57,12 +56,7 @@ class MomentsComp(ModelComp):
                 self.add_output(self.own_name(own), shape=output.value.shape or 1, units=units)
                 self._declare_parameter_partials(own)
                 if method == "pmi":
-                    self.declare_partials(
-                        self.own_name(own),
-                        self.own_name("start"),
-                        rows=rows.ravel(),
-                        cols=cols.ravel(),
-                    )
+                    self._declare_sparse(own, "start", rows.ravel(), cols.ravel())
 
     def _moments(self, inputs: Any) -> tuple[Moments, Array]:
         """The moments, and for each direction whether it was given."""
@@ -85,9 +79,7 @@ class MomentsComp(ModelComp):
         to_points = None
         if isinstance(moments, RuleMoments) and self.options["method"] == "pmi":
             to_points = moments.derivatives_to_points()
-        for k, (moment, to_p) in enumerate(
-            zip(("mean", "std"), moments.derivatives(), strict=True)
-        ):
+        for k, moment, to_p in zip((0, 1), ("mean", "std"), moments.derivatives(), strict=True):
             for name, part in self._parts.items():
                 own = f"{openmdao_name(name)}:{moment}"
                 self._set_parameter_partials(partials, own, to_p[part])

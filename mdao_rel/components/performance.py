@@ -102,9 +102,8 @@ class PerformanceMeasureComp(InverseFormComp):
 
     def compute_partials(self, inputs: Any, partials: Any) -> None:
         plan = self._plan(inputs)
-        to_p, to_target, *turning = (
-            self._searched_partials(inputs) if len(plan.searched) else self._zero_partials()
-        )
+        found = self._searched_partials(inputs) if len(plan.searched) else self._zero_partials()
+        to_p, to_target, *turning = found
         blocks = [partials[key].reshape(len(to_p), -1) for key in self._own_partials]
         for block in blocks:
             block.fill(0.0)

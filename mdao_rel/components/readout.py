@@ -21,21 +21,14 @@ class ReadoutComp(om.ExplicitComponent):
 
     def setup(self) -> None:
         count, size = shape = self.options["shape"]
-        for name, value in (
-            ("target", 0.0),
-            ("performance", 0.0),
-            ("slope", 1.0),
-        ):
+        for name, value in (("target", 0.0), ("performance", 0.0), ("slope", 1.0)):
             self.add_input(name, np.full(count, value))
         self.add_input("direction", np.zeros(shape))
         self.add_output("beta", shape=count, desc="Reliability index")
         self.add_output("pf", shape=count, desc="Probability of failure")
         self.add_output("design_point", shape=shape, desc="In standard normal space")
-        rows, entries, scalars = (
-            np.arange(count),
-            np.arange(count * size),
-            ["target", "performance", "slope"],
-        )
+        rows, entries = np.arange(count), np.arange(count * size)
+        scalars = ["target", "performance", "slope"]
         self.declare_partials(["beta", "pf"], scalars, rows=rows, cols=rows)
         self.declare_partials("design_point", scalars, rows=entries, cols=rows.repeat(size))
         self.declare_partials("design_point", "direction", rows=entries, cols=entries)
@@ -47,16 +40,11 @@ class ReadoutComp(om.ExplicitComponent):
         outputs["design_point"] = beta[:, None] * inputs["direction"]
 
     def compute_partials(self, inputs: Any, partials: Any) -> None:
-        worth = np.divide(
-            1, inputs["slope"], out=np.zeros_like(inputs["slope"]), where=inputs["slope"] > 0
-        )
+        worth = 1 / np.where(inputs["slope"] > 0, inputs["slope"], np.inf)
         beta = inputs["target"] + inputs["performance"] * worth
         density = np.exp(log_normal_density(beta))
-        slopes = {
-            "target": np.ones_like(beta),
-            "performance": worth,
-            "slope": -inputs["performance"] * worth**2,
-        }
+        to_slope = -inputs["performance"] * worth**2
+        slopes = {"target": np.ones_like(beta), "performance": worth, "slope": to_slope}
         for name, slope in slopes.items():
             partials["beta", name], partials["pf", name] = slope, -density * slope
             partials["design_point", name] = (slope[:, None] * inputs["direction"]).ravel()

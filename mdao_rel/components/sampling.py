@@ -1,6 +1,5 @@
 """A sampled probability as a component."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,7 @@ from scipy import special
 
 from mdao_rel.arrays import Array
 from mdao_rel.components.base import ModelComp
-from mdao_rel.errors import ConvergenceError, InputError, ReliabilityWarning
+from mdao_rel.errors import ConvergenceError, InputError, warn
 from mdao_rel.events.algebra import Event, series
 from mdao_rel.methods.form.searches import MAX_INDEX
 from mdao_rel.methods.limit_state import LimitStateFunction
@@ -51,12 +50,8 @@ class SamplingComp(ModelComp):
         max_runs = options["max_runs"]
         if max_runs is None:
             max_runs = default_max_runs(bound.evaluator.model.vectorized)
-        self._goal = Goal(
-            cov=options["cov"],
-            seed=options["seed"],
-            max_runs=max_runs,
-            on_failure=options["on_failure"],
-        )
+        given = {name: options[name] for name in ("cov", "seed", "on_failure")}
+        self._goal = Goal(max_runs=max_runs, **given)
         # Samples are not in the model's memory, so the partials would have to run them again.
         self._latest: tuple[object, Sampled] | None = None
         self.add_output(self.own_name("beta"), shape=1, desc="Generalised reliability index")
@@ -76,7 +71,7 @@ class SamplingComp(ModelComp):
     def compute(self, inputs: Any, outputs: Any) -> None:
         sampled = self._sample(self._limit_state(inputs))
         for warning in sampled.warnings:
-            warnings.warn(f"{self.msginfo}: {warning}", ReliabilityWarning, stacklevel=1)
+            warn(f"{self.msginfo}: {warning}", 1)
         outputs[self.own_name("pf")] = sampled.pf
         outputs[self.own_name("beta")] = _index(sampled.pf)
         outputs[self.own_name("cov")] = sampled.cov

@@ -34,9 +34,7 @@ class SormComp(FormComp):
 
     def initialize(self) -> None:
         super().initialize()
-        self.options.declare(
-            "formula", default="tvedt", values=tuple(FORMULAS), desc="The second-order formula."
-        )
+        self.options.declare("formula", "tvedt", values=tuple(FORMULAS), desc="Of second order.")
 
     def _corrections(
         self, inputs: Any
@@ -88,9 +86,8 @@ def _curvature_slopes(
     step = difference_step(Margin(limit_state, mode), point)
     beside = point.u + step * np.concatenate([0 * direction[None], axes, -axes])
     modes = np.full(len(beside), mode)
-    change = (
-        limit_state.sensitivities(beside, modes) + limit_state.mode_gradients(beside, modes) @ move
-    )
+    moved = limit_state.mode_gradients(beside, modes) @ move
+    change = limit_state.sensitivities(beside, modes) + moved
     forward, backward = np.split(change[1:], 2)
     bending = (forward + backward - 2 * change[0]) / step**2
     tilting = -2 * (axes @ hessian @ direction)[:, None] * (axes @ turn)

@@ -1,6 +1,5 @@
 """The reliability of a system of failure modes, as an OpenMDAO component."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 import openmdao.api as om
 
 from mdao_rel.arrays import Array
-from mdao_rel.errors import ConvergenceError, InputError, ReliabilityWarning
+from mdao_rel.errors import ConvergenceError, InputError, warn
 from mdao_rel.events.algebra import Event, as_event
 from mdao_rel.methods.form.first_order import FirstOrder
 from mdao_rel.methods.system.index import index_from_correlation, system_index
@@ -58,12 +57,8 @@ class SystemReliabilityComp(om.ExplicitComponent):
         outputs["beta"], outputs["pf"] = result.beta, result.pf
         # Far from any target, a rough value steers an optimiser as well as an exact one.
         if self._warns and result.warnings and 0 < result.beta < 8:
-            warnings.warn(
-                f"{self.msginfo}: the system probability may be inaccurate. "
-                "system_probability gives the cause and the error.",
-                ReliabilityWarning,
-                stacklevel=1,
-            )
+            remedy = "system_probability gives the cause and the error."
+            warn(f"{self.msginfo}: the system probability may be inaccurate. {remedy}")
 
     def compute_partials(self, inputs: Any, partials: Any) -> None:
         result = self._analyse(inputs)
@@ -76,9 +71,7 @@ class SystemReliabilityComp(om.ExplicitComponent):
     def _analyse(self, inputs: Any) -> FirstOrder:
         beta, dependence = inputs["component_beta"], inputs[self._dependence]
         if np.iscomplexobj(beta):
-            raise InputError(
-                f"{self.msginfo} does not take a complex step. Check it with method='fd'."
-            )
+            raise InputError(f"{self.msginfo} takes no complex step. Check it with method='fd'.")
         if np.isnan(beta).any() or not np.isfinite(dependence).all():
             raise ConvergenceError(
                 f"{self.msginfo}: component_beta or {self._dependence} is not a number. "

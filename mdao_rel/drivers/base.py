@@ -79,10 +79,8 @@ class VectorDriver(DriverBase):
             self._latest = None
             self._move_to(x)
             self.run_case()
-            responses = (
-                *self.get_objective_values().values(),
-                *self.get_constraint_values().values(),
-            )
+            objectives = self.get_objective_values().values()
+            responses = *objectives, *self.get_constraint_values().values()
             stacked = np.concatenate(responses, axis=None)
             self._latest = x.tobytes(), self._signs * (stacked[self._rows] - self._shifts)
         return self._latest[1]

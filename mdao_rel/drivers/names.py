@@ -1,6 +1,5 @@
 """Drivers by name."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -13,7 +12,7 @@ from mdao_rel import plugins
 from mdao_rel.drivers.population import EvolutionDriver, GeneticDriver
 from mdao_rel.drivers.scipy import ScipyDriver
 from mdao_rel.drivers.slsqp import SlsqpDriver
-from mdao_rel.errors import InputError, ReliabilityWarning, unknown_name
+from mdao_rel.errors import InputError, unknown_name, warn
 
 # pyOptSparse prints and writes files unless it is told not to.
 _PYOPTSPARSE: dict[str, dict[str, Any]] = {
@@ -60,15 +59,8 @@ DRIVERS: dict[str, Callable[[int], Driver]] = {
 
 
 # A record names no code to run, so only these classes are made again from one.
-_RESTORABLE = {
-    driver.__name__: driver
-    for driver in (
-        om.ScipyOptimizeDriver,
-        om.SimpleGADriver,
-        om.DifferentialEvolutionDriver,
-        om.pyOptSparseDriver,
-    )
-}
+_POPULATIONS = om.SimpleGADriver, om.DifferentialEvolutionDriver
+_RESTORABLE = {d.__name__: d for d in (om.ScipyOptimizeDriver, om.pyOptSparseDriver, *_POPULATIONS)}
 
 
 def driver_settings(driver: str | Driver, options: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -93,12 +85,8 @@ def recorded_driver(settings: Mapping[str, Any], own: Driver | None) -> dict[str
     if own is not None and type(own).__name__ == name:
         return {"driver": own, "driver_options": options}
     other = "cobyla" if settings.get("gradient_free") else "slsqp"
-    warnings.warn(
-        f"The run's driver, a {name}, cannot be made from its record, so {other!r} takes its "
-        "place. Give driver= to choose.",
-        ReliabilityWarning,
-        stacklevel=3,
-    )
+    remedy = f"so {other!r} takes its place. Give driver= to choose."
+    warn(f"The run's driver, a {name}, cannot be made from its record, {remedy}", 3)
     return {"driver": other}
 
 

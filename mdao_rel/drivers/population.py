@@ -46,9 +46,8 @@ class PopulationDriver(SlsqpDriver):
         self._best = np.inf, False, start
         if self.advice.is_first_cycle or not self._polish_repairs:
             self._rate(start[None])
-            share = (start - self._lower + 0.5 * self._is_integer) / np.where(
-                self._width, self._width, 1
-            )
+            width = np.where(self._width, self._width, 1)
+            share = (start - self._lower + 0.5 * self._is_integer) / width
             for _ in range(_MOST_SEARCHES):
                 self._search(np.clip(share, 0, 1))
                 if not self._is_cheaper_to_violate():
@@ -127,9 +126,8 @@ class GeneticDriver(PopulationDriver):
         count = options["pop_size"] or 12 + 4 * size
         members = np.vstack([start, qmc.LatinHypercube(size, rng=rng).random(count - 1)])
         fitness = self._rate_shares(members)
-        for _ in range(
-            options["max_gen"] or (8 + 3 * size if options["polish"] else 20 + 15 * size)
-        ):
+        generations = 8 + 3 * size if options["polish"] else 20 + 15 * size
+        for _ in range(options["max_gen"] or generations):
             order = np.argsort(fitness, kind="stable")
             members, fitness = members[order], fitness[order]
             if fitness[0] < np.inf and fitness[count * 3 // 4] - fitness[0] < _SETTLED:

@@ -92,10 +92,8 @@ class _Run:
             self._hessian, root = vectors * eigenvalues @ vectors.T, vectors / np.sqrt(eigenvalues)
         self._basis = np.zeros((len(start), len(free)))
         self._basis[self._free] = root
-        self._below, self._above = (
-            (start - driver._lower)[self._free],
-            (driver._upper - start)[self._free],
-        )
+        self._below = (start - driver._lower)[self._free]
+        self._above = (driver._upper - start)[self._free]
         room, walls = np.r_[self._below, self._above], np.vstack([root, -root])
         self._room, self._walls = room[np.isfinite(room)], walls[np.isfinite(room)]
         # Each accepted z with its values and gradients, and the points tried since the last.
@@ -153,9 +151,8 @@ class _Run:
         last, before, gradients = self.iterates[-1]
         price = gradients[0] @ self._basis @ (z - last)
         violation = self._driver._violation
-        return bool(
-            violation(values) < 0.3 * violation(before) and values[0] - before[0] < 1.5 * price
-        )
+        is_affordable = values[0] - before[0] < 1.5 * price
+        return bool(violation(values) < 0.3 * violation(before) and is_affordable)
 
     def _gradients(self, z: Array) -> Array:
         if not self.iterates or (z != self.iterates[-1][0]).any():
@@ -219,10 +216,8 @@ class _Run:
         multipliers[:count] -= weights[len(values) - 1 :][:count]
         hessian = self._hessian
         for (first, _, before), (second, _, after) in pairwise(self.iterates):
-            move, change = (
-                self._basis[self._free] @ (second - first),
-                (after - before)[:, self._free],
-            )
+            move = self._basis[self._free] @ (second - first)
+            change = (after - before)[:, self._free]
             bend = change[0] - multipliers @ change[1:]
             # Negative curvature, damped again and again, would leave the matrix singular.
             if np.linalg.norm(move) > 1e-6 and unit(move) @ unit(bend) > 0.05:

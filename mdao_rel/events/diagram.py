@@ -284,9 +284,7 @@ class Diagram:
             with _GROWING:
                 function = self._root if occurs else self._table.without(ALWAYS, self._root)
                 nodes, root = self._table.prime_cover(function)
-            nodes = [
-                (self._mode_at[level], value, take, skip) for level, value, take, skip in nodes
-            ]
+            nodes = [(self._mode_at[at], value, take, skip) for at, value, take, skip in nodes]
             self._primes[occurs] = Cover(nodes, root, disjoint=False)
         return self._primes[occurs]
 
@@ -377,10 +375,8 @@ class Diagram:
 
     def _sweep(self, p: np.ndarray, q: np.ndarray, occurs: bool) -> dict[int, np.ndarray]:
         # Only sums of products of non-negative numbers, so the relative error stays small.
-        values = {
-            NEVER: np.full(p.shape[1:], float(not occurs)),
-            ALWAYS: np.full(p.shape[1:], float(occurs)),
-        }
+        values = {NEVER: np.full(p.shape[1:], float(not occurs))}
+        values[ALWAYS] = 1 - values[NEVER]
         for node, mode, high, low in self._nodes:
             values[node] = p[mode] * values[high] + q[mode] * values[low]
         return values

@@ -50,15 +50,9 @@ class Cache:
 
     def _check_format(self) -> None:
         with self.transaction() as db:
-            application, version, tables, health = (
-                db.execute(query).fetchone()[0]
-                for query in (
-                    "PRAGMA application_id",
-                    "PRAGMA user_version",
-                    "SELECT count(*) FROM sqlite_master",
-                    "PRAGMA quick_check(1)",
-                )
-            )
+            asked = ["PRAGMA application_id", "PRAGMA user_version", "PRAGMA quick_check(1)"]
+            asked.append("SELECT count(*) FROM sqlite_master")
+            application, version, health, tables = (db.execute(q).fetchone()[0] for q in asked)
             if not tables:
                 db.executescript(_SCHEMA)
             elif application != _APPLICATION_ID:

@@ -117,8 +117,6 @@ class CacheAudit:
         """How far results differ after another point, or from another first guess."""
         latest = self._namespace.latest(kind)
         others = [p for p in (latest, *self._points) if p is not None and not np.array_equal(p, x)]
-        repeats = [
-            *self._rerun(kind, np.array([*others[:1], x]))[-1:],
-            *self._rerun(f"{kind}_again", x[None]),
-        ]
+        after_another = self._rerun(kind, np.array([*others[:1], x]))[-1:]
+        repeats = [*after_another, *self._rerun(f"{kind}_again", x[None])]
         return np.nan_to_num(np.abs(np.array(repeats) - fresh)).max(axis=0)

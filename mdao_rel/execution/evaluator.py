@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -71,6 +72,10 @@ class Evaluator:
             self._values.store(first_point.tobytes(), self._stored_or(first_point, first.values[0]))
 
     @property
+    def counts(self) -> dict[str, Any]:
+        return {"evaluations": self.evaluations, "gradient_evaluations": self.gradient_evaluations}
+
+    @property
     def spent(self) -> int:
         """Runs made or taken from the cache. Budgets count these, so a cache changes nothing."""
         return self.evaluations + self._recalled - self._repeated
@@ -81,9 +86,8 @@ class Evaluator:
         for runs in found.values():
             self._count(runs)
             self._repeated += runs.count
-        results = [
-            found[k].values if kind.startswith("run") else found[k].jacobians for k in sorted(found)
-        ]
+        part = "values" if kind.startswith("run") else "jacobians"
+        results = [getattr(found[k], part) for k in sorted(found)]
         return np.array([result[0] for result in results if result is not None])
 
     def _require_same_on_workers(self, runner: Runner, x: Array) -> None:
@@ -115,9 +119,8 @@ class Evaluator:
 
     def _stored_or(self, x: Array, fresh: Array) -> Array:
         """A resumed study must see the very numbers that it saw before."""
-        return (
-            fresh if self._namespace is None else self._namespace.find("run", x[None]).get(0, fresh)
-        )
+        stored = {} if self._namespace is None else self._namespace.find("run", x[None])
+        return stored.get(0, fresh)
 
     def values(self, points: Array, *, gradients_follow: bool = False) -> Array:
         """The outputs at each row.

@@ -58,9 +58,8 @@ class CycleState:
 
     def requiring(self, indices: dict[str, float]) -> Self:
         """The state with other indices to be reached."""
-        return replace(
-            self, points=replace(self.points, required={**self.points.required, **indices})
-        )
+        required = {**self.points.required, **indices}
+        return replace(self, points=replace(self.points, required=required))
 
     def fallbacks(self) -> list[Formulation]:
         """The chain of formulations that can take over from the present one."""
@@ -77,3 +76,8 @@ class CycleState:
     def slack(self, name: str) -> float:
         """How far a requirement's index, as the driver saw it, is above the one required."""
         return self.points.indices()[name] - self.points.required[name]
+
+    def noise(self) -> float:
+        """The noise in beta, which no cycle can remove."""
+        is_slow = self.driver_runs >= thresholds.SLOW_CYCLES
+        return max(self.points.model_noise(), self.points.sampling_noise() if is_slow else 0.0)

@@ -16,6 +16,7 @@ from mdao_rel.methods.form import first_order
 from mdao_rel.methods.form.searches import DesignPoint, snapped
 from mdao_rel.methods.limit_state import LimitStateFunction
 from mdao_rel.models.design import Design
+from mdao_rel.probability.distribution import log_normal_density
 
 _ALPHA_STEP = 0.02
 
@@ -78,9 +79,8 @@ class DesignPoints:
     def worst(self) -> list[PointState]:
         worst = list(self.primary)
         for state in self.secondary:
-            worst[state.constraint] = min(
-                worst[state.constraint], state, key=lambda s: s.point.beta
-            )
+            k = state.constraint
+            worst[k] = min(worst[k], state, key=lambda own: own.point.beta)
         return worst
 
     def mode(self, state: PointState) -> int:
@@ -117,12 +117,10 @@ class DesignPoints:
         """The first-order estimate of each requirement."""
         points, (known, estimates) = self.nearest, self._latest.get("estimates", ([], {}))
         if len(known) != len(points) or any(map(operator.is_not, known, points)):
-            estimates = {
-                c.name: c.requirement._first_order(
-                    *first_order.planes_of([points[k] for k in self.constraints.of[c.name]])
-                )
-                for c in self.constraints.declared
-            }
+            estimates = {}
+            for c in self.constraints.declared:
+                own = [points[k] for k in self.constraints.of[c.name]]
+                estimates[c.name] = c.requirement._first_order(*first_order.planes_of(own))
             self._latest["estimates"] = points, estimates
         return dict(estimates)
 
@@ -154,14 +152,19 @@ class DesignPoints:
         rows = self.limit_state.values(np.array([*map(self.wanted, weak)]), gradients_follow=True)
         return any(not g[self.mode(s)] < s.point.value for s, g in zip(weak, rows, strict=True))
 
-    def noise(self) -> float:
+    def model_noise(self) -> float:
         """The noise of the model as an error in an index."""
-        errors = [
-            self.limit_state.noise[self.mode(state)] / state.point.slope
-            for state in self.worst()
-            if abs(state.point.beta) < thresholds.FARTHEST_INDEX
-        ]
+        states = [s for s in self.worst() if abs(s.point.beta) < thresholds.FARTHEST_INDEX]
+        errors = [self.limit_state.noise[self.mode(s)] / s.point.slope for s in states]
         return max(errors, default=0.0)
+
+    def sampling_noise(self) -> float:
+        """Likewise for a system near its target whose probability is only roughly sampled."""
+        found, near = self.estimates().items(), thresholds.NEAR_TARGET
+        active = [own for name, own in found if abs(own.beta - self.required[name]) < near]
+        error = max((own.error / np.exp(log_normal_density(own.beta)) for own in active), default=0)
+        varying = thresholds.VARYING_SHARE * (error - thresholds.ROUGH_INDEX)
+        return float(np.clip(varying, 0, thresholds.MOST_SAMPLING_NOISE))
 
     def alpha_term(self, name: str) -> Array | None:
         """What the sensitivity of the alphas adds to the gradient of a system's index.
@@ -171,9 +174,8 @@ class DesignPoints:
         """
         own: Indices = self.constraints.of[name]
         points, weights = [self.nearest[k] for k in own], self.estimates()[name].dbeta_ddirection
-        pulls = np.array(
-            [w - (w @ p.alpha) * p.alpha for w, p in zip(weights, points, strict=True)]
-        )
+        alphas = np.array([point.alpha for point in points])
+        pulls = weights - (weights * alphas).sum(axis=1, keepdims=True) * alphas
         sizes = np.linalg.norm(pulls, axis=1) * [np.isfinite(point.beta) for point in points]
         matter = np.flatnonzero(sizes > max(0.01 * sizes.max(), 1e-3))
         is_noisy = self.limit_state.noise[self.constraints.modes[own]].any()
@@ -181,7 +183,6 @@ class DesignPoints:
             return None
         modes, at = self.constraints.modes[own[matter]], self.limit_state.sensitivities
         u = np.array([points[k].u for k in matter]).reshape(len(matter), self.limit_state.size)
-        change = at(snapped(u + _ALPHA_STEP * pulls[matter] / sizes[matter, None]), modes) - at(
-            u, modes
-        )
+        beside = snapped(u + _ALPHA_STEP * pulls[matter] / sizes[matter, None])
+        change = at(beside, modes) - at(u, modes)
         return -np.array([sizes[k] / (_ALPHA_STEP * points[k].slope) for k in matter]) @ change

@@ -22,6 +22,7 @@ _LEAST_INFLUENCE = 0.05
 
 # How far a further constraint is above zero, and its gradient to the parameters.
 Slack = tuple[float, Array]
+Slacks = Mapping[str, Slack]
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,10 @@ class Quantity:
     upper: Array
     units: str | None
     scaler: Array | None
+
+    @property
+    def openmdao_name(self) -> str:
+        return openmdao_name(self.variable.name)
 
     def in_declared_units(self, values: Array) -> Array:
         factor, offset = self.variable.conversion_from(self.units)
@@ -55,6 +60,13 @@ class Quantity:
         other = resolve_quantity(replace(self.declared, **ends), self.variable, start, self.units)
         is_same = np.allclose([other.lower, other.upper], [self.lower, self.upper], 1e-13, 0)
         return self if is_same else other
+
+    @property
+    def bounds(self) -> dict[str, Array | None]:
+        ends = {"lower": self.lower, "upper": self.upper}.items()
+        return {
+            k: self.in_declared_units(end) if np.isfinite(end).any() else None for k, end in ends
+        }
 
     @property
     def selection(self) -> dict[str, object]:
@@ -107,14 +119,11 @@ class DesignSpace:
                 f"The objective {self.objective.declared.label!r} has "
                 f"{self.objective.entries.size} entries. Pick one with index."
             )
-        self.sense = (
-            1.0 if self.objective.scaler is None else float(np.sign(self.objective.scaler[0]))
-        )
+        self.sense = -1.0 if (s := self.objective.scaler) is not None and s[0] < 0 else 1.0
         self.constraints = [self._response(c) for c in declarations.constraints.values()]
         if not declarations.statistics:
-            bound.runs.response_rows = np.concatenate(
-                [r.places for r in (self.objective, *self.constraints)]
-            )
+            responses = self.objective, *self.constraints
+            bound.runs.response_rows = np.concatenate([r.places for r in responses])
         self._gather_bounds()
         self._first_scales: tuple[Array, float] | None = None
         self._objective_scale = 1.0
@@ -128,16 +137,12 @@ class DesignSpace:
 
     def adopt_bounds(self, group: om.Group) -> None:
         """Take the bounds as a group now has them, where its user may have changed them."""
-        variables, constraints = (
+        variables, responses = (
             {meta["name"]: meta for meta in getter(recurse=False).values() if not meta.get("alias")}
             for getter in (group.get_design_vars, group.get_constraints)
         )
-        self.variables = [
-            v.with_bounds(variables[openmdao_name(v.variable.name)]) for v in self.variables
-        ]
-        self.constraints = [
-            c.with_bounds(constraints[self.output_name(c)]) for c in self.constraints
-        ]
+        self.variables = [v.with_bounds(variables[v.openmdao_name]) for v in self.variables]
+        self.constraints = [c.with_bounds(responses[self.output_name(c)]) for c in self.constraints]
         self._gather_bounds()
 
     def _response(self, declared: Declaration) -> Quantity:
@@ -161,19 +166,18 @@ class DesignSpace:
         responses = self.objective, *self.constraints
         self.responses.add_to(group, {self._label(q): q.declared.name for q in responses})
         for variable in self.variables:
-            name = openmdao_name(variable.variable.name)
-            bounds = declared_bounds(variable, variable.lower, variable.upper)
-            group.add_design_var(name, **bounds, **variable.selection)
+            group.add_design_var(variable.openmdao_name, **variable.bounds, **variable.selection)
         objective = self.objective.selection
         if "indices" in objective:
             objective["index"] = int(self.objective.entries.ravel()[0])
             del objective["indices"]
         group.add_objective(self.output_name(self.objective), scaler=self.sense, **objective)
-        for constraint in self.constraints:
-            bounds = declared_bounds(constraint, constraint.lower, constraint.upper)
-            if constraint.declared.equals is not None:
-                bounds = {"equals": bounds["lower"]}
-            group.add_constraint(self.output_name(constraint), **bounds, **constraint.selection)
+        self._declare_constraints(group)
+
+    def _declare_constraints(self, group: om.Group) -> None:
+        for own in self.constraints:
+            bounds = own.bounds if own.declared.equals is None else {"equals": own.bounds["lower"]}
+            group.add_constraint(self.output_name(own), **bounds, **own.selection)
 
     def restart_scaling(self) -> None:
         self._first_scales = None
@@ -209,9 +213,8 @@ class DesignSpace:
         if self._first_scales is not None:
             earlier = 0.2 * self._first_scales[0]
             scales = np.maximum(scales, np.where(is_signed, earlier, np.minimum(earlier, 5 * size)))
-        given = np.concatenate(
-            [np.zeros(v.places.size) if v.scaler is None else 1 / v.scaler for v in self.variables]
-        )
+        each = (0 * v.places if v.scaler is None else 1 / v.scaler for v in self.variables)
+        given = np.concatenate([*each])
         return np.where(given != 0, np.abs(given), np.where(scales > 0, scales, 1.0))
 
     def runaway(self, design: Design) -> str | None:
@@ -251,15 +254,11 @@ class DesignSpace:
         """
         start = 0
         for variable in self.variables:
-            part = slice(start, start + variable.places.size)
-            start = part.stop
-            group.set_design_var_options(
-                openmdao_name(variable.variable.name),
-                scaler=1.0
-                if raw or variable.declared.is_integer
-                else variable.scaler_for(self.scales[part]),
-                **declared_bounds(variable, box[0][part], box[1][part]),
-            )
+            part = slice(start, start := start + variable.places.size)
+            is_unscaled = raw or variable.declared.is_integer
+            own = 1.0 if is_unscaled else variable.scaler_for(self.scales[part])
+            bounds = replace(variable, lower=box[0][part], upper=box[1][part]).bounds
+            group.set_design_var_options(variable.openmdao_name, scaler=own, **bounds)
         scaler = self.sense * float(self.objective.scaler_for(self._objective_scale))
         group.set_objective_options(self.output_name(self.objective), scaler=scaler, adder=0.0)
         self._scale_constraints(group, design, raw)
@@ -269,8 +268,8 @@ class DesignSpace:
             scalers = constraint.scaler_for(self._constraint_scales(design, constraint))
             adder = np.zeros_like(scalers)
             if raw:  # population drivers compare scaled values with unscaled bounds
-                lower, upper = map(
-                    constraint.in_declared_units, (constraint.lower, constraint.upper)
+                lower, upper = constraint.in_declared_units(
+                    np.array([constraint.lower, constraint.upper])
                 )
                 scalers = np.where(np.isfinite(lower - upper) & (lower < upper), 1.0, scalers)
                 pivot = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 0))
@@ -289,14 +288,13 @@ class DesignSpace:
             excess = np.maximum(constraint.lower - values, values - constraint.upper)
             worst = int(np.argmax(excess / (scales := self._constraint_scales(design, constraint))))
             if excess[worst] > tolerance * scales[worst]:
-                label = constraint.variable.label(
-                    constraint.entries.ravel()[worst], constraint.declared.label
-                )
+                entry = constraint.entries.ravel()[worst]
+                label = constraint.variable.label(entry, constraint.declared.label)
                 amount = excess[worst] * float(constraint.scaler_for(1.0))
                 phrases.append(f"the constraint {label!r} is violated by {amount:.3g}")
         return phrases
 
-    def _linearized(self, design: Design, slacks: Mapping[str, Slack]) -> tuple[Array, Array]:
+    def _linearized(self, design: Design, slacks: Slacks) -> tuple[Array, Array]:
         """Unit normals and distances, in scales, of all bounds and constraints that are near."""
         start, identity = design.p[self.columns], np.eye(len(self.columns))
         rooms = [(start - self.lower) / self.scales, (self.upper - start) / self.scales]
@@ -313,7 +311,7 @@ class DesignSpace:
         near = (room < 2 * length) & (length > 0)
         return matrix[near] / length[near, None], room[near] / length[near]
 
-    def descent(self, design: Design, slacks: Mapping[str, Slack]) -> tuple[float, float]:
+    def descent(self, design: Design, slacks: Slacks) -> tuple[float, float]:
         """What one projected gradient step could win of the scaled objective, and its length.
 
         The gain is zero exactly where the Karush-Kuhn-Tucker conditions hold.
@@ -325,7 +323,7 @@ class DesignSpace:
             return np.inf, np.inf
         return float(downhill @ (downhill + solved[0])), float(np.abs(downhill + solved[0]).max())
 
-    def restored(self, design: Design, slacks: Mapping[str, Slack]) -> Array | None:
+    def restored(self, design: Design, slacks: Slacks) -> Array | None:
         """The nearest parameters that meet the linearised constraints, if they are very near."""
         normals, room = self._linearized(design, slacks)
         solved = least_distance(normals, -room - 1e-12)
@@ -342,10 +340,3 @@ def _require_no_offset(statistic: Statistic, units: str | None, own: str | None)
             f"{statistic.name!r} takes {statistic.mean:g} times a temperature, so it does not "
             f"convert from {own!r} to {units!r}. Give it in {own!r}."
         )
-
-
-def declared_bounds(quantity: Quantity, lower: Array, upper: Array) -> dict[str, Array | None]:
-    return {
-        side: quantity.in_declared_units(end) if np.isfinite(end).any() else None
-        for side, end in (("lower", lower), ("upper", upper))
-    }

@@ -50,9 +50,8 @@ class DrivenProblem:
     def set_design(self, p: Array) -> None:
         values = self.bound.parameters.split(p)
         for variable in (quantity.variable for quantity in self.space.variables):
-            self.problem.set_val(
-                openmdao_name(variable.name), values[variable.name], variable.units
-            )
+            name = variable.name
+            self.problem.set_val(openmdao_name(name), values[name], variable.units)
 
     def _freezes_moments(self, state: CycleState) -> bool:
         return not self.is_gradient_free and state.cycles <= thresholds.MOST_FROZEN_CYCLES
@@ -81,9 +80,8 @@ class DrivenProblem:
             self._install(state)
             state = replace(state, driver_runs=state.driver_runs + 1)
             try:
-                result = om.Problem.run_driver(
-                    self.problem, f"{self._prefix}cycle{state.driver_runs}"
-                )
+                prefix = f"{self._prefix}cycle{state.driver_runs}"
+                result = om.Problem.run_driver(self.problem, prefix)
                 break
             except ConvergenceError:
                 state = replace(state, failed_runs=state.failed_runs + 1)
@@ -100,12 +98,9 @@ class DrivenProblem:
             finally:
                 space.apply(self.problem.model, design, whole, self.is_raw)
         is_held = bool(np.any(np.abs(self.parameters()[space.columns] - start) > 0.999 * limit))
-        return replace(
-            state,
-            driver_converged=bool(result.success),
-            was_held_back=is_held,
-            move_limit=state.move_limit * (thresholds.MOVE_LIMIT_GROWTH if is_held else 1.0),
-        )
+        state = replace(state, driver_converged=bool(result.success), was_held_back=is_held)
+        grown = state.move_limit * thresholds.MOVE_LIMIT_GROWTH
+        return replace(state, move_limit=grown) if is_held else state
 
     def record(self, state: CycleState, p: Array) -> None:
         """Run a design that no driver chose, as a case of the present cycle."""
@@ -118,12 +113,9 @@ class DrivenProblem:
         if isinstance(driver := self.problem.driver, VectorDriver):
             integers = [v.variable.name for v in self.space.variables if v.declared.is_integer]
             is_parallel = self.bound.evaluator.resources.workers.executor is not None
-            driver.advice = Advice(
-                state.precision,
-                state.driver_runs == 0,
-                frozenset(map(openmdao_name, integers)),
-                self._prefetch if is_parallel else None,
-            )
+            names, is_first = frozenset(map(openmdao_name, integers)), state.driver_runs == 0
+            prefetch = self._prefetch if is_parallel else None
+            driver.advice = Advice(state.precision, is_first, names, prefetch)
 
     def _prefetch(self, designs: list[dict[str, Array]]) -> None:
         """Make the runs that these designs will ask for, all at once, and let memory keep them."""
@@ -133,11 +125,7 @@ class DrivenProblem:
                 for comp, (inputs, outputs) in comps.items():
                     comp.compute(inputs | design, {n: v.copy() for n, v in outputs.items()})
 
-        comps = {
-            comp: [
-                {n: np.array(vector[n]) for n in vector}
-                for vector in comp.get_nonlinear_vectors()[:2]
-            ]
-            for comp in self.problem.model.system_iter(typ=ModelComp)
-        }
+        comps = {}
+        for comp in self.problem.model.system_iter(typ=ModelComp):
+            comps[comp] = [{n: np.array(v[n]) for n in v} for v in comp.get_nonlinear_vectors()[:2]]
         self.bound.evaluator.resources.side_by_side([partial(visit, d) for d in designs])

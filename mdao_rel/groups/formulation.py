@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,8 @@ class Formulation(ABC):
     A formulation approximates each mode's index from what it froze at the start of the cycle.
     The study does the rest: it builds the constraints and systems on those indices, searches for
     the design points between cycles, and confirms the last design by its own searches. So a poor
-    approximation costs runs or ends without success, but cannot pass a wrong design.
+    approximation costs runs or ends without success, but passes no unsafe design, and none that
+    the double loop could improve.
 
     Subclass it, write `component` and `freeze`, and try the class with `check_extension`. An
     instance is accepted as the `method` of `Study.optimize`, and keeps nothing between calls.
@@ -31,18 +33,20 @@ class Formulation(ABC):
     Attributes
     ----------
     name : str
-        The name in results and records, by default that of the class. Give it the name of its
-        entry point, so that its runs can be replayed and restarted.
+        The name in results and records, by default that of the class. An instance's runs can
+        be replayed by name if this is the name of its entry point.
     """
 
     # Whether the components search for the design points in each run, and differentiate alpha.
     _searches = _differentiates_alpha = False
     # Whether the runs that the driver made can stand in for a search between cycles.
     _reuses_runs = False
+    # Whether its indices are known to be the true ones once the design points have come to rest.
+    _is_exact_at_rest = False
     # Gives each mode's margin at its target, where that is to be constrained instead of its index.
     _measure_component: type[InverseFormComp] | None = None
 
-    @property
+    @cached_property
     def name(self) -> str:
         return type(self).__name__
 
@@ -73,7 +77,8 @@ class Formulation(ABC):
             `points.nearest` has a linearisation of each mode, with the point `u`, the margin's
             `value`, `gradient` and `slope` there, and the `alpha` and `beta` that follow. That
             is at the origin in the first cycle and for a mode far from failure, and otherwise
-            near the design point. A mode without any scatter has a `slope` of zero.
+            near the design point. A mode without any scatter has a `slope` of zero and an
+            infinite `beta`: give it an index that follows its `value`, or refuse it.
 
         Returns
         -------
@@ -111,7 +116,7 @@ class DoubleLoop(Formulation):
     It is the last but one in every chain of fallbacks. The last also `differentiates_alpha`.
     """
 
-    _searches = True
+    _searches = _is_exact_at_rest = True
 
     def __init__(self, base: Formulation, *, differentiates_alpha: bool = False) -> None:
         self._base, self._differentiates_alpha = base, differentiates_alpha
@@ -123,11 +128,8 @@ class DoubleLoop(Formulation):
         return self._inputs(points, True)["form"]
 
     def fallback(self) -> Formulation | None:
-        return (
-            None
-            if self._differentiates_alpha
-            else DoubleLoop(self._base, differentiates_alpha=True)
-        )
+        last = DoubleLoop(self._base, differentiates_alpha=True)
+        return None if self._differentiates_alpha else last
 
     def _inputs(self, points: DesignPoints, searches: bool) -> dict[str, Inputs]:
         return self._base._inputs(points, searches)

@@ -19,7 +19,7 @@ from mdao_rel.groups.formulation import Formulation, Inputs, known_points
 class ReliabilityIndexApproach(Formulation):
     """The double loop over FORM (Enevoldsen and Sorensen, 1994)."""
 
-    name, _searches = "ria", True
+    name, _searches, _is_exact_at_rest = "ria", True, True
 
     def component(self, **options: Any) -> FormComp:
         return FormComp(**options)
@@ -49,7 +49,7 @@ class Sora(Formulation):
     The points are frozen in standard normal space, and searched for again after every cycle.
     """
 
-    name, _measure_component = "sora", PerformanceMeasureComp
+    name, _measure_component, _is_exact_at_rest = "sora", PerformanceMeasureComp, True
 
     def component(self, **options: Any) -> FormComp:
         return SingleLoopFormComp(**options)
@@ -63,13 +63,8 @@ class Sora(Formulation):
             offset[k] = -points.states[k].point.gradient @ start[k]
         role[role != Role.MEANS] = Role.SHARED
         slope = np.where(measure["slope"] > 0, measure["slope"], points.margin_scales)
-        return {
-            "role": role,
-            "start": start,
-            "offset": offset,
-            "slope": slope,
-            "towards": measure["start"],
-        }
+        planes = {"role": role, "start": start, "offset": offset, "slope": slope}
+        return planes | {"towards": measure["start"]}
 
     def _inputs(self, points: DesignPoints, searches: bool) -> dict[str, Inputs]:
         form, measure = self.freeze(points), _measure_inputs(points, points.primary)
@@ -132,6 +127,7 @@ def find_formulation(method: str | Formulation) -> Formulation:
     made = plugins.load(added[method])()
     if not isinstance(made, Formulation):
         raise InputError(f"The entry point {method!r} must make a Formulation, not {made!r}.")
+    made.name = method
     return made
 
 

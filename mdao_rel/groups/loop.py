@@ -43,7 +43,7 @@ class Loop:
         rough = min(thresholds.PRECISION_PER_MOVEMENT * movement**2, thresholds.ROUGHEST_PRECISION)
         if is_first and not state.formulation._searches:
             rough = thresholds.FIRST_PRECISION
-        precision = max(thresholds.FINEST_PRECISION, thresholds.NOISE_SHARE * points.noise(), rough)
+        precision = max(thresholds.FINEST_PRECISION, thresholds.NOISE_SHARE * state.noise(), rough)
         return replace(state, points=points, objective_before=objective, precision=precision)
 
     def drive(self, state: CycleState) -> CycleState:
@@ -64,9 +64,8 @@ class Loop:
             return replace(state, is_searched=False)
         roughness = min(thresholds.SEARCH_PER_MOVEMENT * state.movement, thresholds.ROUGHEST_SEARCH)
         try:
-            return replace(
-                state, points=tracking.searched(state.points, roughness), is_searched=True
-            )
+            points = tracking.searched(state.points, roughness)
+            return replace(state, points=points, is_searched=True)
         except ConvergenceError as error:
             return _unconfirmed(state, error)
 
@@ -105,7 +104,7 @@ class Loop:
         space.restart_scaling()
         p[space.columns] = np.clip(p[space.columns], space.lower, space.upper)
         self.driven.set_design(p)
-        points = tracking.started(constraints, constraints.targets, self.driven.bound.at(p))
+        points = tracking.started(constraints, self.driven.bound.at(p))
         return CycleState(formulation if len(constraints) else FORMULATIONS["ria"], points)
 
     def optimize(self, start: CycleState) -> CycleState:
@@ -116,9 +115,9 @@ class Loop:
         """
         state = self.cycles(start)
         if not state.success and state.may_restart and not start.formulation._searches:
-            points = start.points
-            self.driven.set_design(points.design.p)
-            points = tracking.started(points.constraints, points.required, points.design)
+            self.driven.set_design(start.points.design.p)
+            points = tracking.started(start.points.constraints, start.points.design)
+            points = replace(points, required=start.points.required)
             wary = tuple(replace(s, distrusts_origin=points.is_fixed(s)) for s in points.states)
             again = CycleState(state.fallen_back().formulation, replace(points, states=wary))
             state = self.cycles(replace(again, driver_runs=state.driver_runs, may_restart=False))
@@ -136,9 +135,8 @@ class Loop:
                 break
             limit = min(2 * length, limit / 2, thresholds.POPULATION_BOX)
             other = replace(self.cycles(replace(best, move_limit=limit)), move_limit=np.inf)
-            gained = space.scaled_objective(best.points.design) - space.scaled_objective(
-                other.points.design
-            )
+            before, after = (space.scaled_objective(s.points.design) for s in (best, other))
+            gained = before - after
             if not other.success or gained < 0:
                 best = replace(best, driver_runs=other.driver_runs)
                 self.driven.record(best, best.points.design.p)

@@ -9,12 +9,14 @@ from mdao_rel.groups import thresholds
 from mdao_rel.groups.cycle import CycleState
 from mdao_rel.groups.design_space import DesignSpace, Slack
 
+WIDER_BOUNDS = "Widen the bounds, lower the target or the scatter, or start from a safer design."
+
 
 class Optimality:
     """The tests of the loop. A driver that `is_gradient_free` is held to wider tolerances."""
 
     def __init__(self, space: DesignSpace, is_gradient_free: bool) -> None:
-        self._space, self._is_gradient_free = space, is_gradient_free
+        self._space, self._is_blind = space, is_gradient_free
         # Whether success rests on the driver's word alone, though the slopes could be asked.
         self.is_rough = is_gradient_free and not any(v.declared.is_integer for v in space.variables)
 
@@ -22,26 +24,21 @@ class Optimality:
         """A phrase for each requirement missed by over `tolerance`, and for each constraint."""
         if tolerance is None:
             wide = thresholds.INDEX_TOLERANCE_WITHOUT_GRADIENTS
-            tolerance = wide if self._is_gradient_free else thresholds.INDEX_TOLERANCE
-        tolerance, points = (
-            max(tolerance, thresholds.NOISE_WIDTH * state.points.noise()),
-            state.points,
-        )
+            tolerance = wide if self._is_blind else thresholds.INDEX_TOLERANCE
+        points = state.points
+        tolerance = max(tolerance, thresholds.NOISE_WIDTH * state.noise())
         missed = [
             f"{name!r} reaches beta = {beta:.4g} of the {points.required[name]:.4g} required"
             for name, beta in points.indices().items()
             if not beta >= points.required[name] - tolerance
         ]
-        return missed + self._space.violations(
-            points.design, thresholds.CONSTRAINT_SHARE * tolerance
-        )
+        distance = thresholds.CONSTRAINT_SHARE * tolerance
+        return missed + self._space.violations(points.design, distance)
 
     def has_stalled(self, state: CycleState) -> bool:
         """Whether a driver that was free to improve the objective has not done so."""
-        least = (
-            thresholds.NO_GAIN_WITHOUT_GRADIENTS if self._is_gradient_free else thresholds.NO_GAIN
-        )
-        resolution = max(least, thresholds.NOISE_SHARE * (noise := state.points.noise()))
+        least = thresholds.NO_GAIN_WITHOUT_GRADIENTS if self._is_blind else thresholds.NO_GAIN
+        resolution = max(least, thresholds.NOISE_SHARE * (noise := state.noise()))
         was_exact = state.precision <= thresholds.NOISE_SHARE * max(resolution, noise)
         change = self._space.scaled_objective(state.points.design) - state.objective_before
         return abs(change) < resolution and was_exact and not state.was_held_back
@@ -51,18 +48,21 @@ class Optimality:
 
     def tested(self, state: CycleState) -> CycleState:
         """A candidate if the optimality conditions hold, or the driver can do no more from here."""
-        if self._is_gradient_free:
+        if self._is_blind:
             return replace(state, is_candidate=state.driver_converged)
-        enough = max(thresholds.NO_GAIN, noise := state.points.noise())
+        enough = max(thresholds.NO_GAIN, noise := state.noise())
         if state.stalls:
             enough = max(thresholds.STALLED_GAIN, thresholds.STALLED_NOISE_WIDTH * noise)
         is_stationary = bool(self.gain(state) < enough)
         is_candidate = is_stationary or (state.stalls >= 2 and state.driver_converged)
+        if is_candidate and not (is_stationary or state.formulation._is_exact_at_rest):
+            # The driver may be held by an error of the approximation, and by no true constraint.
+            return replace(state.fallen_back(), is_candidate=False, stalls=0)
         return replace(state, is_stationary=is_stationary, is_candidate=is_candidate)
 
     def retested(self, state: CycleState) -> CycleState:
         """As `tested`, with confirmed points and with the sensitivity of their alphas."""
-        if self._is_gradient_free:
+        if self._is_blind:
             return state
         state = self.tested(state)
         return self.with_alpha_terms(state) if state.is_candidate else state
@@ -73,9 +73,8 @@ class Optimality:
         frozen_gain, space = self.gain(state, slacks), self._space
         for name, term in alpha_terms(state, thresholds.ACTIVE_SLACK).items():
             slack, gradient = slacks[name]
-            whole, part = (
-                np.linalg.norm(g[space.columns] * space.scales) for g in (gradient, term)
-            )
+            both = np.array([gradient, term])[:, space.columns] * space.scales
+            whole, part = np.linalg.norm(both, axis=1)
             slacks[name], shares[name] = (slack, gradient + term), float(part / (whole or 1.0))
         state = replace(state, alpha_shares=shares)
         able = next((f for f in state.fallbacks() if f._differentiates_alpha), None)
@@ -93,27 +92,24 @@ class Optimality:
 
     def failure_message(self, state: CycleState) -> str:
         if shortfalls := self.shortfalls(state):
-            remedy = (
-                "Widen the bounds, lower the target or the scatter, or start from a safer design."
-            )
+            remedy = WIDER_BOUNDS
             if state.began_safe and not self._space.violations(state.points.design, 1e-3):
                 remedy = (
                     "The start looked safe, so the driver may have leapt a peak of a limit state: "
                     "try method='ria', or bounds that keep to this side of it."
                 )
+            if any(point.slope == 0 and point.beta < 0 for point in state.points.nearest):
+                remedy += " If a limit state depends on nothing random, use add_constraint for it."
             return f"No design was found that meets the targets: {'; '.join(shortfalls)}. {remedy}"
-        cause = (
-            "the design kept changing" if state.driver_converged else "the driver did not converge"
-        )
+        cause = "design kept changing" if state.driver_converged else "driver did not converge"
         return (
-            f"The design meets its targets but may not be the best: {cause} in {state.driver_runs} "
-            "cycles. Start again from it, or try another method or driver."
+            f"The design meets its targets but may not be the best: the {cause} in "
+            f"{state.driver_runs} cycles. Start again from it, or try another method or driver."
         )
 
 
 def alpha_terms(state: CycleState, widest_slack: float) -> dict[str, Array]:
     """What the sensitivity of the alphas adds to the gradient of each system that is this near."""
-    names = [
-        s.name for s in state.points.constraints.systems if not state.slack(s.name) > widest_slack
-    ]
+    systems = state.points.constraints.systems
+    names = [system.name for system in systems if not state.slack(system.name) > widest_slack]
     return {name: term for name in names if (term := state.points.alpha_term(name)) is not None}

@@ -75,10 +75,8 @@ class ReliabilityGroup(om.Group):
     def _add_searcher(self, name: str, make: Any, part: slice) -> ModesComp:
         options = {key: self.options[key] for key in ("model", "tolerance")}
         comp: ModesComp = make(limit_states=self.constraints.names[part], **options)
-        self._searchers[name] = (
-            self.add_subsystem(name, comp, promotes_inputs=self._parameters),
-            part,
-        )
+        self.add_subsystem(name, comp, promotes_inputs=self._parameters)
+        self._searchers[name] = comp, part
         return comp
 
     def _add_readout(self, name: str, count: int, sources: Mapping[str, str]) -> None:
@@ -90,9 +88,7 @@ class ReliabilityGroup(om.Group):
         constraints, first, own = self.constraints, self.measured, self._own
         comp = self._add_searcher("form", self.options["index_component"], slice(first, None))
         free = [np.nan] * (len(constraints) - constraints.fixed)
-        comp.options["target"] = np.array(
-            [*(single.beta for single in constraints.singles), *free]
-        )[first:]
+        comp.options["target"] = np.append([c.beta for c in constraints.singles], free)[first:]
         for k, single in list(enumerate(constraints.singles))[first:]:
             self._require(single, f"form.{own('beta')}", indices=[k])
         sources = {"target": f"form.{own('beta')}", "direction": f"form.{own('direction')}"}
@@ -119,9 +115,8 @@ class ReliabilityGroup(om.Group):
         self._constrain_performance("rivals", "rivals", every, 1)
         self.set_input_defaults(f"rivals.{own('role')}", np.full(count, float(Role.NONE)))
         self._add_searcher("assess", AssessmentComp, slice(count))
-        self.connect(
-            "targets.beta", [f"{c}.{own('target')}" for c in ("measure", "rivals", "assess")]
-        )
+        for name in ("measure", "rivals", "assess"):
+            self.connect("targets.beta", f"{name}.{own('target')}")
         self.connect(f"measure.{own('performance')}", f"assess.{own('performance')}")
         self.connect(f"measure.{own('direction')}", f"assess.{own('measured_direction')}")
         reads = {"target": "index", "performance": "excess", "direction": "alpha"}
@@ -130,9 +125,8 @@ class ReliabilityGroup(om.Group):
     def _constrain_performance(self, comp: str, name: str, modes: Indices, polarity: int) -> None:
         if len(modes):
             alias, bound = self._alias(name), {_BOUND_BY_POLARITY[polarity]: 0.0}
-            self.add_constraint(
-                f"{comp}.{self._own('performance')}", indices=modes, alias=alias, **bound
-            )
+            output = f"{comp}.{self._own('performance')}"
+            self.add_constraint(output, indices=modes, alias=alias, **bound)
             self._scaled[alias] = modes
 
     def _alias(self, name: str) -> str:
@@ -145,9 +139,8 @@ class ReliabilityGroup(om.Group):
     def _add_system(self, name: str, system: ReliabilityConstraint) -> None:
         requirement, modes = system.requirement, self.constraints.of[system.name]
         size = self.options["model"].inputs.size
-        comp = RequirementComp(
-            requirement._first_order, event=series(requirement.modes), num_random=size
-        )
+        event = series(requirement.modes)
+        comp = RequirementComp(requirement._first_order, event=event, num_random=size)
         self._systems.append(self.add_subsystem(name, comp))
         beta, alpha = f"assess.{self._own('index')}", f"assess.{self._own('alpha')}"
         if modes[0] >= self.measured:
@@ -163,9 +156,8 @@ class ReliabilityGroup(om.Group):
         if name in systems:
             return f"system_{systems.index(name) + 1}.beta", 0
         k = int(self.constraints.of[name][0])
-        return (
-            ("from_measure.beta", k) if k < self.measured else ("from_form.beta", k - self.measured)
-        )
+        comp, first = ("from_measure", 0) if k < self.measured else ("from_form", self.measured)
+        return f"{comp}.beta", k - first
 
     def measured_targets(self) -> Array:
         """The index at which each measured mode was last run."""
@@ -186,9 +178,7 @@ class ReliabilityGroup(om.Group):
         for comp, part in self._searchers.values():
             comp.options["horizon"] = self.constraints.screening_index[part]
         for system in self._systems:
-            system._warns = (
-                False  # only the final design's accuracy matters, and its estimate tells
-            )
+            system._warns = False  # the estimate at the final design tells what matters
         if self.measured:
             self.set_val(f"assess.{self._own('search')}", 0.0)
 
@@ -201,11 +191,12 @@ class ReliabilityGroup(om.Group):
             for own, value in inputs.get(name, {}).items():
                 is_by_mode = np.ndim(value) and part != slice(0, None)
                 try:
-                    comp.set_val(
-                        comp.own_name(own), np.asarray(value)[part] if is_by_mode else value
-                    )
+                    rows = np.asarray(value)[part] if is_by_mode else value
+                    comp.set_val(comp.own_name(own), rows)
                 except KeyError:
                     raise unknown_name("frozen input", own, comp.get_io_metadata("input")) from None
+                except ValueError as error:
+                    raise InputError(f"The frozen input {own!r} does not fit: {error}") from None
         self._set_required(points.required)
         if count := self.measured:
             self.set_val("targets.beta", [points.target(state) for state in points.states[:count]])
@@ -233,6 +224,7 @@ class ReliabilityGroup(om.Group):
         outputs, nearest = self.get_nonlinear_vectors()[1], points.nearest
         is_known = [bool(points.confirmed) and p.status is not Status.ESTIMATED for p in nearest]
         beta = np.where(is_known, np.clip([p.beta for p in nearest], -MAX_INDEX, MAX_INDEX), np.nan)
+        u = beta[:, None] * [point.alpha for point in nearest]
         shown: dict[str, Array | float] = {
             f"system_{k}": indices[system.name] if points.confirmed else np.nan
             for k, system in enumerate(self.constraints.systems, start=1)
@@ -240,9 +232,7 @@ class ReliabilityGroup(om.Group):
         for name in self._searchers.keys() & {"measure", "form"}:
             part = self._searchers[name][1]
             shown[f"from_{name}"] = beta[part]
-            outputs[f"from_{name}.design_point"] = (beta[:, None] * [p.alpha for p in nearest])[
-                part
-            ]
+            outputs[f"from_{name}.design_point"] = u[part]
         for comp, index in shown.items():
             outputs[f"{comp}.beta"], outputs[f"{comp}.pf"] = index, special.ndtr(-index)
         for name in ("beta", "pf") if "form" in self._searchers else ():
@@ -251,9 +241,7 @@ class ReliabilityGroup(om.Group):
     def adopt_bounds(self) -> None:
         """Take as targets the indices that the user has set as bounds of the constraints."""
         for meta in self.get_constraints(recurse=False).values():
-            ends = {
-                side: meta[side] for side in _BOUND_BY_POLARITY.values() if meta[side] is not None
-            }
+            ends = {s: meta[s] for s in _BOUND_BY_POLARITY.values() if meta[s] is not None}
             if (alias := meta["alias"]) in self._bounded and ends.keys() == {"lower"}:
                 self.constraints.retarget({self._bounded[alias]: float(np.ravel(ends["lower"])[0])})
             elif alias in self._bounded or (alias in self._scaled and np.any([*ends.values()])):

@@ -186,9 +186,8 @@ class EventRequirement(Requirement):
         return event_first_order(self._event, beta, alpha)
 
     def _refined(self, limit_state: LimitStateFunction, planes: LinearizedEvent) -> LinearizedEvent:
-        return linearized_jointly(
-            limit_state, LinearizedEvent(self._event, planes.modes, planes.planes)
-        )
+        own = LinearizedEvent(self._event, planes.modes, planes.planes)
+        return linearized_jointly(limit_state, own)
 
 
 def as_requirement(given: str | Event | Requirement) -> Requirement:

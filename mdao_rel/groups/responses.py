@@ -40,9 +40,8 @@ class Responses:
             units = output.units if statistic.mean == 1 else difference_units(output.units)
             variables.append(replace(output, name=statistic.name, units=units))
             key = statistic.of, statistic.method, statistic.order
-            comp = self._comp_of[statistic.name] = comps.setdefault(
-                key, f"moments_{len(comps) + 1}"
-            )
+            comp = comps.setdefault(key, f"moments_{len(comps) + 1}")
+            self._comp_of[statistic.name] = comp
             shape = 2, output.value.size, bound.inputs.size
             self._followed.setdefault(comp, _Followed(statistic, np.zeros(shape)))
         self._layout = Layout(variables)

@@ -47,6 +47,11 @@ MOST_CYCLES = 30
 MOST_STALLS, MOST_CYCLES_WITHOUT_GRADIENTS = 3, 5
 # Each failed run halves the move limit, which is then a four-thousandth of the first step.
 MOST_FAILED_RUNS, MOVE_LIMIT_CUT, MOVE_LIMIT_GROWTH = 12, 0.5, 1.5
+# A sampled system probability is smoother than its stated error, so only slow progress blames it.
+SLOW_CYCLES = 5
+# Its index counts as noisy within this distance of its target and above this error. The samples
+# are common to all designs, so only this share of the error varies, up to a limit.
+NEAR_TARGET, ROUGH_INDEX, VARYING_SHARE, MOST_SAMPLING_NOISE = 0.5, 2e-3, 0.1, 5e-4
 
 # Where the model is run.
 # While the points move more than this, and at least halve their movement, the driver's own

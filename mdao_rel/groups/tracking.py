@@ -29,15 +29,13 @@ from mdao_rel.methods.form.sharing import leaders
 from mdao_rel.models.design import Design
 
 
-def started(
-    constraints: ModeConstraints, required: Mapping[str, float], design: Design
-) -> DesignPoints:
+def started(constraints: ModeConstraints, design: Design) -> DesignPoints:
     """Every mode linearised at the origin."""
     origin = at_origin(design.limit_state) if len(constraints) else []
     if any(np.isnan(origin[mode].value) for mode in constraints.modes):
         raise design.limit_state.failure(" at the starting design")
     states = (PointState(k, origin[mode]) for k, mode in enumerate(constraints.modes))
-    return DesignPoints(constraints, required, design, tuple(states))
+    return DesignPoints(constraints, constraints.targets, design, tuple(states))
 
 
 def _with(points: DesignPoints, changed: Mapping[PointState, PointState]) -> DesignPoints:
@@ -47,9 +45,8 @@ def _with(points: DesignPoints, changed: Mapping[PointState, PointState]) -> Des
 def _weighed(points: DesignPoints) -> DesignPoints:
     """Allow each mode of a system a distance from its design point, by how much it matters."""
     constraints, estimates = points.constraints, points.estimates()
-    radii = np.where(
-        np.arange(len(constraints)) < constraints.fixed, thresholds.FINEST_RADIUS, np.inf
-    )
+    radii = np.full(len(constraints), np.inf)
+    radii[: constraints.fixed] = thresholds.FINEST_RADIUS
     for system in constraints.systems:
         own = constraints.of[system.name]
         radii[own] = np.minimum(radii[own], sharing_radii(estimates[system.name].dbeta_dbeta))
@@ -96,11 +93,8 @@ def linearized(points: DesignPoints, design: Design, targets: Array) -> tuple[De
         for k, state in enumerate(points.states)
     )
     points = _weighed(replace(points, design=design, confirmed={}, states=tuple(states)))
-    moves = [
-        np.linalg.norm(points.wanted(s) - s.point.u)
-        * min(1.0, thresholds.LEADING_RADIUS / s.radius)
-        for s in points.near()
-    ]
+    weights = {s: min(1.0, thresholds.LEADING_RADIUS / s.radius) for s in points.near()}
+    moves = [weight * np.linalg.norm(points.wanted(s) - s.point.u) for s, weight in weights.items()]
     return points, float(max(moves, default=0.0))
 
 
@@ -133,11 +127,8 @@ def searched(points: DesignPoints, roughness: float = 0.0) -> DesignPoints:
             if points.is_fixed(state)
             else find_design_point(margin, start, tolerance, check_saddle=False)
         )
-    changed = {
-        state: replace(state, point=end)
-        for (state, _), end in zip(starts, run_together(limit_state, searches), strict=True)
-        if end.status is not Status.STALLED
-    }
+    ends = zip(starts, run_together(limit_state, searches), strict=True)
+    changed = {s: replace(s, point=end) for (s, _), end in ends if end.status is not Status.STALLED}
     return with_secondary_points(_with(points, changed))
 
 
@@ -147,11 +138,8 @@ def with_secondary_points(points: DesignPoints) -> DesignPoints:
     Every alpha gives a valid constraint, so an old one can only keep the driver from going back
     to a design that fails there.
     """
-    kept = {
-        state.constraint: state
-        for state in points.secondary
-        if _angle(state.point, points.states[state.constraint].point) > thresholds.DISTINCT_ANGLE
-    }
+    angles = {s: _angle(s.point, points.states[s.constraint].point) for s in points.secondary}
+    kept = {s.constraint: s for s, angle in angles.items() if angle > thresholds.DISTINCT_ANGLE}
     for k, state in enumerate(points.primary):
         left, target = state.planned, points.target(state)
         if left is None or k in kept or points.constraints.polarity[k] < 1 or target <= 0:

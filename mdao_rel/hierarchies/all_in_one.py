@@ -23,16 +23,8 @@ class _Names:
     """What an element's inputs and outputs are called in the chained model."""
 
     def __init__(self, compiled: Compilation) -> None:
-        self._linked = {
-            (member.element.name, member.variable.name): link.members[0].label
-            for link in compiled.links
-            for member in link.members
-        }
-        self.repeats = {
-            (member.element.name, member.variable.name)
-            for link in compiled.links
-            for member in link.members[1:]
-        }
+        self._linked = {m.key: own.members[0].label for own in compiled.links for m in own.members}
+        self.repeats = {member.key for link in compiled.links for member in link.members[1:]}
         self._elements = compiled.tree.elements
 
     def input(self, element: Element, name: str) -> str:
@@ -94,14 +86,9 @@ def all_in_one(compiled: Compilation) -> Study:
     bounds = {link.members[0].label: link.bounds for link in compiled.links}
     for label, (_, quantity) in compiled.design_vars().items():
         lower, upper = bounds.get(label) or (quantity.lower, quantity.upper)
-        study._declared.design_vars[label] = replace(
-            quantity.declared,
-            name=label,
-            lower=quantity.in_declared_units(lower),
-            upper=quantity.in_declared_units(upper),
-            units=quantity.units,
-            scaling={},
-        )
+        lower, upper = map(quantity.in_declared_units, (lower, upper))
+        renamed = replace(quantity.declared, name=label, units=quantity.units, scaling={})
+        study._declared.design_vars[label] = replace(renamed, lower=lower, upper=upper)
     for element in compiled.top_down():
         own = compiled.declared[element.name].study
         _add_chance(study, own, element, names)
@@ -114,14 +101,11 @@ def _add_chance(study: Study, own: Study, element: Element, names: _Names) -> No
     for chance in own._random:
         if not names.is_repeat(element, chance.name):
             units = element.bound.inputs.units_of(chance.name, chance.units)
-            study._random.append(
-                replace(chance, name=names.input(element, chance.name), units=units)
-            )
+            name = names.input(element, chance.name)
+            study._random.append(replace(chance, name=name, units=units))
     for *pair, rho in own._correlations:
         bases = [split_entry(name)[0] for name in pair]
-        a, b = (
-            names.input(element, base) + n[len(base) :] for n, base in zip(pair, bases, strict=True)
-        )
+        a, b = (names.input(element, bases[k]) + pair[k][len(bases[k]) :] for k in (0, 1))
         study._correlations.append((a, b, rho))
 
 
@@ -136,9 +120,8 @@ def _add_requirements(study: Study, own: Study, element: Element, names: _Names)
         }
 
     study._limit_states |= carried(own._limit_states)
-    study._declared.constraints |= carried(
-        merged_declarations(own._model, own._declared).constraints
-    )
+    merged = merged_declarations(own._model, own._declared)
+    study._declared.constraints |= carried(merged.constraints)
     for name in statistics.keys() & own._declared.statistics.keys():
         s = statistics[name]
         order = s.order if s.method == "quadrature" else None

@@ -76,12 +76,8 @@ class _Block:
         # It is linear in each part, so the slope is the difference between working and failed.
         working, failed = (np.where(np.eye(len(names)), state, at) for state in (1.0, 0.0))
         slopes = self._reliability(working) - self._reliability(failed)
-        return {
-            "reliability": dict(zip(names, slopes.tolist(), strict=True)),
-            "cost": {
-                n: c.cost_slope(float(np.ravel(parts[n])[0])) for n, c in self._components.items()
-            },
-        }
+        cost = {n: c.cost_slope(float(np.ravel(parts[n])[0])) for n, c in self._components.items()}
+        return {"reliability": dict(zip(names, slopes.tolist(), strict=True)), "cost": cost}
 
 
 class ReliabilityAllocation(Hierarchy):
@@ -95,9 +91,7 @@ class ReliabilityAllocation(Hierarchy):
         super().__init__()
         self._confidence = _probability(confidence, "confidence")
         if confidence < 0.5:
-            raise InputError(
-                f"confidence is the chance of reaching the goal, at least 0.5; not {confidence}."
-            )
+            raise InputError(f"confidence is that of reaching the goal, from 0.5: {confidence}.")
         goal = _probability(reliability, "reliability")
         self._subsystems = {_TOP: _Subsystem(as_event(event), goal, None)}
         self._components: dict[str, _Component] = {}
@@ -119,15 +113,11 @@ class ReliabilityAllocation(Hierarchy):
         """
         self._check_new(name)
         if not callable(cost):
-            raise InputError(
-                f"The cost of {name!r} is a function of its reliability, not {cost!r}."
-            )
+            raise InputError(f"The cost of {name!r} is a function of its reliability: {cost!r}.")
         lower, upper = (_probability(end, f"A bound of {name!r}") for end in (lower, upper))
         start = (lower + upper) / 2 if val is None else as_number(val, f"val of {name!r}")
         if not lower <= start <= upper:
-            raise InputError(
-                f"{name!r} needs lower <= val <= upper, not {lower}, {start}, {upper}."
-            )
+            raise InputError(f"{name!r} needs lower <= val <= upper: {lower}, {start}, {upper}.")
         if not 0 <= (std := as_number(std, f"The std of {name!r}")) < 0.5:
             raise InputError(f"The std of {name!r} is a probability from 0 to 0.5, not {std}.")
         self._components[name] = _Component(name, cost, std, lower, upper, start)
@@ -197,9 +187,8 @@ class ReliabilityAllocation(Hierarchy):
         parents, built = self._parents(), Hierarchy()
         for name, subsystem in self._subsystems.items():
             responses = {} if name == _TOP else {"reliability": name}
-            built.add_element(
-                name, self._study(subsystem), parent=parents.get(name), responses=responses
-            )
+            study = self._study(subsystem)
+            built.add_element(name, study, parent=parents.get(name), responses=responses)
         return built._elements | self._elements, self._links
 
 

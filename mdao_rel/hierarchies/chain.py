@@ -14,6 +14,9 @@ from mdao_rel.models.model import Derivatives, Model, Values
 from mdao_rel.models.runner import ModelRunner
 from mdao_rel.variables import Layout, Variable
 
+# The weight of each signal in the objective, and a constant.
+Total = tuple[Array, float]
+
 
 @dataclass(frozen=True)
 class Stage:
@@ -34,13 +37,7 @@ class ChainedModel(Model):
 
     linearizes_by_running = True
 
-    def __init__(
-        self,
-        inputs: Layout,
-        signals: Layout,
-        stages: Sequence[Stage],
-        total: tuple[Array, float],
-    ) -> None:
+    def __init__(self, inputs: Layout, signals: Layout, stages: list[Stage], total: Total) -> None:
         self._inputs, self._signals, self._stages, self._total = inputs, signals, stages, total
         models = [stage.runner.model for stage in stages]
         self.derivatives = "supplied" if all(m.derivatives == "supplied" for m in models) else "fd"
@@ -101,8 +98,6 @@ class ChainedModel(Model):
     def linearize(self, inputs: Values, outputs: Sequence[str]) -> tuple[Values, Derivatives]:
         slopes, rows = np.eye(self._signals.size, self._inputs.size), self._signals.slices
         signals = self._sweep(inputs, 1, slopes)
-        derivatives = {
-            of: {wrt: slopes[rows[of], self._inputs.slices[wrt]] for wrt in inputs}
-            for of in outputs
-        }
+        columns = self._inputs.slices
+        derivatives = {of: {n: slopes[rows[of], columns[n]] for n in inputs} for of in outputs}
         return self._signals.split(signals if self.vectorized else signals[0]), derivatives

@@ -9,7 +9,6 @@ from mdao_rel.hierarchies.cascade.elements import Element
 from mdao_rel.hierarchies.tree import Compilation
 from mdao_rel.results.results import as_json
 from mdao_rel.studies.definition import described, described_random_vars
-from mdao_rel.variables import openmdao_name
 
 
 def define_hierarchy(
@@ -30,19 +29,13 @@ def define_hierarchy(
             about = {"event": r.label, "beta": r.beta, "recorded": recorded}
             requirements[f"{name}.{r.name}"] = about
         random_vars += described_random_vars(element.bound.inputs, study._random, f"{name}.")
-        correlations += [
-            {"a": f"{name}.{a}", "b": f"{name}.{b}", "rho": rho}
-            for a, b, rho in study._correlations
-        ]
-    correlations += [
-        {"a": link.members[0].label, "b": other.label, "rho": 1.0}
-        for link in compiled.links
-        if link.is_random
-        for other in link.members[1:]
-    ]
+        for a, b, rho in study._correlations:
+            correlations.append({"a": f"{name}.{a}", "b": f"{name}.{b}", "rho": rho})
+    for one, *others in (link.members for link in compiled.links if link.is_random):
+        correlations += [{"a": one.label, "b": other.label, "rho": 1.0} for other in others]
     design_vars = {}
     for label, (element, v) in compiled.design_vars().items():
-        about = described(v, f"{element.name}.{openmdao_name(v.variable.name)}")
+        about = described(v, f"{element.name}.{v.openmdao_name}")
         start = v.read(element.bound.parameters.values)
         design_vars[label] = {"start": start, **_labelled_in(element, about)}
     definition: dict[str, Any] = as_json(

@@ -14,7 +14,7 @@ from mdao_rel.execution.resources import Resources
 from mdao_rel.groups.mode_constraints import ModeConstraints
 from mdao_rel.hierarchies.cascade.elements import Coupling, Element, parameter_end, response_end
 from mdao_rel.hierarchies.cascade.space import ElementSpace
-from mdao_rel.models.declarations import Declaration, Declarations, Statistic
+from mdao_rel.models.declarations import Declaration, Statistic
 from mdao_rel.models.model import ModelWrapper
 from mdao_rel.probability.marginals import Normal
 from mdao_rel.studies.compiling import merged_declarations
@@ -61,12 +61,12 @@ def offers_of(element: Element, declared: DeclaredElement) -> list[Offer]:
             raise design.exact.failure(" at the starting design")
         return replace(variable, value=value.reshape(variable.value.shape))
 
-    return [
-        Offer(element, output, to, read(f"{output}:mean"), read(f"{output}:std").value)
-        if bound.inputs.size
-        else Offer(element, output, to, read(output), None)
-        for output, to in declared.responses.items()
-    ]
+    def moments(name: str) -> tuple[Variable, Array | None]:
+        if not bound.inputs.size:
+            return read(name), None
+        return read(f"{name}:mean"), read(f"{name}:std").value
+
+    return [Offer(element, name, to, *moments(name)) for name, to in declared.responses.items()]
 
 
 def compile_element(
@@ -111,12 +111,8 @@ def _twin(study: Study) -> Study:
     twin = study._copy()
     assert isinstance(twin, Study)
     merged = merged_declarations(study._model, study._declared)
-    twin._declared = Declarations(
-        merged.design_vars,
-        dict(merged.objectives),
-        merged.constraints,
-        copy(study._declared.statistics),
-    )
+    statistics = copy(study._declared.statistics)
+    twin._declared = replace(merged, objectives=dict(merged.objectives), statistics=statistics)
     twin._starts = copy(study._starts)
     return twin
 
@@ -157,10 +153,8 @@ def _receive(study: Study, offer: Offer, taken: dict[str, Offer]) -> str:
             f"{offer.to!r} is {offer}, so its distribution and correlations come from there. "
             "Do not declare them here."
         )
-    bounded = next(
-        (v for v in design_vars.values() if model.find_input(v.name)[0] == key),
-        Declaration(offer.to),
-    )
+    same = (v for v in design_vars.values() if model.find_input(v.name)[0] == key)
+    bounded = next(same, Declaration(offer.to))
     if bounded.indices is not None or bounded.is_integer:
         raise InputError(f"{offer.to!r} is {offer}, so it takes bounds but no indices or integers.")
     name = bounded.name
@@ -186,7 +180,7 @@ def _receive(study: Study, offer: Offer, taken: dict[str, Offer]) -> str:
 
 
 def matching_units(
-    variable: Variable, units: str | None, first: str, second: str
+    variable: Variable, units: str | None, first: object, second: object
 ) -> tuple[float, float]:
     """The conversion from `units` to those of a variable, neither of which is ever guessed."""
     try:

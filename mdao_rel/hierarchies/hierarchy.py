@@ -1,6 +1,5 @@
 """A design problem that is spread over a tree of studies."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -12,7 +11,7 @@ import openmdao.api as om
 from openmdao.core.driver import Driver
 
 from mdao_rel.drivers.names import driver_settings, make_driver
-from mdao_rel.errors import InputError, ReliabilityWarning, unknown_name
+from mdao_rel.errors import InputError, unknown_name, warn
 from mdao_rel.execution.resources import running
 from mdao_rel.groups.formulation import Formulation
 from mdao_rel.groups.formulations import formulation_names
@@ -74,9 +73,8 @@ class Hierarchy:
             raise InputError(f"The parent of {name!r} is given by its name, not as {parent!r}.")
         if driver is not None:
             make_driver(driver, 0)
-        self._elements[name] = DeclaredElement(
-            name, study, parent, passed, driver, moments, bool(objective)
-        )
+        element = DeclaredElement(name, study, parent, passed, driver, moments, bool(objective))
+        self._elements[name] = element
 
     def add_linking_var(self, name: str, elements: Sequence[str] | Mapping[str, str]) -> None:
         """State that an input of several elements is one and the same.
@@ -147,33 +145,23 @@ class Hierarchy:
             )
             return replace(whole, method="all-in-one") if method in _OWN_METHODS else whole
         folder = run_folder(record, overwrite)
-        settings = {
-            "method": method,
-            **driver_settings(driver, driver_options),
-            "seed": seed,
-        }
+        settings = {"method": method, **driver_settings(driver, driver_options), "seed": seed}
         with running(executor, cache) as resources, working_folder(folder) as work_dir:
-            compiled = self._compile(
-                driver=driver,
-                driver_options=driver_options,
-                seed=seed,
-                start=start,
-                resources=resources,
-            )
+            drivers = {"driver": driver, "driver_options": driver_options, "seed": seed}
+            compiled = self._compile(start=start, resources=resources, **drivers)
             problem = HierarchyProblem(compiled, reports=False, work_dir=work_dir)
             define = partial(define_hierarchy, compiled, problem.model, settings)
             with recording(folder, problem, define) as finish:
                 result = problem._solve()
                 finish(result)
         if not result.success:
-            warnings.warn(result.message, ReliabilityWarning, stacklevel=2)
+            warn(result.message, 2)
         return result
 
     def _is_all_in_one(self, method: str | Formulation) -> bool:
         """A single element has nothing to coordinate, whatever the method."""
-        if isinstance(method, str) and method not in (
-            known := [*_OWN_METHODS, *formulation_names()]
-        ):
+        known = [*_OWN_METHODS, *formulation_names()]
+        if isinstance(method, str) and method not in known:
             raise unknown_name("method", method, known)
         return method != "cascade" or len(self._declared()[0]) == 1
 

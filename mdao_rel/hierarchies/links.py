@@ -23,6 +23,10 @@ class Member:
     design: Quantity | None
 
     @property
+    def key(self) -> tuple[str, str]:
+        return self.element.name, self.variable.name
+
+    @property
     def label(self) -> str:
         name = self.variable.name if self.design is None else self.design.declared.name
         return f"{self.element.name}.{name}"
@@ -45,14 +49,9 @@ def resolve_link(named: Mapping[str, str], elements: Mapping[str, Element]) -> L
     bounds = None if first.design is None else (first.design.lower, first.design.upper)
     marginal = _marginal(first, first.variable.value, 1.0, 0.0)
     for other in others:
-        factor, offset = matching_units(
-            first.variable, other.variable.units, str(first), str(other)
-        )
+        factor, offset = matching_units(first.variable, other.variable.units, first, other)
         shapes = first.variable.value.shape, other.variable.value.shape
-        if (
-            shapes[0] != shapes[1]
-            and not first.variable.value.size == other.variable.value.size == 1
-        ):
+        if shapes[0] != shapes[1] and not np.prod(shapes[0]) == np.prod(shapes[1]) == 1:
             raise InputError(f"{first} has shape {shapes[0]}, but {other} has shape {shapes[1]}.")
         if _varied(first) != _varied(other):
             raise InputError(
@@ -63,9 +62,7 @@ def resolve_link(named: Mapping[str, str], elements: Mapping[str, Element]) -> L
         if marginal[0] != theirs[0] or not np.allclose(marginal[1], theirs[1], rtol=1e-9, atol=0):
             raise InputError(f"{first} and {other} are linked, so they need the same distribution.")
         if bounds is not None and other.design is not None:
-            lower, upper = (
-                (end + offset) * factor for end in (other.design.lower, other.design.upper)
-            )
+            lower, upper = (np.array([other.design.lower, other.design.upper]) + offset) * factor
             bounds = np.maximum(bounds[0], lower), np.minimum(bounds[1], upper)
             if np.any(bounds[0] > bounds[1]):
                 raise InputError(f"The bounds of {other} leave no value that the others allow.")
@@ -102,11 +99,8 @@ def _marginal(
     if np.any(places >= marginals.size):
         raise InputError(f"{member} has a joint distribution, which cannot be linked.")
     kinds = [type(marginal) for marginal, count in marginals.marginals for _ in range(count)]
-    forms = [
-        (int(inputs.columns[k] - own[0]), kinds[k])
-        + (bool(marginals.is_relative[k]),) * (member.design is not None)
-        for k in places
-    ]
+    is_relative = marginals.is_relative & (member.design is not None)
+    forms = [(int(inputs.columns[k] - own[0]), kinds[k], bool(is_relative[k])) for k in places]
     # A quantile tells apart SciPy distributions of equal moments.
     tail = marginals.marginal_values(np.full(marginals.size, 2.0), transform.q)
     tail = transform.in_model_units(np.resize(tail, len(inputs.columns)))
@@ -124,10 +118,7 @@ def couple_link(link: Link, elements: Mapping[str, Element]) -> list[Coupling]:
         return []
     entries = first.design.entries
     shared = replace(first.variable, name=first.label, value=first.variable.value.ravel()[entries])
-    ends = {
-        m.element.name: parameter_end(m.element, m.variable.name, entries, shared)
-        for m in link.members
-    }
+    ends = {m.key[0]: parameter_end(m.element, m.key[1], entries, shared) for m in link.members}
     labels = {member.element.name: member.label for member in link.members}
     couplings, waiting = [], set(ends)
     for name, element in elements.items():  # from the bottom up
@@ -137,12 +128,10 @@ def couple_link(link: Link, elements: Mapping[str, Element]) -> list[Coupling]:
         if element.parent not in ends:
             source = f"{openmdao_name(first.label)}:target"
             elements[element.parent].copies[source] = shared
-            ends[element.parent] = End(
-                element.parent, source, shared.units, np.arange(entries.size), None
-            )
+            every = np.arange(entries.size)
+            ends[element.parent] = End(element.parent, source, shared.units, every, None)
         variable = replace(shared, name=labels.get(name, f"{name}.{first.label}"))
-        couplings.append(
-            Coupling(variable, "link", ends[element.parent], ends[name], first.label, link.bounds)
-        )
+        sides = ends[element.parent], ends[name]
+        couplings.append(Coupling(variable, "link", *sides, first.label, link.bounds))
         waiting = waiting - {name} | {element.parent}
     return couplings

@@ -1,6 +1,5 @@
 """A hierarchy's OpenMDAO problem: which coordinates its elements and gathers their result."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 import openmdao.api as om
 
-from mdao_rel.errors import InputError, ReliabilityWarning
+from mdao_rel.errors import InputError, warn
 from mdao_rel.groups.root import RootGroup
 from mdao_rel.hierarchies.cascade.coordinator import Coordinator, Setting
 from mdao_rel.hierarchies.cascade.correlation import PARAMETER
@@ -87,7 +86,7 @@ class HierarchyProblem(om.Problem):
             return super().run_driver(case_prefix, reset_iter_counts)
         result = self._solve(case_prefix, reset_iter_counts)
         if not result.success:
-            warnings.warn(result.message, ReliabilityWarning, stacklevel=2)
+            warn(result.message, 2)
         return self.driver.result
 
     def _solve(self, case_prefix: str | None = None, reset: bool = True) -> HierarchyResult:
@@ -105,9 +104,8 @@ class HierarchyProblem(om.Problem):
         self.result = self._assemble(self.driver.coordinator, success, self.driver.message)
         for name, solver in self.driver.coordinator.solvers.items():
             if declared := solver.element.constraints.declared:
-                indices = {
-                    c.name: self.result.reliability[f"{name}.{c.name}"].beta for c in declared
-                }
+                found = self.result.reliability
+                indices = {c.name: found[f"{name}.{c.name}"].beta for c in declared}
                 groups[name].reliability.show(solver.state.points, indices)
         return self.result
 
@@ -115,9 +113,8 @@ class HierarchyProblem(om.Problem):
         """Offset a system's target by what its modes' joint design points add, as a study does."""
         goals = {system.name: system.beta for system in solver.element.constraints.systems}
         estimates = estimates_at(solver.element.bound, solver.state) if goals else {}
-        solver.state = solver.state.requiring(
-            corrected := joint_corrections(solver.state, estimates, goals)
-        )
+        corrected = joint_corrections(solver.state, estimates, goals)
+        solver.state = solver.state.requiring(corrected)
         return bool(corrected)
 
     def _assemble(self, coordinator: Coordinator, success: bool, message: str) -> HierarchyResult:
@@ -185,13 +182,8 @@ def _plots(coordinator: Coordinator) -> dict[str, Any]:
         Series("stationarity", cycles, [cycle.stationarity or np.nan for cycle in history]),
         Series("tolerance", cycles[[0, -1]], [1, 1], "dashed"),
     ]
+    title, axis = "Consistency and stationarity", "multiples of the tolerance"
     return {
         "history": Plot("Objective during the coordination", "cycle", "objective", [objective]),
-        "convergence": Plot(
-            "Consistency and stationarity",
-            "cycle",
-            "multiples of the tolerance",
-            residuals,
-            log_y=True,
-        ),
+        "convergence": Plot(title, "cycle", axis, residuals, log_y=True),
     }

@@ -1,11 +1,11 @@
 """Warns where a parent's index suffers from taking a skewed response as normal."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from mdao_rel.arrays import Array
+from mdao_rel.hierarchies.cascade.gaps import Solvers
 from mdao_rel.hierarchies.cascade.solver import ElementSolver
 from mdao_rel.results.results import Estimate
 
@@ -13,9 +13,7 @@ from mdao_rel.results.results import Estimate
 _TELLING = 0.1
 
 
-def _received_cumulants(
-    solver: ElementSolver, solvers: Mapping[str, ElementSolver]
-) -> dict[str, Array]:
+def _received_cumulants(solver: ElementSolver, solvers: Solvers) -> dict[str, Array]:
     """The third cumulant of each random response that an element receives, in its own units."""
     cumulants = {}
     for name, (child, output) in solver.element.received.items():
@@ -27,15 +25,13 @@ def _received_cumulants(
     return cumulants
 
 
-def _cumulant(solver: ElementSolver, output: str, solvers: Mapping[str, ElementSolver]) -> Array:
+def _cumulant(solver: ElementSolver, output: str, solvers: Solvers) -> Array:
     """From the distance between mean and median, and from the children's through the slopes."""
     bound, responses, design = solver.element.bound, solver.element.space.responses, solver.design
-    median = design.exact.with_modes(bound.entries_of([output])).values(
-        np.zeros((1, design.exact.size))
-    )[0]
-    mean, std = (
-        responses.locate(f"{output}:{m}")[1] + np.arange(len(median)) for m in ("mean", "std")
-    )
+    entries = design.exact.with_modes(bound.entries_of([output]))
+    median = entries.values(np.zeros((1, entries.size)))[0]
+    starts = [responses.locate(f"{output}:{moment}")[1] for moment in ("mean", "std")]
+    mean, std = np.add.outer(starts, np.arange(len(median)))
     values, slopes = responses.values(design), responses.jacobian(design)[mean]
     cumulant: Array = 6 * (values[mean] - median) * values[std] ** 2
     for name, below in _received_cumulants(solver, solvers).items():
@@ -43,9 +39,7 @@ def _cumulant(solver: ElementSolver, output: str, solvers: Mapping[str, ElementS
     return cumulant
 
 
-def with_skew_warning(
-    estimate: Estimate, solver: ElementSolver, solvers: Mapping[str, ElementSolver]
-) -> Estimate:
+def with_skew_warning(estimate: Estimate, solver: ElementSolver, solvers: Solvers) -> Estimate:
     """Move each response by its Cornish-Fisher term at the design point, and see the index."""
     if not (estimate.design_points and solver.element.received):
         return estimate

@@ -24,13 +24,17 @@ from mdao_rel.hierarchies.links import Link, couple_link, resolve_link
 from mdao_rel.studies.compiling import merged_declarations
 from mdao_rel.variables import Variable
 
+Declared = Mapping[str, DeclaredElement]
+# For each linking variable, its name in each of its elements.
+Links = Sequence[Mapping[str, str]]
+
 
 @dataclass(frozen=True)
 class Compilation:
     """A compiled hierarchy, with what it was made from."""
 
     tree: Tree
-    declared: Mapping[str, DeclaredElement]
+    declared: Declared
     links: Sequence[Link]
     resources: Resources
 
@@ -50,8 +54,8 @@ class Compilation:
 
 
 def compile_hierarchy(
-    declared: Mapping[str, DeclaredElement],
-    links: Sequence[Mapping[str, str]],
+    declared: Declared,
+    links: Links,
     *,
     driver: str | Driver = "slsqp",
     driver_options: Mapping[str, Any] | None = None,
@@ -71,23 +75,13 @@ def compile_hierarchy(
         chosen = (driver, driver_options) if own.driver is None else (own.driver, None)
         with naming(name):
             made = make_driver(_unused(chosen[0]), seed, chosen[1])
-            elements[name], below = compile_element(
-                own,
-                depths[name],
-                offers.get(name, []),
-                made,
-                starts[name],
-                resources,
-            )
+            given = offers.get(name, []), made, starts[name], resources
+            elements[name], below = compile_element(own, depths[name], *given)
             offers.setdefault(own.parent, []).extend(offers_of(elements[name], own))
         couplings += below
     resolved = [resolve_link(members, elements) for members in links]
     couplings += [coupling for link in resolved for coupling in couple_link(link, elements)]
-    shared = [
-        [(member.element.name, member.variable.name) for member in link.members]
-        for link in resolved
-        if link.is_random
-    ]
+    shared = [[member.key for member in link.members] for link in resolved if link.is_random]
     tree = Tree(elements, couplings, shared)
     _check_whole(tree)
     return Compilation(tree, declared, resolved, resources)
@@ -102,7 +96,7 @@ def _unused(driver: str | Driver) -> str | Driver:
     return deepcopy(driver)
 
 
-def _depths(declared: Mapping[str, DeclaredElement]) -> dict[str, int]:
+def _depths(declared: Declared) -> dict[str, int]:
     if not declared:
         raise InputError("The hierarchy has no element yet. Declare them with add_element.")
     depths = {}
@@ -124,9 +118,7 @@ def _depths(declared: Mapping[str, DeclaredElement]) -> dict[str, int]:
     return depths
 
 
-def _check_links(
-    links: Sequence[Mapping[str, str]], declared: Mapping[str, DeclaredElement]
-) -> None:
+def _check_links(links: Links, declared: Declared) -> None:
     seen = set()
     for element, name in (member for members in links for member in members.items()):
         if element not in declared:
@@ -137,19 +129,12 @@ def _check_links(
         seen.add(key)
 
 
-def _starts(
-    start: Mapping[str, Any],
-    declared: Mapping[str, DeclaredElement],
-    links: Sequence[Mapping[str, str]],
-) -> dict[str, dict[str, Any]]:
+def _starts(start: Mapping[str, Any], declared: Declared, links: Links) -> dict[str, Any]:
     """Starting values by element. That of a linking variable serves all who use its units."""
-    known = {
-        f"{name}.{own}": variable
-        for name, element in declared.items()
-        for own, variable in merged_declarations(
-            element.study._model, element.study._declared
-        ).design_vars.items()
-    }
+    known: dict[str, Any] = {}
+    for name, study in ((name, element.study) for name, element in declared.items()):
+        variables = merged_declarations(study._model, study._declared).design_vars
+        known |= {f"{name}.{own}": variable for own, variable in variables.items()}
     given = dict(start)
     for label in given.keys() - known.keys():
         raise unknown_name("design variable", label, known)
@@ -165,9 +150,7 @@ def _starts(
     return starts
 
 
-def _units(
-    label: str, known: Mapping[str, Any], declared: Mapping[str, DeclaredElement]
-) -> str | None:
+def _units(label: str, known: Mapping[str, Any], declared: Declared) -> str | None:
     element, _, name = label.partition(".")
     return known[label].units or declared[element].study._model.find_input(name)[2]
 

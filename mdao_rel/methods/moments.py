@@ -28,9 +28,7 @@ def tensor_rule(size: int, order: int) -> tuple[Array, Array]:
     return np.stack(grid, axis=-1).reshape(-1, size), np.ravel(products)
 
 
-def weighted_moments(
-    values: Array, weights: Array, about_first: bool
-) -> tuple[Array, Array, Array]:
+def weighted_moments(values: Array, weights: Array, about_first: bool) -> tuple[Array, ...]:
     """The mean and deviation of each column, and the deviation's derivative to every value.
 
     With `about_first` the deviation is taken about the first row, as PMI has it.

@@ -1,6 +1,5 @@
 """The second-order reliability method: a paraboloid in place of the plane at a design point."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,11 +41,7 @@ def _tvedt(beta: float) -> list[Term]:
 
 
 # In the order of their usual accuracy.
-FORMULAS: dict[str, Callable[[float], list[Term]]] = {
-    "tvedt": _tvedt,
-    "hohenbichler": _hohenbichler,
-    "breitung": _breitung,
-}
+FORMULAS = {"tvedt": _tvedt, "hohenbichler": _hohenbichler, "breitung": _breitung}
 
 
 @dataclass(frozen=True)
@@ -84,11 +79,9 @@ def second_order(formula: str, beta: float, curvatures: Array) -> SecondOrder | 
 def does_not_apply(name: str, formula: str, beta: float, curvatures: Array) -> str:
     """A sentence on why a formula gives no probability."""
     least = np.min(np.copysign(1, beta) * curvatures, initial=0.0)
-    cause = (
-        f"bends towards the origin, by a curvature of {least:.3g} at an index of {beta:.3g}"
-        if least < 0
-        else f"has too much curvature for an index of {beta:.3g}"
-    )
+    cause = f"has too much curvature for an index of {beta:.3g}"
+    if least < 0:
+        cause = f"bends towards the origin, by a curvature of {least:.3g} at an index of {beta:.3g}"
     return f"The formula {formula!r} does not apply to {name!r}: its surface {cause}."
 
 

@@ -56,11 +56,8 @@ class BoundModel:
         self.evaluator = Evaluator(runner, first, resources or Resources())
         self.outputs = self.evaluator.outputs
         self.output_by_key = dict(zip(outputs, self.outputs.variables.values(), strict=True))
-        self.modes = Modes(
-            [(state, self.output(state.name), state.units) for state in limit_states.values()],
-            self.outputs,
-            lambda name: model.find_output(name)[0],
-        )
+        limited = [(own, self.output(own.name), own.units) for own in limit_states.values()]
+        self.modes = Modes(limited, self.outputs, lambda name: model.find_output(name)[0])
         if self.evaluator.audit is not None:
             self.evaluator.audit.margins = self.modes.margins
         self.runs = ModelOutputs(self.evaluator, inputs, self.modes, first)

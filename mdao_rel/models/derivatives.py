@@ -1,11 +1,9 @@
 """A model's derivatives: supplied and checked, by complex step, or by measured differences."""
 
-import warnings
-
 import numpy as np
 
 from mdao_rel.arrays import Array, Indices, uneven_weights
-from mdao_rel.errors import DerivativesRefused, ReliabilityWarning
+from mdao_rel.errors import DerivativesRefused, warn
 from mdao_rel.execution.evaluator import Evaluator
 
 # Steps are in units of each input's scale: its standard deviation, or a tenth of its size.
@@ -52,16 +50,15 @@ class Differentiator:
         if self.coarse_step or np.isnan(slopes).any():
             backward = self._slopes(points, columns, -steps)
             central = (slopes + backward) / 2 if self.coarse_step else slopes
-            return np.where(
-                np.isnan(slopes), backward, np.where(np.isnan(central), slopes, central)
-            )
+            forward = np.where(np.isnan(central), slopes, central)
+            return np.where(np.isnan(slopes), backward, forward)
         return slopes
 
     def _use_differences(self, cause: str, remedy: str) -> None:
         self.method, self._evaluator.uses_own_derivatives = "fd", False
         if (note := f"{cause} Finite differences are used instead{remedy}.") not in self.notes:
             self.notes.append(note)
-            warnings.warn(note, ReliabilityWarning, stacklevel=3)
+            warn(note, 3)
 
     def _slopes(self, points: Array, columns: Indices, steps: Array) -> Array:
         """One-sided differences as (points, outputs, columns), all run in one batch."""

@@ -153,9 +153,8 @@ class Design:
         outputs = self._outputs
         if outputs.responses_ignore_chance:
             x = np.vstack([self._response_point(), self.transform.to_x(np.zeros(self.exact.size))])
-            read, true = outputs.evaluator.values(x, gradients_follow=True)[
-                :, outputs.response_rows
-            ]
+            values = outputs.evaluator.values(x, gradients_follow=True)
+            read, true = values[:, outputs.response_rows]
             outputs.responses_ignore_chance = np.allclose(read, true, rtol=1e-9, atol=0)
             return outputs.responses_ignore_chance
         return True

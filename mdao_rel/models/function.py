@@ -40,11 +40,8 @@ class FunctionModel(Model):
         self.derivatives = "fd" if jac is None else "supplied" if callable(jac) else "cs"
         parameters = inspect.signature(fn).parameters.values()
         self._takes_any_name = any(p.kind is p.VAR_KEYWORD for p in parameters)
-        self._defaults = {
-            p.name: p.default
-            for p in parameters
-            if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)
-        }
+        by_name = [p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+        self._defaults = {p.name: p.default for p in by_name}
 
     def find_input(self, name: str) -> tuple[str, Variable | None, str | None]:
         if name not in self._defaults and not self._takes_any_name:

@@ -19,6 +19,8 @@ from mdao_rel.probability.joint import Independent, JointDistribution
 from mdao_rel.probability.nataf import Nataf
 from mdao_rel.variables import Layout, Variable, difference_units, split_entry, spread
 
+Correlations = Sequence[tuple[str, str, Array]]
+
 
 def _joined(parts: Any) -> Indices:
     return np.concatenate([np.zeros(0, dtype=np.intp), *map(np.ravel, parts)])
@@ -35,13 +37,11 @@ class RandomInputs:
         model: Model,
         inputs: Sequence[InputDeclaration],
         random: Sequence[RandomDeclaration],
-        correlations: Sequence[tuple[str, str, Array]],
+        correlations: Correlations,
     ) -> None:
         self._model = model
         self.by_key: dict[str, Variable] = {}
-        random = sorted(
-            random, key=lambda chance: not isinstance(chance.distribution, Distribution)
-        )
+        random = sorted(random, key=lambda own: not isinstance(own.distribution, Distribution))
         for declared in inputs:
             self._declare_input(declared)
         for chance in random:
@@ -68,11 +68,8 @@ class RandomInputs:
                 f"{self.layout.label(column)!r} is to be varied, but its distribution has a fixed "
                 "mean. Leave the mean out, as in Normal(std=0.1), to centre it on the value."
             )
-        marginals = [
-            (chance.distribution, block.size)
-            for chance, block in zip(random, blocks, strict=True)
-            if isinstance(chance.distribution, Distribution)
-        ]
+        given = zip((chance.distribution for chance in random), blocks, strict=True)
+        marginals = [(own, block.size) for own, block in given if isinstance(own, Distribution)]
         self._marginal_count = sum(count for _, count in marginals)
         self.marginals = Nataf(marginals, self._pairs(correlations), self.labels)
         self._map = self._lay_out(inputs, varied, random, blocks)
@@ -88,17 +85,15 @@ class RandomInputs:
 
     def positions(self, name: str, indices: Any = None, flat: bool = False) -> Indices:
         """The places in x of some entries of an input, in the shape of the selection."""
-        return self.layout.slices[self.variable(name).name].start + self.entries(
-            name, indices, flat
-        )
+        start = self.layout.slices[self.variable(name).name].start
+        return start + self.entries(name, indices, flat)
 
     def entries(self, name: str, indices: Any = None, flat: bool = False) -> Indices:
         """The flat entries of `variable(name)` that a name and an index into it stand for."""
         if (part := self._model.find_part(name)) is None:
             return self.variable(name).select(indices, flat)
-        return np.asarray(
-            part[1].ravel()[Variable(name, np.zeros(part[1].shape)).select(indices, flat)]
-        )
+        picked = Variable(name, np.zeros(part[1].shape)).select(indices, flat)
+        return np.asarray(part[1].ravel()[picked])
 
     def _conversion(self, name: str, units: str | None = None) -> tuple[float, float]:
         return self.variable(name).conversion_from(self.units_of(name, units))
@@ -139,9 +134,8 @@ class RandomInputs:
             if value.shape == self.entries(name).shape and not is_selection:
                 entries = self.entries(name)
             values = variable.value.copy()
-            values.flat[entries.ravel()] = (
-                spread(value, entries, f"The value of {name!r}") + offset
-            ) * factor
+            given = spread(value, entries, f"The value of {name!r}")
+            values.flat[entries.ravel()] = (given + offset) * factor
             self.by_key[key] = replace(variable, value=values)
 
     def _declare_random(self, chance: RandomDeclaration) -> None:
@@ -272,11 +266,11 @@ class RandomInputs:
             columns = np.zeros(0, dtype=np.intp)
         if found := [places[column] for column in columns if column in places]:
             return np.array(found)
+        if np.isin(columns, self.columns).any():
+            raise InputError(f"{name!r} has a joint distribution, which holds all its dependence.")
         raise unknown_name("random variable in a correlation:", name, self.labels[: len(places)])
 
-    def _pairs(
-        self, correlations: Sequence[tuple[str, str, Array]]
-    ) -> dict[tuple[int, int], float]:
+    def _pairs(self, correlations: Correlations) -> dict[tuple[int, int], float]:
         pairs = {}
         for a, b, rho in correlations:
             first, second = self._entries(a), self._entries(b)

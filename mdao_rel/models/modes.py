@@ -31,9 +31,8 @@ def bounds_of(declaration: Declaration, variable: Variable) -> tuple[Array, Arra
 def check_safe_range(declaration: Declaration) -> None:
     given = [end for end in (declaration.lower, declaration.upper) if end is not None]
     label = f"The safe range of {declaration.label!r}"
-    if not any(
-        np.any(np.abs(as_numbers(e, label, allow_infinite=True)) < _NO_BOUND) for e in given
-    ):
+    ends = [as_numbers(end, label, allow_infinite=True) for end in given]
+    if not any(np.any(np.abs(end) < _NO_BOUND) for end in ends):
         raise InputError(
             f"The limit state {declaration.label!r} needs a safe range, as its sign is never "
             "guessed. Give lower=0 for a margin that must stay positive, or upper= for a limit."
@@ -105,9 +104,8 @@ class Modes:
 
     def of_entry(self, label: str, entry: int) -> list[int]:
         """The modes of one flat entry of a limit state, if there is one by that label."""
-        names = (
-            self._limit_states[label].modes.get(entry, []) if label in self._limit_states else []
-        )
+        own = self._limit_states.get(label)
+        names = own.modes.get(entry, []) if own else []
         return [self.position[name] for name in names]
 
     def resolve(self, event: str | Event) -> Event:

@@ -1,6 +1,7 @@
 """The means and deviations of a model's outputs, with their derivatives to the parameters."""
 
 from abc import ABC, abstractmethod
+from functools import partial
 
 import numpy as np
 
@@ -40,10 +41,9 @@ def moments_of(outputs: ModelLimitState, method: str, directions: Array, order: 
 
 def pmi_directions(outputs: ModelLimitState, starts: Array, tolerance: float) -> Array:
     """The directions (2, outputs, variables) in which each output is least and greatest."""
+    search = partial(find_performance_point, check_saddle=False)
     searches = [
-        find_performance_point(
-            Margin(outputs, mode), side * PMI_INDEX, side * start, tolerance, check_saddle=False
-        )
+        search(Margin(outputs, mode), side * PMI_INDEX, side * start, tolerance)
         for side, starts_of_side in zip((1, -1), starts, strict=True)
         for mode, start in enumerate(starts_of_side)
     ]
@@ -90,10 +90,8 @@ class _Taylor(Moments):
 
     def derivatives(self) -> tuple[Array, Array]:
         outputs, transform = self._outputs, self._outputs.transform
-        std, scales = (
-            np.where(self.std > 0, self.std, 1.0)[:, None],
-            outputs.scales[transform.columns],
-        )
+        std = np.where(self.std > 0, self.std, 1.0)[:, None]
+        scales = outputs.scales[transform.columns]
         shares, step = self._covariances / scales / std, max(outputs.difference_step**0.5, 1e-5)
         moved = np.repeat(transform.means[None], len(shares), axis=0)
         moved[:, transform.columns] += step * unit(shares) * scales
@@ -102,7 +100,6 @@ class _Taylor(Moments):
         if np.isnan(change).any():
             raise outputs.failure()
         bend = change / step * np.linalg.norm(shares, axis=1, keepdims=True)
-        to_std = transform.gradient_at_means(bend) + transform.variance_gradient(self._random) / (
-            2 * std
-        )
+        to_variance = transform.variance_gradient(self._random)
+        to_std = transform.gradient_at_means(bend) + to_variance / (2 * std)
         return transform.gradient_at_means(self._gradients), to_std

@@ -183,9 +183,8 @@ def _block(derivative: Any, of: Variable, wrt: Variable) -> Any:
     if isinstance(derivative, float) and of.value.size == wrt.value.size == 1:
         return derivative
     block, matrix = _numbers(derivative, of.name, float), (of.value.size, wrt.value.size)
-    if block.shape in (matrix, of.value.shape + wrt.value.shape) or (
-        min(matrix) == 1 and block.size == max(matrix)
-    ):
+    is_vector = min(matrix) == 1 and block.size == max(matrix)
+    if is_vector or block.shape in (matrix, of.value.shape + wrt.value.shape):
         return block.reshape(matrix)
     if block.size == 1 and block.item() == 0:
         return 0.0

@@ -30,9 +30,8 @@ def as_model(model: ModelLike) -> Model:
         return model
     if isinstance(model, om.Group):
         raise InputError("A group is not a model yet. Wrap it: om.Problem(group).")
-    if isinstance(model, om.Problem) or (
-        callable(model) and not inspect.signature(model).parameters
-    ):
+    is_builder = callable(model) and not inspect.signature(model).parameters
+    if is_builder or isinstance(model, om.Problem):
         return OpenMDAOModel(model)
     return FunctionModel(model)
 
@@ -134,9 +133,7 @@ class UncertainModel:
         declaration = Declaration(name, alias, lower, upper, indices=indices, units=units)
         check_safe_range(declaration)
         if declaration.label in self._limit_states:
-            raise InputError(
-                f"There is a limit state {declaration.label!r} already. Give this one an alias."
-            )
+            raise InputError(f"The limit state {declaration.label!r} exists already. Use an alias.")
         self._limit_states[declaration.label] = declaration
         self._bound = None
 

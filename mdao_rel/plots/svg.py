@@ -75,9 +75,8 @@ def _marks(style: str, colour: str, x: Array, y: Array, upper: Array) -> Iterato
             pen = f'stroke="{colour}" stroke-width="8" stroke-linecap="round"'
             yield from (_line(x[k], y[k], upper[k], y[k], pen) for k in run)
         elif style == "points" or len(run) == 1:
-            yield from (
-                f'<circle cx="{x[k]:.1f}" cy="{y[k]:.1f}" r="3.5" fill="{colour}"/>' for k in run
-            )
+            dot = '<circle cx="{:.1f}" cy="{:.1f}" r="3.5" fill="{}"/>'
+            yield from (dot.format(x[k], y[k], colour) for k in run)
         elif style == "band":
             outline = f"{_points(x[run], y[run])} {_points(x[run][::-1], upper[run][::-1])}"
             pen = f'fill="{colour}" fill-opacity=".25" stroke="{colour}"'
@@ -120,9 +119,7 @@ def draw(plot: Any) -> str:
     height = 250.0
     if plot.rows:
         y.low, y.high = len(plot.rows) - 0.4, -0.6
-        y.ticks = {
-            k: name if len(name) < 38 else f"…{name[-36:]}" for k, name in enumerate(plot.rows)
-        }
+        y.ticks = {k: row if len(row) < 38 else f"…{row[-36:]}" for k, row in enumerate(plot.rows)}
         height = 26.0 * len(plot.rows) + 10
     title = textwrap.wrap(plot.title, 80)
     x.start = 14 + _LINE * bool(plot.y_label) + _LETTER * max(map(len, y.ticks.values()), default=1)

@@ -26,7 +26,8 @@ class Distribution(ABC):
     """The distribution of one variable, given by the moments of the variable itself.
 
     Subclass it for a family of your own: write `value_at` and `slopes_at`, and try the class with
-    `check_extension`. It can then be centred on a design variable, and correlated with others.
+    `check_extension`. It can then be centred on a design variable, and correlated with others. A
+    further parameter, such as a shape, is an attribute that your own ``__init__`` sets.
 
     Parameters
     ----------
@@ -101,8 +102,8 @@ class Distribution(ABC):
             raise InputError(f"{label} has mean 0, so cov gives it no scatter. Give std instead.")
 
     def __repr__(self) -> str:
-        given = {"mean": self.mean, "std": self.std, "cov": self.cov}
-        words = [f"{key}={value.tolist()}" for key, value in given.items() if value is not None]
+        given = {k: v for k, v in vars(self).items() if v is not None and k[0] != "_"}
+        words = [f"{key}={np.asarray(value).tolist()}" for key, value in given.items()]
         return f"{type(self).__name__}({', '.join(words)})"
 
     def _moments(self) -> tuple[Array, Array]:
@@ -214,9 +215,8 @@ class ScipyDistribution(Distribution):
         self._has_variance = bool(np.all(np.isfinite(std)))
         # One without moments still needs a nominal value and a scale for difference steps.
         half_width = (frozen.isf(special.ndtr(-1)) - frozen.ppf(special.ndtr(-1))) / 2
-        super().__init__(
-            np.where(np.isfinite(mean), mean, median), np.where(np.isfinite(std), std, half_width)
-        )
+        mean = np.where(np.isfinite(mean), mean, median)
+        super().__init__(mean, np.where(np.isfinite(std), std, half_width))
 
     def __repr__(self) -> str:
         words = [*map(str, self.frozen.args), *(f"{k}={v}" for k, v in self.frozen.kwds.items())]

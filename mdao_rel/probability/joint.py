@@ -153,9 +153,7 @@ class JointDistribution(ABC):
 def central_differences(function: Callable[[Array], Array], p: Array) -> Array:
     """The derivatives of a cheap function, with one more axis for p."""
     steps = 1e-5 * np.where(p != 0, np.abs(p), 1.0)
-    slopes = [
-        (function(p + move) - function(p - move)) / (2 * move.sum()) for move in np.diag(steps)
-    ]
+    slopes = [(function(p + h) - function(p - h)) / (2 * h.sum()) for h in np.diag(steps)]
     return np.stack(slopes, axis=-1) if slopes else np.zeros((*function(p).shape, 0))
 
 

@@ -96,9 +96,8 @@ class Nataf(JointDistribution):
         key, latest = np.array([mean, std])[:, part[shaped[part]]].tobytes(), self._latest_copula
         if latest is None or latest[0] != key:
             # A constant has no shape of its own, so it takes that of a very narrow distribution.
-            std = np.where(
-                shaped & (std + np.abs(mean) > 0), np.maximum(std, 1e-6 * np.abs(mean)), 1.0
-            )
+            least = np.maximum(std, 1e-6 * np.abs(mean))
+            std = np.where(shaped & (std + np.abs(mean) > 0), least, 1.0)
             mean, z = np.where(shaped, mean, 0.0), np.repeat(HERMITE_NODES[:, None], self.size, 1)
             slopes = self._slopes(z, mean, std)[1:, :, part]
             values, labels = self._values(z, mean, std), [self.labels[k] for k in part]
@@ -124,9 +123,8 @@ class Nataf(JointDistribution):
             return u
         z = u.copy()
         # Not a matrix product: its rounding depends on the batch, and a point must map to one x.
-        z[..., self._correlated] = np.einsum(
-            "...j,ij->...i", u[..., self._correlated], copula.factor
-        )
+        own = self._correlated
+        z[..., own] = np.einsum("...j,ij->...i", u[..., own], copula.factor)
         return z
 
     def marginal_values(self, z: Array, p: Array) -> Array:

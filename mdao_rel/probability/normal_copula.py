@@ -10,9 +10,8 @@ from mdao_rel.errors import InputError
 _POWERS = np.arange(1, 49)
 HERMITE_NODES, _WEIGHTS = hermite_e.hermegauss(64)
 # Takes values at the nodes to the coefficients of orthonormal Hermite polynomials.
-_BASIS = hermite_e.hermevander(HERMITE_NODES, _POWERS[-1])[:, 1:] / np.sqrt(
-    special.factorial(_POWERS)
-)
+_NORMS = np.sqrt(special.factorial(_POWERS))
+_BASIS = hermite_e.hermevander(HERMITE_NODES, _POWERS[-1])[:, 1:] / _NORMS
 _PROJECTION = _BASIS.T * _WEIGHTS / _WEIGHTS.sum()
 # A matrix that is this close to a valid one, entry by entry, was valid before it was rounded.
 _ROUNDING = 1e-4

@@ -9,11 +9,10 @@ from mdao_rel.results.comparison import Comparison
 from mdao_rel.results.results import FrozenDict, OptimizationResult
 
 Run = OptimizationResult | RecordedRun
+Folder = str | PathLike[str]
 
 
-def compare(
-    *runs: Run | str | PathLike[str] | Mapping[str, Run | str | PathLike[str]],
-) -> Comparison:
+def compare(*runs: Run | Folder | Mapping[str, Run | Folder]) -> Comparison:
     """Put results, recorded runs or their folders in one table. A dict gives them labels."""
     labelled: dict[str, Run] = {}
     for given in runs:
@@ -22,9 +21,8 @@ def compare(
                 label, run = label or str(run), load_run(run)
             if not isinstance(run, Run):
                 raise InputError(f"Only results and run folders can be compared, not {run!r}.")
-            label = label or (
-                run.path.name if isinstance(run, RecordedRun) else f"run {len(labelled) + 1}"
-            )
+            own = run.path.name if isinstance(run, RecordedRun) else f"run {len(labelled) + 1}"
+            label = label or own
             labelled[label + f" ({len(labelled) + 1})" * (label in labelled)] = run
     if not labelled:
         raise InputError("There is nothing to compare. Give results or run folders.")

@@ -65,11 +65,8 @@ class RecordedRun:
         count = len(self.iterations)
         if not count:
             raise InputError(f"{self.path} holds no iteration.")
-        wanted = (
-            range(count)
-            if numbers is None
-            else np.array([*numbers] if isinstance(numbers, Iterable) else [numbers]).tolist()
-        )
+        numbers = range(count) if numbers is None else numbers
+        wanted = np.array([*numbers] if isinstance(numbers, Iterable) else [numbers]).tolist()
         for number in wanted:
             if type(number) is not int or not -count <= number < count:
                 raise InputError(

@@ -77,9 +77,8 @@ def _differences(
                 gaps = np.nan_to_num(np.abs(today[~same] - recorded[~same]), nan=np.inf)
                 worst = np.flatnonzero(~same)[np.argmax(gaps)]
                 label = name if len(today) == 1 else f"{name}[{worst}]"
-                differences.append(
-                    Difference(number, label, float(recorded[worst]), float(today[worst]))
-                )
+                pair = float(recorded[worst]), float(today[worst])
+                differences.append(Difference(number, label, *pair))
     return tuple(differences)
 
 

@@ -12,6 +12,5 @@ def register() -> None:
 
 def _write(problem: Any) -> None:
     if hasattr(problem, "_report_html") and (page := problem._report_html()):
-        (problem.get_reports_dir(force=True) / "reliability.html").write_text(
-            page, encoding="utf-8"
-        )
+        folder = problem.get_reports_dir(force=True)
+        (folder / "reliability.html").write_text(page, encoding="utf-8")

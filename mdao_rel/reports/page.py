@@ -8,7 +8,7 @@ import numpy as np
 
 from mdao_rel.plots.plot import Plot, Series, Style
 from mdao_rel.results import sections
-from mdao_rel.results.markup import Html, figures, number, page, table, tag
+from mdao_rel.results.markup import Html, figures, number, page, section, table, tag
 from mdao_rel.results.sections import Data
 
 # For each iteration: the objective, the design by name, and the requirements' indices by name.
@@ -28,29 +28,23 @@ def _history_plots(history: History, definition: Data) -> Iterator[Plot]:
     label = about["name"] + f", {about['units']}" * bool(about.get("units"))
     yield Plot("Objective", axis, label, [Series(label, shown, objectives, style)])
     requirements = definition.get("requirements", {})
-    reserves = {
-        n: np.array([beta[n] for beta in indices]) - r["beta"] for n, r in requirements.items()
-    }
-    nearest = [n for n in sorted(reserves, key=lambda n: reserves[n][-1]) if reserves[n][-1] < 3]
+    slacks = {n: np.array([at[n] for at in indices]) - r["beta"] for n, r in requirements.items()}
+    nearest = [n for n in sorted(slacks, key=lambda n: slacks[n][-1]) if slacks[n][-1] < 3]
     if nearest:
-        series = [
-            Series(n, shown, np.clip(reserves[n], -6, 6), style) for n in nearest[: _MOST_LINES - 1]
-        ]
+        lines = nearest[: _MOST_LINES - 1]
+        series = [Series(name, shown, np.clip(slacks[name], -6, 6), style) for name in lines]
         series.append(Series("target", shown[[0, -1]], [0, 0], "dashed"))
-        yield Plot(
-            "Reliability as the driver saw it", axis, "β above its target (cut off at ±6)", series
-        )
+        label = "β above its target (cut off at ±6)"
+        yield Plot("Reliability as the driver saw it", axis, label, series)
     shares: dict[str, Any] = {}
     for name, variable in definition.get("design_vars", {}).items():
         values = np.array([np.ravel(design[name]) for design in designs])
         lower, upper = (np.array(variable[end], dtype=float) for end in ("lower", "upper"))
         with np.errstate(invalid="ignore", divide="ignore"):
-            shares |= dict(
-                zip(variable["labels"], (100 * (values - lower) / (upper - lower)).T, strict=True)
-            )
-    moved = sorted(
-        (n for n in shares if np.isfinite(shares[n]).all()), key=lambda n: -np.ptp(shares[n])
-    )
+            percent = 100 * (values - lower) / (upper - lower)
+            shares |= dict(zip(variable["labels"], percent.T, strict=True))
+    moved = [name for name, share in shares.items() if np.isfinite(share).all()]
+    moved.sort(key=lambda name: -np.ptp(shares[name]))
     if moved:
         title = "Design variables" + " that moved most" * (len(moved) > _MOST_LINES)
         series = [Series(n, shown, shares[n], style) for n in shares if n in moved[:_MOST_LINES]]
@@ -60,9 +54,7 @@ def _history_plots(history: History, definition: Data) -> Iterator[Plot]:
 def _history(history: History, definition: Data) -> Html:
     if len(history) < 2 or "objective" not in definition:
         return Html("")
-    return tag(
-        "section", tag("h2", "Iteration history"), figures(_history_plots(history, definition))
-    )
+    return section("Iteration history", figures(_history_plots(history, definition)))
 
 
 def _rounded(text: str) -> str:
@@ -81,32 +73,18 @@ def _assumptions(definition: Data) -> Html:
         ]
         for r in definition["random_vars"]
     ]
-    head = ["random variable", "law", "centred on", "units"]
+    head = ["random variable", "distribution", "centred on", "units"]
     head = [word * any(marginal[k] for marginal in marginals) for k, word in enumerate(head)]
-    pairs = (
-        [c["a"], c["b"], number(c["rho"])]
-        for c in definition.get("correlations", ())
-        if np.any(c["rho"])
-    )
-    limits = (
-        [n, f"{s['fails']} {number(s['limit'])}"]
-        for n, s in definition.get("limit_states", {}).items()
-    )
-    events = [
-        [n, r["event"][:600]]
-        for n, r in definition.get("requirements", {}).items()
-        if r["event"] != n
-    ]
-    return tag(
-        "section",
-        tag("h2", "Assumptions"),
-        table(head, marginals),
-        table(["correlation of", "with", ""], pairs),
-        table(["requirement", "fails when"], events),
-        tag(
-            "details", tag("summary", "Limits of the modes"), table(["mode", "fails at or"], limits)
-        ),
-    )
+    correlations = definition.get("correlations", ())
+    pairs = ([c["a"], c["b"], number(c["rho"])] for c in correlations if np.any(c["rho"]))
+    modes = definition.get("limit_states", {}).items()
+    limits = ([name, f"{mode['fails']} {number(mode['limit'])}"] for name, mode in modes)
+    requirements = definition.get("requirements", {}).items()
+    events = [[name, r["event"][:600]] for name, r in requirements if r["event"] != name]
+    folded = tag("summary", "Limits of the modes"), table(["mode", "fails at or"], limits)
+    random = table(head, marginals), table(["correlation of", "with", ""], pairs)
+    failure = table(["requirement", "fails when"], events), tag("details", *folded)
+    return section("Assumptions", *random, *failure)
 
 
 def _provenance(data: Data, links: Sequence[str]) -> Html:
@@ -122,14 +100,9 @@ def _provenance(data: Data, links: Sequence[str]) -> Html:
         "started": data.get("started"),
         "versions": data.get("versions"),
     }
-    return tag(
-        "section",
-        tag("h2", "How it was run"),
-        table(
-            [], ([name, number(value)] for name, value in rows.items() if value not in (None, {}))
-        ),
-        *(Html(f'<p><a href="{name}">{_LINKS[name]}</a></p>') for name in links),
-    )
+    known = ([name, number(value)] for name, value in rows.items() if value not in (None, {}))
+    anchors = (Html(f'<p><a href="{name}">{_LINKS[name]}</a></p>') for name in links)
+    return section("How it was run", table([], known), *anchors)
 
 
 def report_html(data: Data, history: History, name: str, links: Sequence[str] = ()) -> str:

@@ -40,6 +40,10 @@ def tag(name: str, *contents: Any, css: str = "") -> Html:
     return Html(f"<{name}{attribute}>{inside}</{name}>")
 
 
+def section(title: str, *contents: Any) -> Html:
+    return tag("section", tag("h2", title), *contents)
+
+
 def number(value: Any, form: str = ".6g") -> str:
     """A figure for a table. JSON has None for whatever is not finite."""
     if isinstance(value, list | tuple):
@@ -60,9 +64,8 @@ def table(head: Sequence[str], rows: Iterable[Sequence[Any]]) -> Html:
     shown, rest = tag("table", *top, *lines[:_MOST_ROWS]), lines[_MOST_ROWS:]
     if not rest:
         return shown
-    return tag(
-        "div", shown, tag("details", tag("summary", f"{len(rest)} more"), tag("table", *top, *rest))
-    )
+    folded = tag("details", tag("summary", f"{len(rest)} more"), tag("table", *top, *rest))
+    return tag("div", shown, folded)
 
 
 def gauge(share: float, *, filled: bool) -> Html:

@@ -7,9 +7,13 @@ import numpy as np
 from scipy import special
 
 from mdao_rel.plots.plot import plot_from
-from mdao_rel.results.markup import Html, figures, gauge, number, table, tag
+from mdao_rel.results.markup import Html, figures, gauge, number, section, table, tag
 
 Data = Mapping[str, Any]
+
+
+def _warnings(estimate: Data) -> list[str]:
+    return [*estimate["warnings"], *(estimate.get("sampled") or {}).get("warnings", ())]
 
 
 def verdict(data: Data) -> Html:
@@ -29,19 +33,12 @@ def verdict(data: Data) -> Html:
     if data.get("objective") is not None:
         name = f"{objective['name']} ({objective['sense']}d)" if objective else "Objective"
         line = f"{name}: {number(data['objective'], '.7g')} {objective.get('units') or ''}"
-    warned = sum(
-        len(e["warnings"]) + len((e.get("sampled") or {}).get("warnings", ())) for e in estimates
-    )
-    caution = {0: "", 1: " Read the warning below."}.get(
-        warned, f" Read the {warned} warnings below."
-    )
-    return tag(
-        "div",
-        tag("strong", head),
-        tag("div", line),
-        tag("div", data.get("message", ""), caution, css="note"),
-        css="verdict" if data["success"] else "verdict failed",
-    )
+    warned = sum(len(_warnings(estimate)) for estimate in estimates)
+    what = f"{warned} warnings" if warned > 1 else "warning"
+    caution = f" Read the {what} below." if warned else ""
+    note = tag("div", data.get("message", ""), caution, css="note")
+    css = "verdict" if data["success"] else "verdict failed"
+    return tag("div", tag("strong", head), tag("div", line), note, css=css)
 
 
 def _bound_state(x: float, lower: float, upper: float) -> str:
@@ -61,9 +58,8 @@ def _bound_state(x: float, lower: float, upper: float) -> str:
 def _against_bounds(values: Data, described: Data) -> Iterator[list[Any]]:
     for name, value in values.items():
         flat, about = np.array(value, dtype=float).ravel(), described.get(name, {})
-        labels = about.get("labels") or (
-            [name] if len(flat) == 1 else [f"{name}[{k}]" for k in range(len(flat))]
-        )
+        entries = [name] if len(flat) == 1 else [f"{name}[{k}]" for k in range(len(flat))]
+        labels = about.get("labels") or entries
         starts, lowers, uppers = (
             np.broadcast_to(np.array(about.get(key), dtype=float).ravel(), flat.shape)
             for key in ("start", "lower", "upper")
@@ -91,12 +87,9 @@ def design(data: Data) -> Html:
     definition = data.get("definition") or {}
     if not data.get("design"):
         return Html("")
-    return tag(
-        "section",
-        tag("h2", "Design"),
-        _bounds_table("variable", data["design"], definition.get("design_vars", {})),
-        _bounds_table("constraint", data.get("constraints", {}), definition.get("constraints", {})),
-    )
+    variables = _bounds_table("variable", data["design"], definition.get("design_vars", {}))
+    values, about = data.get("constraints", {}), definition.get("constraints", {})
+    return section("Design", variables, _bounds_table("constraint", values, about))
 
 
 def _probability(estimate: Data | None) -> str:
@@ -132,24 +125,16 @@ def requirements(data: Data) -> Html:
     rows = []
     for name, estimate in estimates.items():
         target, sampled = float(special.ndtr(-estimate["target_beta"])), estimate.get("sampled")
-        rows.append(
-            [
-                name,
-                f"{target:.3e}",
-                f"{estimate['target_beta']:.3f}",
-                _probability(estimate),
-                _index(estimate),
-                _probability(sampled),
-                _target_state(estimate, target, data["success"]),
-            ]
-        )
+        found = _probability(estimate), _index(estimate), _probability(sampled)
+        state = _target_state(estimate, target, data["success"])
+        rows.append([name, f"{target:.3e}", f"{estimate['target_beta']:.3f}", *found, state])
     head = ["failure event", "target pf", "target β", "first-order pf", "β", "sampled pf", ""]
     notes = [
         tag("div", tag("strong", f"{name}: "), warning, css="warning")
         for name, estimate in estimates.items()
-        for warning in [*estimate["warnings"], *(estimate.get("sampled") or {}).get("warnings", ())]
+        for warning in _warnings(estimate)
     ]
-    return tag("section", tag("h2", "Requirements"), table(head, rows), *notes)
+    return section("Requirements", table(head, rows), *notes)
 
 
 def largest(shares: Data, least: float = 0.001, most: int = 10) -> list[str]:
@@ -161,9 +146,8 @@ def largest(shares: Data, least: float = 0.001, most: int = 10) -> list[str]:
 def _likeliest_failure(estimate: Data) -> dict[str, float]:
     """The inputs at the design point of the leading mode, where one mode alone is a failure."""
     shares = estimate.get("importance", {})
-    points = [
-        p for p in estimate.get("design_points", ()) if p["beta"] >= (estimate["beta"] or 0) - 1e-3
-    ]
+    least = (estimate["beta"] or 0) - 1e-3
+    points = [point for point in estimate.get("design_points", ()) if point["beta"] >= least]
     if not points or len(points) < len(estimate["design_points"]):
         return {}
     leading = max(points, key=lambda point: shares.get(point["mode"], 0))
@@ -174,34 +158,26 @@ def _likeliest_failure(estimate: Data) -> dict[str, float]:
     }
 
 
+def _share(share: float) -> tuple[str, str]:
+    return f"{share:.1%}", gauge(share, filled=True)
+
+
 def drivers_of_risk(estimate: Data, units: Data) -> Html:
     """`units` are those of the model's random inputs, where they are known."""
     parts = []
     modes, variables = estimate.get("importance", {}), estimate.get("variable_importance", {})
     if len(modes) > 1:
-        rows: list[list[Any]] = [
-            [
-                name,
-                number(estimate["mode_beta"].get(name), ".3f"),
-                f"{modes[name]:.1%}",
-                gauge(modes[name], filled=True),
-            ]
-            for name in largest(modes)
-        ]
+        index = {name: number(estimate["mode_beta"].get(name), ".3f") for name in largest(modes)}
+        rows = [[name, beta, *_share(modes[name])] for name, beta in index.items()]
         rest = f"Modes that matter less: {len(modes) - len(rows)}." * (len(modes) > len(rows))
         head = ["mode", "β", "has failed in", "of the failures"]
         parts.append(tag("div", table(head, rows), tag("div", rest, css="note")))
     if variables:
         likeliest = _likeliest_failure(estimate)
-        rows = [
-            [
-                n,
-                f"{variables[n]:.1%}",
-                gauge(variables[n], filled=True),
-                f"{number(likeliest.get(n), '.5g')} {units.get(n.partition('[')[0]) or ''}".strip(),
-            ]
-            for n in largest(variables)
-        ]
+        rows = []
+        for name in largest(variables):
+            value, own = number(likeliest.get(name), ".5g"), units.get(name.partition("[")[0])
+            rows.append([name, *_share(variables[name]), f"{value} {own or ''}".strip()])
         head = ["random variable", "share", "of the variance", "at the likeliest failure"]
         width = 4 if likeliest else 3
         parts.append(table(head[:width], (row[:width] for row in rows)))
@@ -218,40 +194,29 @@ def risk(data: Data) -> Html:
         and (len(estimate["importance"]) > 1 or estimate["variable_importance"])
     }
     units = (data.get("definition") or {}).get("model_units", {})
-    blocks = [
-        tag("div", tag("h3", name), drivers_of_risk(estimate, units))
-        for name, estimate in near.items()
-    ]
+    blocks = [tag("div", tag("h3", name), drivers_of_risk(e, units)) for name, e in near.items()]
     if not blocks:
         return Html("")
-    return tag("section", tag("h2", "What drives the risk"), tag("div", *blocks, css="beside"))
+    return section("What drives the risk", tag("div", *blocks, css="beside"))
 
 
 def further_figures(data: Data) -> Html:
     values, plots = data.get("values", {}), data.get("plots", {})
     if not (values or plots):
         return Html("")
-    return tag(
-        "section",
-        tag("h2", "Further figures" if "design" in data else "Results"),
-        table([], ([name, number(value)] for name, value in values.items())),
-        figures(map(plot_from, plots.values())),
-    )
+    listed = table([], ([name, number(value)] for name, value in values.items()))
+    title = "Further figures" if "design" in data else "Results"
+    return section(title, listed, figures(map(plot_from, plots.values())))
 
 
 def result_html(data: Data) -> Html:
     """A result as tables, as a notebook shows it."""
-    return tag(
-        "div", verdict(data), design(data), requirements(data), risk(data), further_figures(data)
-    )
+    parts = verdict, design, requirements, risk, further_figures
+    return tag("div", *(part(data) for part in parts))
 
 
 def estimate_html(estimate: Data) -> Html:
-    rows = [
-        ["event", estimate["event"]],
-        ["method", estimate["method"]],
-        ["pf", _probability(estimate)],
-    ]
+    rows = [[key, estimate[key]] for key in ("event", "method")] + [["pf", _probability(estimate)]]
     rows += [["β", _index(estimate)], *([n, number(v)] for n, v in estimate["details"].items())]
     rows += [["model runs", estimate["evaluations"]], ["failed runs", estimate["failed_runs"]]]
     warnings = (tag("div", warning, css="warning") for warning in estimate["warnings"])

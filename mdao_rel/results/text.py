@@ -27,14 +27,8 @@ def table(rows: Sequence[Sequence[str]], indent: str = "") -> list[str]:
 def _drivers_of_risk(estimate: Any) -> list[str]:
     lines = []
     if len(estimate.importance) > 1:
-        rows = [
-            [
-                name,
-                f"{estimate.mode_beta[name]:.3f}" if name in estimate.mode_beta else "",
-                f"{estimate.importance[name]:.1%}",
-            ]
-            for name in _largest(estimate.importance)
-        ]
+        shares, index = estimate.importance, {n: f"{b:.3f}" for n, b in estimate.mode_beta.items()}
+        rows = [[name, index.get(name, ""), f"{shares[name]:.1%}"] for name in _largest(shares)]
         lines += table([["mode", "beta", "has failed when the system fails"], *rows], "  ")
         if rest := len(estimate.importance) - len(rows):
             lines.append(f"  and {rest} more that matter less")

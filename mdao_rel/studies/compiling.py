@@ -43,23 +43,17 @@ def compile_study(
         _check_complete(merged)
     given = {_design_name(study._model, n, merged.design_vars): n for n in design or {}}
     for name, variable in merged.design_vars.items():
-        selection = {
-            "indices": variable.indices,
-            "flat_indices": variable.flat_indices,
-            "is_integer": variable.is_integer,
-        }
+        selection = {n: getattr(variable, n) for n in ("indices", "flat_indices", "is_integer")}
         selection["span"] = _span(variable)
         uncertain._add_input(name, starts.get(name), variable.units, **selection)
         if design and name in given:
             value, path = design[given[name]], given[name]
             uncertain._add_input(path, value, variable.units, follows_indices=True, **selection)
+    limits = {n: c for n, c in merged.constraints.items() if c.name not in declared.statistics}
     uncertain._limit_states = _named_limit_states(
-        study._model,
-        events,
-        study._limit_states,
-        {n: c for n, c in merged.constraints.items() if c.name not in declared.statistics},
+        study._model, events, limits | study._limit_states
     )
-    require_plain_units(study, declared, uncertain._limit_states)
+    require_plain_units(study, declared, uncertain._limit_states.keys())
     responses = [*merged.objectives.values(), *merged.constraints.values()] if to_optimize else []
     named = {response.name for response in responses}
     merged.statistics = {n: s for n, s in declared.statistics.items() if n in named}
@@ -74,15 +68,12 @@ def compile_study(
             merged.design_vars[name] = replace(variable, indices=entries, flat_indices=True)
     if events or merged.statistics:
         bound.require_randomness()
-    resolved = [
-        replace(c, requirement=c.requirement._with_event(bound.modes.resolve)) for c in constraints
-    ]
+    resolve = bound.modes.resolve
+    resolved = [replace(c, requirement=c.requirement._with_event(resolve)) for c in constraints]
     if to_optimize:
         modes = {bound.modes.position[name] for c in resolved for name in c.requirement.modes}
-        rest = (
-            c if c.name in merged.statistics else _unnamed_part(bound, c, modes)
-            for c in merged.constraints.values()
-        )
+        own = merged.constraints.values()
+        rest = (c if c.name in merged.statistics else _unnamed_part(bound, c, modes) for c in own)
         merged.constraints = {constraint.label: constraint for constraint in rest if constraint}
     unused = [label for label in study._limit_states if label not in bound.modes.labels]
     return Compiled(bound, merged, resolved, unused)
@@ -92,9 +83,8 @@ def _span(variable: Declaration) -> tuple[float, float] | None:
     if variable.lower is None or variable.upper is None:
         return None
     label = f"A bound of {variable.name!r}"
-    lower, upper = (
-        as_numbers(end, label, allow_infinite=True) for end in (variable.lower, variable.upper)
-    )
+    ends = variable.lower, variable.upper
+    lower, upper = (as_numbers(end, label, allow_infinite=True) for end in ends)
     return float(lower.min()), float(upper.max())
 
 
@@ -122,21 +112,15 @@ def merged_declarations(model: Model, declared: Declarations) -> Declarations:
                 "Declare that source once, with indices if need be."
             )
     kept = {n: v for n, v in own.design_vars.items() if model.find_input(n)[0] not in replaced}
-    again = {
-        model.find_output(c.name)[0]
-        for c in declared.constraints.values()
-        if c.alias is None and c.name not in declared.statistics
-    }
+    outputs = [c for c in declared.constraints.values() if c.name not in declared.statistics]
+    again = {model.find_output(c.name)[0] for c in outputs if c.alias is None}
     constraints = {
         label: c
         for label, c in own.constraints.items()
         if label in declared.constraints or c.alias or model.find_output(c.name)[0] not in again
     }
-    return Declarations(
-        kept | declared.design_vars,
-        declared.objectives or own.objectives,
-        constraints | declared.constraints,
-    )
+    design_vars, objectives = kept | declared.design_vars, declared.objectives or own.objectives
+    return Declarations(design_vars, objectives, constraints | declared.constraints)
 
 
 def _check_complete(declarations: Declarations) -> None:
@@ -150,13 +134,10 @@ def _check_complete(declarations: Declarations) -> None:
 
 
 def _named_limit_states(
-    model: Model,
-    events: Sequence[Event],
-    limit_states: Mapping[str, Declaration],
-    constraints: Mapping[str, Declaration],
+    model: Model, events: Sequence[Event], known: Mapping[str, Declaration]
 ) -> dict[str, Declaration]:
     """The limit states and inequality constraints that the events name."""
-    known, named = {**constraints, **limit_states}, {}
+    named = {}
     for name in (name for event in events for name in event.names):
         label = label_in(as_declared(name, known, lambda n: model.find_output(n)[0]), known)
         if label is None:
@@ -192,11 +173,5 @@ def _unnamed_part(
         return constraint
     if not kept.any():
         return None
-    return replace(
-        constraint,
-        lower=lower[kept],
-        upper=upper[kept],
-        indices=entries[kept],
-        flat_indices=True,
-        scaling={},
-    )
+    picked = replace(constraint, indices=entries[kept], flat_indices=True, scaling={})
+    return replace(picked, lower=lower[kept], upper=upper[kept])

@@ -11,8 +11,9 @@ from mdao_rel.models.declarations import RandomDeclaration
 from mdao_rel.models.inputs import RandomInputs
 from mdao_rel.models.uncertain import UncertainModel
 from mdao_rel.results.results import as_json
+from mdao_rel.results.sections import Data
 from mdao_rel.studies.problem import StudyProblem
-from mdao_rel.variables import openmdao_name, plain
+from mdao_rel.variables import plain
 
 
 def _recorded(quantity: Quantity, variable: str) -> dict[str, Any]:
@@ -57,19 +58,14 @@ def described_random_vars(
     ]
 
 
-def define(
-    study: UncertainModel, problem: StudyProblem, settings: dict[str, Any]
-) -> dict[str, Any]:
+def define(study: UncertainModel, problem: StudyProblem, settings: Data) -> dict[str, Any]:
     """The definition of a problem that has been set up."""
     space, bound, group = problem._space, problem._bound, problem._group
     requirements = {}
     for r in problem._constraints.declared:
         variable, entry = group.index_output(r.name)
-        requirements[r.name] = {
-            "event": r.label,
-            "beta": r.beta,
-            "recorded": {"variable": f"reliability.{variable}", "entries": entry},
-        }
+        recorded = {"variable": f"reliability.{variable}", "entries": entry}
+        requirements[r.name] = {"event": r.label, "beta": r.beta, "recorded": recorded}
     modes = bound.modes
     definition: dict[str, Any] = as_json(
         {
@@ -83,7 +79,7 @@ def define(
                 v.declared.name: {
                     "start": v.read(bound.parameters.values),
                     "integer": v.declared.is_integer,
-                    **described(v, openmdao_name(v.variable.name)),
+                    **described(v, v.openmdao_name),
                 }
                 for v in space.variables
             },

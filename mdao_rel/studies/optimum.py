@@ -38,10 +38,7 @@ def joint_corrections(
     corrected, tolerance = {}, thresholds.JOINT_TOLERANCE
     for name, goal in goals.items():
         joint, separate = estimates[name].beta, state.points.indices()[name]
-        is_as_seen = (
-            abs(joint - separate) < tolerance
-            and abs(state.points.required[name] - goal) < tolerance
-        )
+        is_as_seen = max(abs(joint - separate), abs(state.points.required[name] - goal)) < tolerance
         is_costly = state.slack(name) < thresholds.ACTIVE_SLACK and joint > goal + tolerance
         if not is_as_seen and (joint < goal - tolerance or is_costly):
             corrected[name] = separate + float(np.clip(goal - joint, -1, 1))
@@ -67,9 +64,8 @@ def result_at(
         constraints={c.declared.label: c.read(responses) for c in space.constraints},
         method=method,
         cycles=state.driver_runs,
-        evaluations=evaluator.evaluations,
-        gradient_evaluations=evaluator.gradient_evaluations,
         failed_runs=evaluator.failed_runs,
+        **evaluator.counts,
     )
 
 

@@ -1,6 +1,5 @@
 """A study's OpenMDAO problem: its optimisation, the correction of its targets, and its result."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -11,7 +10,7 @@ import openmdao.api as om
 
 from mdao_rel import openmdao_internals as internals
 from mdao_rel.drivers.names import is_gradient_free
-from mdao_rel.errors import InputError, ReliabilityWarning
+from mdao_rel.errors import InputError, warn
 from mdao_rel.groups import thresholds
 from mdao_rel.groups.cycle import CycleState
 from mdao_rel.groups.design_space import DesignSpace
@@ -85,9 +84,8 @@ class StudyProblem(om.Problem):
         # Only gradients need the points themselves; an index is good to the square of this.
         tolerance = thresholds.FINEST_RADIUS if is_blind else 1e-4
         optimizes = bool(self.driver.supports["optimization"])
-        self._group.options.update(
-            {"free_targets": not is_blind, "tolerance": tolerance, "optimizes": optimizes}
-        )
+        options = {"free_targets": not is_blind, "tolerance": tolerance, "optimizes": optimizes}
+        self._group.options.update(options)
         return super().setup(*args, **kwargs)
 
     def run_driver(self, case_prefix: str | None = None, reset_iter_counts: bool = True) -> Any:
@@ -96,7 +94,7 @@ class StudyProblem(om.Problem):
             return super().run_driver(case_prefix, reset_iter_counts)
         result = self._solve(case_prefix)
         if not result.success:
-            warnings.warn(result.message, ReliabilityWarning, stacklevel=2)
+            warn(result.message, 2)
         return self.driver.result
 
     def _report_html(self) -> str | None:
@@ -119,9 +117,8 @@ class StudyProblem(om.Problem):
             optimize = partial(self._first_order_optimum, loop := self._loop(case_prefix))
             state, estimates = optimize(loop.start(self._in_use))
             if self._verification is not None and state.success:
-                state, estimates = verify(
-                    self._verification, self._bound, state, estimates, optimize
-                )
+                wanted = self._verification
+                state, estimates = verify(wanted, self._bound, state, estimates, optimize)
         evaluator.check_cache()
         if len(self._constraints):
             self._group.show(state.points, {name: found.beta for name, found in estimates.items()})
@@ -147,9 +144,10 @@ class StudyProblem(om.Problem):
                 finally:
                     evaluator.watch = lambda: None
             if state.success and (violated := self._added_violations()):
-                state = state.failed(
+                cause = (
                     f"The design violates {violated[0]!r}, which was added to the built problem."
                 )
+                state = state.failed(cause)
             estimates = estimates_at(self._bound, state)
             if not (state.success and (corrected := joint_corrections(state, estimates, goals))):
                 return state, estimates
@@ -163,9 +161,8 @@ class StudyProblem(om.Problem):
         values, violated = self.driver.get_constraint_values(driver_scaling=False), []
         for name, meta in self.model.get_constraints().items():
             for side, sign in (("lower", 1), ("upper", -1), ("equals", 1), ("equals", -1)):
-                if not (
-                    name in own or name.startswith("reliability:") or (end := meta[side]) is None
-                ):
+                is_own = name in own or name.startswith("reliability:")
+                if not is_own and (end := meta[side]) is not None:
                     scaler = 1.0 if meta["total_scaler"] is None else meta["total_scaler"]
                     size = np.where(np.abs(end) > 0, np.abs(end), 1 / np.abs(scaler))
                     violated += [name] * (not np.all(sign * (end - values[name]) <= 1e-4 * size))

@@ -1,6 +1,5 @@
 """The front door: declare a design problem under uncertainty, then optimise or analyse it."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from copy import copy
@@ -16,7 +15,7 @@ from scipy import special
 
 from mdao_rel.arrays import as_number, as_numbers
 from mdao_rel.drivers.names import driver_settings, make_driver
-from mdao_rel.errors import InputError, ReliabilityWarning, unknown_name
+from mdao_rel.errors import InputError, unknown_name, warn
 from mdao_rel.events.algebra import Event
 from mdao_rel.execution.resources import running
 from mdao_rel.groups.formulation import Formulation
@@ -78,9 +77,8 @@ class Study(UncertainModel):
         """
         self._model.find_input(name)
         scaling = _given(scaler=scaler, adder=adder, ref=ref, ref0=ref0)
-        declared = Declaration(
-            name, None, lower, upper, None, indices, flat_indices, units, scaling, integer
-        )
+        selection = indices, flat_indices, units
+        declared = Declaration(name, None, lower, upper, None, *selection, scaling, integer)
         _add(self._declared.design_vars, declared, "design variable")
         self._starts[name] = val
 
@@ -128,9 +126,8 @@ class Study(UncertainModel):
         if (equals is None) == (lower is None and upper is None):
             raise InputError(f"The constraint {name!r} needs either equals, or lower or upper.")
         scaling = _given(scaler=scaler, adder=adder, ref=ref, ref0=ref0)
-        declared = Declaration(
-            name, alias, lower, upper, equals, indices, flat_indices, units, scaling
-        )
+        selection = indices, flat_indices, units
+        declared = Declaration(name, alias, lower, upper, equals, *selection, scaling)
         _add(self._declared.constraints, declared, "constraint")
 
     def add_statistic(
@@ -184,8 +181,9 @@ class Study(UncertainModel):
             raise InputError(f"The requirement {name!r} needs either pf or beta, and not both.")
         if name in self._requirements:
             raise InputError(f"There is a requirement {name!r} already. Give this one a name.")
+        target = _index(pf, beta)
         self._requirements[name] = ReliabilityConstraint(
-            name, requirement, _index(pf, beta), str(requirement)
+            name, requirement, target, str(requirement)
         )
 
     def add_summary(self, summarize: Callable[[OptimizationResult], Mapping[str, Any]]) -> None:
@@ -205,9 +203,8 @@ class Study(UncertainModel):
     ) -> Compiled:
         """Bind the study to its model: to be optimised, or only for these `constraints`."""
         wanted = list(self._requirements.values()) if constraints is None else constraints
-        return compile_study(
-            self, self._declared, self._starts, wanted, to_optimize=constraints is None, **options
-        )
+        options["to_optimize"] = constraints is None
+        return compile_study(self, self._declared, self._starts, wanted, **options)
 
     def build_problem(
         self, method: str | Formulation = "single-loop", *, reports: Any = False
@@ -220,9 +217,8 @@ class Study(UncertainModel):
         each dot. `reports` are OpenMDAO's, among which `"reliability"` is this package's.
         """
         formulation, driver = find_formulation(method), make_driver("slsqp", 0)
-        problem = StudyProblem(
-            self._compile(), formulation, self._summaries, driver=driver, reports=reports
-        )
+        given = self._compile(), formulation, self._summaries
+        problem = StudyProblem(*given, driver=driver, reports=reports)
         problem._define = lambda: define(self, problem, {"method": formulation.name})
         return problem
 
@@ -263,28 +259,16 @@ class Study(UncertainModel):
             raise InputError(f"{next(iter(sampling))} has no use without verify=True.")
         chosen = make_driver(driver, seed, driver_options, self._own_driver)
         cov = 0.02 if verify_cov is None else verify_cov
-        verification = (
-            Verification(cov, seed, verify_runs, on_failure or "stop") if verify else None
-        )
+        on_failure = on_failure or "stop"
+        verification = Verification(cov, seed, verify_runs, on_failure) if verify else None
         folder = run_folder(record, overwrite)
         with running(executor, cache) as resources, working_folder(folder) as work_dir:
             compiled = self._compile(design=start, resources=resources)
-            problem = StudyProblem(
-                compiled,
-                formulation,
-                self._summaries,
-                driver=chosen,
-                reports=False,
-                work_dir=work_dir,
-            )
+            options = {"driver": chosen, "reports": False, "work_dir": work_dir}
+            problem = StudyProblem(compiled, formulation, self._summaries, **options)
             problem._verification = verification
-            settings = {
-                "method": formulation.name,
-                **driver_settings(driver, driver_options),
-                "seed": seed,
-                "verify": bool(verify),
-                **sampling,
-            }
+            settings = {"method": formulation.name, **driver_settings(driver, driver_options)}
+            settings |= {"seed": seed, "verify": bool(verify), **sampling}
             with recording(folder, problem, lambda: define(self, problem, settings)) as finish:
                 # First, so that a diagram that cannot be drawn does not cost a finished result.
                 if folder is not None and self._model._problem is not None:
@@ -292,7 +276,7 @@ class Study(UncertainModel):
                 result = problem._solve()
                 finish(result)
         if not result.success:
-            warnings.warn(result.message, ReliabilityWarning, stacklevel=2)
+            warn(result.message, 2)
         return result
 
     def adopt(self, design: Mapping[str, Any]) -> None:
@@ -323,9 +307,7 @@ class Study(UncertainModel):
         """
         if (pf is None) == (beta is None) or not np.asarray(beta if pf is None else pf).size:
             raise InputError("A sweep needs a list of targets, as either pf or beta.")
-        if requirement not in self._requirements and (
-            requirement is not None or not self._requirements
-        ):
+        if not self._requirements or requirement not in (None, *self._requirements):
             raise unknown_name("requirement", str(requirement), self._requirements)
         kind, targets = ("beta", beta) if pf is None else ("pf", pf)
         indices = {f"{kind} {t:g}": _index(**{kind: t}) for t in as_numbers(targets, kind).ravel()}
@@ -360,16 +342,14 @@ class Study(UncertainModel):
         with running(executor, cache) as resources:
             asked = ReliabilityConstraint(label, requirement, np.nan, label)
             bound, _, (resolved,), _ = self._compile([asked], design=design, resources=resources)
-            analysis = Analysis(
-                bound, bound.at(bound.parameters.values), resolved.requirement, label
-            )
+            at = bound.at(bound.parameters.values)
+            analysis = Analysis(bound, at, resolved.requirement, label)
             estimate = run(AnalysisProblem(analysis), **options)
             before = bound.evaluator.evaluations
             bound.evaluator.check_cache()
         repeated = bound.evaluator.evaluations - before
-        return (
-            replace(estimate, evaluations=estimate.evaluations + repeated) if repeated else estimate
-        )
+        spent = estimate.evaluations + repeated
+        return replace(estimate, evaluations=spent) if repeated else estimate
 
 
 def _index(pf: float | None = None, beta: float | None = None) -> float:

@@ -31,9 +31,8 @@ def run_sweep(
     series = [Series("", pf, met), Series("" if is_met.all() else "optimum", pf, met, "points")]
     if not is_met.all():
         series.append(Series("target not met", pf, np.where(is_met, np.nan, cost), "points"))
-    plot = Plot(
-        "What reliability costs", "target probability of failure", "objective", series, log_x=True
-    )
+    axes = "target probability of failure", "objective"
+    plot = Plot("What reliability costs", *axes, series, log_x=True)
     comparison = Comparison(FrozenDict(results), plot)
     if folder is not None:
         comparison.save(folder.path / "sweep.html")

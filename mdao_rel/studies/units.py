@@ -1,6 +1,6 @@
 """Refuses numbers that were given without units where a model's declarations offer two."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable, Set
 
 import numpy as np
 
@@ -10,9 +10,7 @@ from mdao_rel.models.uncertain import UncertainModel
 from mdao_rel.variables import Variable
 
 
-def require_plain_units(
-    study: UncertainModel, declared: Declarations, named: Collection[str]
-) -> None:
+def require_plain_units(study: UncertainModel, declared: Declarations, named: Set[str]) -> None:
     """A variable in cm that is optimised in m leaves a bare deviation or limit in doubt.
 
     `named` are the limit states that are in use.
@@ -20,11 +18,8 @@ def require_plain_units(
     model, own = study._model, study._model.declarations()
 
     inputs = [*own.design_vars.values(), *declared.design_vars.values()]
-    bare = [
-        (chance.name, not chance.is_centred or "cov" not in chance.parameters)
-        for chance in study._random
-        if chance.units is None
-    ]
+    random = [chance for chance in study._random if chance.units is None]
+    bare = [(own.name, not own.is_centred or "cov" not in own.parameters) for own in random]
     bare += [(v.name, _is_bounded(v)) for v in declared.design_vars.values() if v.units is None]
     for name, scale_matters in bare:
         key, state, units = model.find_input(name)

@@ -71,9 +71,8 @@ def verify(
     history: dict[str, list[tuple[float, float]]] = {r.name: [] for r in requirements}
     for round_ in range(_MOST_ROUNDS):
         sampled: dict[str, Estimate] = {}
-        for cov in sorted(
-            {max(_ROUGH_COV * (round_ == 0), options.cov), options.cov}, reverse=True
-        ):
+        first = max(_ROUGH_COV * (round_ == 0), options.cov)
+        for cov in sorted({first, options.cov}, reverse=True):
             sampled = {r.name: sample(r, cov) for r in requirements}
             off = [r for r in requirements if _is_off(r, sampled[r.name], state.slack(r.name))]
             if off:
@@ -101,9 +100,7 @@ def _is_off(requirement: ReliabilityConstraint, sampled: Estimate, slack: float)
     """Whether the target is below the confidence interval, or above it at a cost to the design."""
     assert sampled.interval is not None
     (low, high), target = sampled.interval, special.ndtr(-requirement.beta)
-    return bool(
-        low > target or (high < target and slack < thresholds.ACTIVE_SLACK and np.isfinite(slack))
-    )
+    return bool(low > target or (high < target and -np.inf < slack < thresholds.ACTIVE_SLACK))
 
 
 def _corrected(target: float, history: list[tuple[float, float]]) -> float:
@@ -129,13 +126,9 @@ def _verdict(
     cov: float,
 ) -> CycleState:
     """Success, unless an estimate is too rough to tell whether its target is met."""
-    unsure = [
-        repr(r.name)
-        for r in requirements
-        if (interval := sampled[r.name].interval)
-        and interval[1] > special.ndtr(-r.beta)
-        and not (sampled[r.name].cov or 0) <= 1.5 * cov
-    ]
+    rough = [r for r in requirements if not (sampled[r.name].cov or 0) <= 1.5 * cov]
+    limits = {r.name: max(sampled[r.name].interval or [0]) / special.ndtr(-r.beta) for r in rough}
+    unsure = [repr(name) for name, share in limits.items() if share > 1]
     if unsure:
         message = (
             f"The design meets its targets to first order, but sampling of {', '.join(unsure)} "

@@ -3,7 +3,6 @@
 import os
 import re
 import unicodedata
-import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
@@ -12,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from mdao_rel.arrays import Array
-from mdao_rel.errors import InputError, ReliabilityWarning, unknown_name
+from mdao_rel.errors import InputError, unknown_name, warn
 from mdao_rel.tables.grids import Cell, Grid, Percentage, Row, Unusable, read_grids, too_many_rows
 from mdao_rel.tables.headers import Header, best_header, holds_number, key
 from mdao_rel.tables.numbers import POWERS, NotANumber, decimal_marks, parse_number, range_ends
@@ -348,4 +347,4 @@ def _warn_of_guess(table: Table) -> None:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, ReliabilityWarning, stacklevel=4)
+    warn(message, 4)

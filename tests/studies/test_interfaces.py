@@ -93,9 +93,36 @@ def test_a_requirement_is_verified_recorded_and_driven_without_gradients():
 @pytest.mark.parametrize("method", ["cascade", "all-in-one"])
 def test_a_requirement_in_a_hierarchy(method):
     (study, area), hierarchy = two_cases(), mr.Hierarchy()
-    hierarchy.add_element("top", mr.Study(lambda mass: {"f": mass}))
+    (top := mr.Study(lambda mass: {"f": mass})).add_objective("f")
+    hierarchy.add_element("top", top)
     hierarchy.add_element("part", study, parent="top", responses="mass")
     assert hierarchy.optimize(method).design["part.area"] == pytest.approx(area, rel=1e-3)
+
+
+@pytest.mark.parametrize("method", ["cascade", "all-in-one"])
+def test_a_joint_distribution_in_an_element(method):
+    part = mr.Study(lambda b, h: {"cost": b + h, "depth": b + 2 * h, "ratio": b - h})
+    for name in "bh":
+        part.add_design_var(name, val=6.0, lower=1, upper=9)
+    part.add_random_var(["b", "h"], SharedError(0.1))
+    part.add_objective("cost")
+    part.add_constraint("ratio", lower=0)
+    top, hierarchy = mr.Study(lambda depth, load: {"g": depth - load}), mr.Hierarchy()
+    top.add_random_var("load", mr.Normal(9, 0.4))
+    top.add_limit_state("g", lower=0)
+    top.add_reliability_constraint("g", beta=3)
+    hierarchy.add_element("top", top)
+    hierarchy.add_element("part", part, parent="top", responses="depth")
+    assert hierarchy.optimize(method).objective == pytest.approx(7, rel=1e-3)
+
+
+def test_a_joint_distribution_takes_no_further_correlation():
+    study = mr.Study(lambda a, b: {"g": 120 - a - b})
+    study.add_random_var(["a", "b"], Gusty())
+    study.add_limit_state("g", lower=0)
+    study.set_correlation("a", "b", 0.2)
+    with pytest.raises(mr.InputError, match="'a' has a joint distribution"):
+        study.analyze("g")
 
 
 def test_a_formulation_solves_a_hierarchy_all_in_one():
@@ -110,13 +137,20 @@ class Optimist(LinearIndex):
         return frozen | {"intercept": frozen["intercept"] + 1 + np.sin(1e3 * points.parameters[0])}
 
 
+class Pessimist(LinearIndex):
+    def freeze(self, points):
+        frozen = super().freeze(points)
+        return frozen | {"intercept": frozen["intercept"] - 0.5}
+
+
 class Circular(Optimist):
     def fallback(self):
         return self
 
 
 def test_a_wrong_formulation_falls_back_or_fails_but_passes_no_wrong_design():
-    assert bar_study().optimize(Optimist()).design["area"] == pytest.approx(bar_area(), rel=1e-4)
+    for wrong in (Optimist(), Pessimist()):
+        assert bar_study().optimize(wrong).design["area"] == pytest.approx(bar_area(), rel=1e-4)
     with pytest.warns(mr.ReliabilityWarning):
         assert not bar_study().optimize(Circular()).success
 
@@ -131,9 +165,11 @@ def test_a_formulations_run_is_replayed_by_object_or_by_entry_point(tmp_path, mo
     (metadata := tmp_path / "site" / "acme-1.0.dist-info").mkdir(parents=True)
     (metadata / "METADATA").write_text("Metadata-Version: 2.1\nName: acme\nVersion: 1.0\n")
     points = "[mdao_rel.formulations]\nlinear-index = outsiders:LinearIndex\n"
+    points += "fixed = outsiders:FixedPoint\n"
     (metadata / "entry_points.txt").write_text(points)
     monkeypatch.syspath_prepend(metadata.parent)
     assert run.replay(study) == ()
+    assert study.optimize("fixed").method == "fixed"
     assert run.restart(study).design["area"] == pytest.approx(bar_area(), rel=1e-4)
 
 
@@ -149,9 +185,9 @@ class Overloaded(ModelWrapper):
         return self.inner.run({**inputs, "load": inputs["load"] + 30}, outputs)
 
 
-def test_a_wrapped_model_has_its_own_runs_in_a_shared_cache():
+def test_wrapped_models_have_their_own_runs_in_a_shared_cache():
     inner = mr.FunctionModel(bar)
-    plain = bar_study(inner).analyze("margin", cache="runs.db")
+    plain = bar_study(ModelWrapper(inner, "plain")).analyze("margin", cache="runs.db")
     wrapped = bar_study(Overloaded(inner, "overloaded")).analyze("margin", cache="runs.db")
     assert plain.beta == pytest.approx(bar_index(8), abs=1e-4)
     assert wrapped.beta == pytest.approx(110 / np.hypot(24, 20), abs=1e-4)

@@ -85,9 +85,8 @@ class MeritComp(om.ExplicitComponent):
 
     def compute(self, inputs: Any, outputs: Any) -> None:
         distance = self._distance(inputs)
-        outputs["merit"] = distance @ (
-            self.options["slope"] + self.options["weight"] * distance / 2
-        )
+        slope, weight = self.options["slope"], self.options["weight"]
+        outputs["merit"] = distance @ (slope + weight * distance / 2)
 
     def compute_partials(self, inputs: Any, partials: Any) -> None:
         slopes = self.options["slope"] + self.options["weight"] * self._distance(inputs)

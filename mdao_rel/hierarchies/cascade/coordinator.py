@@ -9,6 +9,7 @@ import numpy as np
 
 from mdao_rel.arrays import Array
 from mdao_rel.errors import ConvergenceError
+from mdao_rel.groups.optimality import WIDER_BOUNDS
 from mdao_rel.hierarchies.cascade.consensus import Consensus
 from mdao_rel.hierarchies.cascade.correlation import Correlations, leans_on_correlation
 from mdao_rel.hierarchies.cascade.elements import End, Tree, naming
@@ -62,11 +63,7 @@ class Coordinator:
     """
 
     def __init__(
-        self,
-        tree: Tree,
-        correlations: Correlations,
-        starts: Mapping[str, Array],
-        setting: Setting,
+        self, tree: Tree, correlations: Correlations, starts: Mapping[str, Array], setting: Setting
     ) -> None:
         self._tree, self._correlations, self._setting = tree, correlations, setting
         self.gaps = Gaps(tree)
@@ -106,16 +103,12 @@ class Coordinator:
 
     def objective(self) -> float:
         weights = self._tree.objective_weights().items()
-        return sum(
-            (self.solvers[n].objective() + offset) * factor for n, (factor, offset) in weights
-        )
+        return sum((self.solvers[n].objective() + shift) * factor for n, (factor, shift) in weights)
 
     def _measure(self) -> None:
         """Take the scales of the gaps and of the objective from the present design."""
         self.gaps.measure(self.solvers)
-        worth = sum(
-            abs(s) * self.solvers[name].objective_influence() for name, s in self._senses.items()
-        )
+        worth = sum(abs(s) * self.solvers[n].objective_influence() for n, s in self._senses.items())
         size = abs(self.objective())
         first = self._first_worth = self._first_worth or worth or size or 1.0
         # The gradient vanishes at an optimum that no constraint holds.
@@ -191,10 +184,8 @@ class Coordinator:
 
     def _note(self, gaps: Array) -> Cycle:
         """Add a cycle to the history. `weight * gap` is how far the leaders are from stationary."""
-        consensus, noise = (
-            self._consensus,
-            max(s.state.points.noise() for s in self.solvers.values()),
-        )
+        consensus = self._consensus
+        noise = max(solver.state.noise() for solver in self.solvers.values())
         sizes = np.abs(gaps) / self.gaps.tolerances(noise)
         forces = np.abs(consensus.multipliers) + 0.1 * self._share / self.gaps.scales
         unbalanced = np.abs(consensus.weights * gaps) / (max(1e-3, noise**0.5) * forces)
@@ -223,9 +214,8 @@ class Coordinator:
         if self._shortfalls(_FINAL_SLACK):
             self._strictness = max(0.3 * self._strictness, 0.01)
             return False
-        corrected = [
-            s for s in self.solvers.values() if s.needs_alpha_terms() or self._setting.corrects(s)
-        ]
+        corrects = self._setting.corrects
+        corrected = [s for s in self.solvers.values() if s.needs_alpha_terms() or corrects(s)]
         return not corrected
 
     def _settle(self) -> bool:
@@ -273,10 +263,8 @@ class Coordinator:
     def _why_hopeless(self, shortfalls: list[str], settled: int) -> str:
         """Why more cycles are of no use, if so. `shortfalls` are those that have lasted."""
         if shortfalls and len(self.history) >= 2 * _STUCK_CYCLES:
-            return (
-                f"No design was found that meets the targets: {'; '.join(shortfalls)}. Widen the "
-                "bounds, lower the target or the scatter, or start from a safer design."
-            )
+            missed = "; ".join(shortfalls)
+            return f"No design was found that meets the targets: {missed}. {WIDER_BOUNDS}"
         if settled >= 3 * _PATIENCE:
             return (
                 f"The design may not be the best: the driver of {self._unproven[0]!r} stops "

@@ -36,10 +36,8 @@ class CarriedInputs(RandomInputs):
     def at(self, p: Array) -> IsoprobabilisticTransform:
         carried = p[self.parameters.slices[PARAMETER]]
         if not np.array_equal(carried, self._carried):
-            pairs, own = (
-                dict(zip(map(tuple, self.pairs.tolist()), carried, strict=True)),
-                self.marginals,
-            )
+            own = self.marginals
+            pairs = dict(zip(map(tuple, self.pairs.tolist()), carried, strict=True))
             self.marginals = Nataf(own.marginals, own.correlations | pairs, self.labels)
             self._map = replace(self._map, distribution=self._with_joints(self.marginals))
             self._carried = carried.copy()
@@ -64,9 +62,8 @@ class Correlations:
             for given, (child, _) in element.received.items():
                 rows[_places(element, given)] = support[child].any(axis=0)
             is_received = self._sources[name] < 0
-            linked = (rows @ np.abs(self._matrix) @ rows.T > 0) & (
-                is_received | is_received[:, None]
-            )
+            linked = rows @ np.abs(self._matrix) @ rows.T > 0
+            linked &= is_received | is_received[:, None]
             pairs = np.argwhere(np.triu(linked, 1))
             if len(pairs) and (len(element.constraints) or element.space.declarations.statistics):
                 element.space.extend_inputs(CarriedInputs(element.bound.inputs, pairs))
@@ -166,9 +163,8 @@ def _source_correlations(tree: Tree, sources: dict[str, Indices], count: int) ->
     matrix, is_known = np.eye(count), np.zeros((count, count), dtype=bool)
     for name, element in tree.elements.items():
         inputs, is_own = element.bound.inputs, sources[name] >= 0
-        mixed = inputs.marginals.correlate(
-            np.eye(inputs.size), inputs.at(inputs.parameters.values).q
-        )
+        q = inputs.at(inputs.parameters.values).q
+        mixed = inputs.marginals.correlate(np.eye(inputs.size), q)
         own, block = (mixed.T @ mixed)[is_own][:, is_own], np.ix_(*[sources[name][is_own]] * 2)
         for pair in np.argwhere(is_known[block] & (np.abs(matrix[block] - own) > 1e-3)):
             a, b = (inputs.labels[k] for k in np.flatnonzero(is_own)[pair])

@@ -54,12 +54,8 @@ class Element:
     def add_analysis(self, group: om.Group) -> ReliabilityGroup:
         """Add the components that give the element's responses and reliability to a group."""
         # Without free targets, the layout suits every driver.
-        reliability = ReliabilityGroup(
-            model=self.bound,
-            constraints=self.constraints,
-            free_targets=False,
-            prefix=f"{self.name}:",
-        )
+        reliability = ReliabilityGroup(model=self.bound, constraints=self.constraints)
+        reliability.options.update({"free_targets": False, "prefix": f"{self.name}:"})
         FORMULATION._lay_out(reliability)
         if len(self.constraints):
             parameters = [openmdao_name(name) for name in self.bound.parameters.slices]
@@ -112,9 +108,8 @@ def parameter_end(element: Element, name: str, entries: Indices, shared: Variabl
     parameters = element.bound.parameters
     units, flat = parameters.variables[name].units, np.ravel(entries)
     places = element.space.response_count + parameters.positions(name, flat)
-    return End(
-        element.name, openmdao_name(name), units, flat, places, *shared.conversion_from(units)
-    )
+    factor, offset = shared.conversion_from(units)
+    return End(element.name, openmdao_name(name), units, flat, places, factor, offset)
 
 
 def response_end(element: Element, name: str) -> End:

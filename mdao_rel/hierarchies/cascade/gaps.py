@@ -24,9 +24,10 @@ class Gaps:
         self._couplings = tree.couplings
         self.layout = Layout(coupling.variable for coupling in tree.couplings)
         self._parts = list(self.layout.slices.values())
+        self._pairs = list(zip(tree.couplings, self._parts, strict=True))
         self.ends: dict[str, list[tuple[End, slice]]] = {name: [] for name in tree.elements}
         self.signs, self.is_std = np.ones(self.layout.size), np.zeros(self.layout.size, bool)
-        for coupling, part in zip(tree.couplings, self._parts, strict=True):
+        for coupling, part in self._pairs:
             for end in (coupling.target, coupling.response):
                 self.ends[end.element].append((end, part))
             self.signs[part] = (-1) ** tree.elements[coupling.target.element].depth
@@ -52,13 +53,8 @@ class Gaps:
         """From the bottom up, scale each gap and its target by how far the child can move it."""
         for name, solver in solvers.items():
             with naming(name):
-                solver.rescale(
-                    [
-                        (coupling.target, self.scales[part])
-                        for coupling, part in zip(self._couplings, self._parts, strict=True)
-                        if coupling.target.element == name and coupling.kind != "link"
-                    ]
-                )
+                own = [(c, p) for c, p in self._pairs if c.target.element == name]
+                solver.rescale([(c.target, self.scales[p]) for c, p in own if c.kind != "link"])
                 for k, coupling in enumerate(self._couplings):
                     if coupling.response.element == name:
                         self._measure_one(k, solver, solvers)
@@ -82,9 +78,8 @@ class Gaps:
             std = child.value(self._couplings[k + 1].response) if has_std else child.deviations(end)
             self._deviations[part] = std
             # A response may start where its gradient vanishes, or be out of the child's hands.
-            influence = np.maximum(
-                child.influence(end), np.maximum(std, 1e-3 * np.abs(child.value(end)))
-            )
+            least = np.maximum(std, 1e-3 * np.abs(child.value(end)))
+            influence = np.maximum(child.influence(end), least)
         influence = np.maximum(influence, 1e-3 * self._first_scales[part])
         self.scales[part] = np.where(influence > 0, influence, 1.0)
 
@@ -95,7 +90,7 @@ class Gaps:
     def stiffness(self, solvers: Solvers, least_force: float) -> Array:
         """How hard each child resists a change of its response, with its own children behind it."""
         stiffness = np.zeros(self.layout.size)
-        pairs = list(zip(self._couplings, self._parts, strict=True))
+        pairs = self._pairs
         for name, solver in solvers.items():
             own = [(c, part) for c, part in pairs if c.response.element == name]
             below = [(c.target, stiffness[part]) for c, part in pairs if c.target.element == name]
@@ -113,7 +108,7 @@ class Gaps:
         return stiffness
 
     def tolerances(self, noise: float) -> Array:
-        """`blur` is the noise of the models, as an error in an index."""
+        """`noise` is that of the models, as an error in an index."""
         by_deviation = _OF_DEVIATION * self._deviations * np.where(self.is_std, 0.4, 1.0)
         by_deviation[self._deviations <= 1e-9 * self.scales] = np.inf
         tolerances = np.clip(by_deviation, 1e-8 * self.scales, _OF_SCALE * self.scales)
@@ -121,9 +116,7 @@ class Gaps:
 
     def describe(self, place: int, solvers: Solvers) -> str:
         """A sentence on one open gap."""
-        coupling = next(
-            c for c, p in zip(self._couplings, self._parts, strict=True) if place < p.stop
-        )
+        coupling = next(coupling for coupling, part in self._pairs if place < part.stop)
         target, response = (side[place] for side in self.sides(solvers))
         return (
             f"The gap {self.layout.label(place)!r} stays open: {coupling.target.element!r} asks "

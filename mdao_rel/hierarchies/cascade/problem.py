@@ -8,7 +8,6 @@ import openmdao.api as om
 
 from mdao_rel import openmdao_internals as internals
 from mdao_rel.arrays import Array
-from mdao_rel.groups.design_space import declared_bounds
 from mdao_rel.hierarchies.cascade.components import GapsComp
 from mdao_rel.hierarchies.cascade.coordinator import Coordinator, Setting
 from mdao_rel.hierarchies.cascade.correlation import Correlations
@@ -32,12 +31,9 @@ class ElementGroup(om.Group):
         for quantity in element.space.variables:
             variable = quantity.variable
             is_target = variable.name.removesuffix(":std") in element.received
-            name = openmdao_name(variable.name)
-            own["targets" if is_target else "design"].add_output(
-                name, np.atleast_1d(variable.value), units=variable.units
-            )
-            bounds = declared_bounds(quantity, quantity.lower, quantity.upper)
-            self.add_design_var(name, **bounds, **quantity.selection)
+            name, comp = quantity.openmdao_name, own["targets" if is_target else "design"]
+            comp.add_output(name, np.atleast_1d(variable.value), units=variable.units)
+            self.add_design_var(name, **quantity.bounds, **quantity.selection)
         for name, copy in element.copies.items():
             own["targets"].add_output(name, copy.value.ravel(), units=copy.units)
             self.add_design_var(name)
@@ -110,13 +106,10 @@ class CascadeDriver(internals.DriverBase):
         self.message = ""
 
     def _start(self, element: Element) -> Array:
-        parameters, problem = element.bound.parameters, self.problem
-        return parameters.join(
-            {
-                name: problem.get_val(f"{element.name}.{openmdao_name(name)}", variable.units)
-                for name, variable in parameters.variables.items()
-            }
-        )
+        parameters, read = element.bound.parameters, self.problem.get_val
+        paths = {name: f"{element.name}.{openmdao_name(name)}" for name in parameters.slices}
+        variables = parameters.variables.items()
+        return parameters.join({name: read(paths[name], v.units) for name, v in variables})
 
     def run(self) -> Any:
         self.result.reset()

@@ -28,9 +28,8 @@ _NO_GAIN = 2e-6
 
 
 def _subproblem(element: Element, ends: Sequence[End], work_dir: str) -> "ElementProblem":
-    problem = om.Problem(
-        driver=element.driver, reports=False, work_dir=work_dir, group_by_pre_opt_post=False
-    )
+    problem = om.Problem(reports=False, work_dir=work_dir, group_by_pre_opt_post=False)
+    problem.driver = element.driver
     model, space = problem.model, element.space
     step, promoted = space.step_comp()
     model.add_subsystem("step", step, promotes_outputs=promoted)
@@ -38,10 +37,7 @@ def _subproblem(element: Element, ends: Sequence[End], work_dir: str) -> "Elemen
     objective = space.objective
     sources = [(space.output_name(objective), objective.entries.ravel(), objective.variable.units)]
     sources += [(end.source, end.entries, end.units) for end in ends]
-    terms = Layout(
-        Variable(f"term_{k}", np.zeros(len(entries)), units)
-        for k, (_, entries, units) in enumerate(sources)
-    )
+    terms = Layout(Variable(f"term_{k}", np.zeros(len(s[1])), s[2]) for k, s in enumerate(sources))
     zeros = dict.fromkeys(("centre", "slope", "weight"), np.zeros(terms.size))
     model.add_subsystem("merit", MeritComp(terms=terms, **zeros))
     for name, (source, entries, _) in zip(terms.variables, sources, strict=True):
@@ -121,17 +117,14 @@ class ElementSolver(Loop):
         assert end.places is not None
         return self.space.influence(self.design, end.places) * abs(end.factor)
 
-    def compliance(
-        self, held: Sequence[tuple[End, Array]], least_force: float
-    ) -> tuple[float, Array]:
+    def compliance(self, held: Sequence[tuple[End, Array]], floor: float) -> tuple[float, Array]:
         """The element's force, and how far that would move each quantity with some ends held."""
-        force = self.space.force(self.design, least_force)
+        force = self.space.force(self.design, floor)
         places = [np.zeros(0, dtype=np.intp), *(np.asarray(end.places) for end, _ in held)]
         weights = [np.zeros(0), *(weight * end.factor**2 / force for end, weight in held)]
         slacks = self.state.points.slacks()
-        return force, self.space.give(
-            self.design, slacks, np.concatenate(places), np.concatenate(weights)
-        )
+        springs = np.concatenate(places), np.concatenate(weights)
+        return force, self.space.give(self.design, slacks, *springs)
 
     def deviations(self, end: End) -> Array:
         """The deviations of an end that is a random design variable, and else zeros."""
@@ -181,7 +174,7 @@ class ElementSolver(Loop):
         self._zoom(is_first)
         if isinstance(driver := self.driven.problem.driver, SlsqpDriver):
             driver.forget_curvature()  # it was learnt in another basis
-        noise = max(0.03 * state.points.noise(), _SEARCH_NOISE * self._searches)
+        noise = max(0.03 * state.noise(), _SEARCH_NOISE * self._searches)
         precision = max(float(np.clip(self._accuracy / force, *_PRECISIONS)), noise)
         points = tracking.planned(state.points, at_means=is_first)
         return replace(state, points=points, precision=precision)
@@ -207,9 +200,8 @@ class ElementSolver(Loop):
 
     def shortfalls(self, tolerance: float) -> list[str]:
         """A phrase for each requirement missed by over `tolerance`, and for each constraint."""
-        return [
-            f"in {self.element.name!r}, {p}" for p in self.judge.shortfalls(self.state, tolerance)
-        ]
+        phrases = self.judge.shortfalls(self.state, tolerance)
+        return [f"in {self.element.name!r}, {phrase}" for phrase in phrases]
 
     def imbalance(self) -> float:
         """How far the last merit's optimality conditions are from holding, in tolerances."""
@@ -217,7 +209,7 @@ class ElementSolver(Loop):
         if state.formulation._differentiates_alpha:
             for name, term in alpha_terms(state, np.inf).items():
                 slacks[name] = slacks[name][0], slacks[name][1] + term
-        enough = max(_NO_GAIN * (10 if self._searches else 1), state.points.noise())
+        enough = max(_NO_GAIN * (10 if self._searches else 1), state.noise())
         return self.judge.gain(state, slacks) / enough
 
     def move_to(self, p: Array) -> None:

@@ -1,6 +1,6 @@
 """An element's design problem: its own, plus the penalties on its gaps."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,13 +8,7 @@ import openmdao.api as om
 from scipy import linalg
 
 from mdao_rel.arrays import Array, Indices
-from mdao_rel.groups.design_space import (
-    DesignSpace,
-    Quantity,
-    Slack,
-    declared_bounds,
-    resolve_quantity,
-)
+from mdao_rel.groups.design_space import DesignSpace, Quantity, Slacks, resolve_quantity
 from mdao_rel.hierarchies.cascade.components import MeritComp, StepComp
 from mdao_rel.methods.form.cutting_planes import least_distance
 from mdao_rel.models.bound import BoundModel
@@ -60,9 +54,8 @@ class ElementSpace(DesignSpace):
         self.sense *= has_objective
         for name in deviations:
             variable, start = bound.parameters.variables[name], bound.parameters.slices[name].start
-            self.variables.append(
-                resolve_quantity(Declaration(name, lower=0.0), variable, start, None)
-            )
+            deviation = Declaration(name, lower=0.0)
+            self.variables.append(resolve_quantity(deviation, variable, start, None))
         self._gather_bounds()
         self.objective_place = self.objective.places
         self.response_count = bound.outputs.size + self.responses._layout.size
@@ -88,11 +81,7 @@ class ElementSpace(DesignSpace):
         labelled = {self._label(q): q.declared.name for q in (self.objective, *self.constraints)}
         plain = [name for name in self._passed if name not in self.declarations.statistics]
         self.responses.add_to(group, labelled | {f"{name}:mean": name for name in plain})
-        for constraint in self.constraints:
-            bounds = declared_bounds(constraint, constraint.lower, constraint.upper)
-            if constraint.declared.equals is not None:
-                bounds = {"equals": bounds["lower"]}
-            group.add_constraint(self.output_name(constraint), **bounds, **constraint.selection)
+        self._declare_constraints(group)
 
     def linearized(self, design: Design) -> tuple[Array, Array]:
         """The responses followed by the parameters, and their derivatives to the design."""
@@ -161,16 +150,14 @@ class ElementSpace(DesignSpace):
         self._basis = self._round_basis(springs)
         self._objective_scale, self._magnification = force, 1.0
 
-    def give(
-        self, design: Design, slacks: Mapping[str, Slack], held: Indices, weights: Array
-    ) -> Array:
-        """As `reach` for all quantities, against active constraints and springs on those `held`."""
+    def give(self, design: Design, slacks: Slacks, held: Indices, weights: Array) -> Array:
+        """The `influence` on all quantities, with active constraints and springs on `held`."""
         jacobian = self.linearized(design)[1] * self.scales
         normals, room = self._linearized(design, slacks)
         springs = np.sqrt(weights)[:, None] * jacobian[held], _WALL * normals[room < 1e-3]
         return np.linalg.norm(jacobian @ self._round_basis(np.vstack(springs)), axis=1)
 
-    def expected_step(self, design: Design, slacks: Mapping[str, Slack]) -> float:
+    def expected_step(self, design: Design, slacks: Slacks) -> float:
         """The length of the step to the optimum of the linearised problem; one if it has none."""
         normals, room = self._linearized(design, slacks)
         normals = normals @ self._basis

@@ -78,21 +78,14 @@ def confirm_design_points(
     design points in few variables, and guarantees nothing in many.
     """
     origin = at_origin(limit_state)
-    near = {
-        m: plan
-        for m, plan in plans.items()
-        if plan.starts or not origin[m].beta > plan.screening_index
-    }
+    near = {m: p for m, p in plans.items() if p.starts or not origin[m].beta > p.screening_index}
     found = {mode: [origin[mode]] for mode in plans} | _search(limit_state, near)
     nearest = min((points[0] for points in found.values()), key=_probe_priority)
     radius = min(abs(nearest.beta), 6.0) + _BEYOND
     probes = snapped(radius * away_from(nearest.alpha * np.copysign(1, nearest.beta)))
     values = limit_state.values(probes)
-    doubted = [
-        mode
-        for mode in plans
-        if mode not in near and not _stays_far(origin[mode], probes, values[:, mode], plans[mode])
-    ]
+    far = [mode for mode in plans if mode not in near]
+    doubted = [m for m in far if not _stays_far(origin[m], probes, values[:, m], plans[m])]
     found |= _search(limit_state, _shared_plans(origin, doubted, plans))
     searched = [*near, *doubted]
     searches = [
@@ -114,10 +107,7 @@ def _search(
 ) -> dict[int, list[DesignPoint]]:
     origin = [np.zeros(limit_state.size)]
     starts = [(mode, start) for mode, plan in plans.items() for start in plan.starts or origin]
-    searches = [
-        find_design_point(Margin(limit_state, mode), start, plans[mode].tolerance)
-        for mode, start in starts
-    ]
+    searches = [find_design_point(Margin(limit_state, m), u, plans[m].tolerance) for m, u in starts]
     found: dict[int, list[DesignPoint]] = {mode: [] for mode in plans}
     for (mode, _), point in zip(starts, run_together(limit_state, searches), strict=True):
         found[mode].append(point)
@@ -139,12 +129,10 @@ def _stays_far(origin: DesignPoint, probes: Array, values: Array, plan: SearchPl
     deviation = np.abs(values - origin.value - probes @ origin.gradient)
     # A probe moves all variables a little, and so sees only a share of a bend in one of them.
     share = 1 / min(len(origin.u), 10)
-    bend = np.max(deviation, initial=0, where=~np.isnan(deviation)) / (
-        share * probes[0] @ probes[0]
-    )
-    return bool(
-        origin.value - plan.screening_index * origin.slope - bend * plan.screening_index**2 > 0
-    )
+    largest = np.max(deviation, initial=0, where=~np.isnan(deviation))
+    bend = largest / (share * probes[0] @ probes[0])
+    radius = plan.screening_index
+    return bool(origin.value - radius * origin.slope - bend * radius**2 > 0)
 
 
 def _shared_plans(
@@ -152,9 +140,8 @@ def _shared_plans(
 ) -> dict[int, SearchPlan]:
     if not modes:
         return {}
-    guesses = np.array(
-        [min(origin[m].beta, plans[m].screening_index + 1) * origin[m].alpha for m in modes]
-    )
+    radii = {m: min(origin[m].beta, plans[m].screening_index + 1) for m in modes}
+    guesses = np.array([radii[m] * origin[m].alpha for m in modes])
     shared = guesses[leaders(guesses, np.full(len(modes), _FAR_TOLERANCE))]
     return {m: SearchPlan([start], _FAR_TOLERANCE) for m, start in zip(modes, shared, strict=True)}
 

@@ -65,9 +65,7 @@ def descend_kink(
             support = tuple((weight / total, cut.u) for weight, cut in active)
             return DesignPoint(u, value, gradient, support=support)
         for place in places:
-            cut = DesignPoint(
-                place, (yield from margin.value(place)), (yield from margin.gradient(place))
-            )
+            cut = yield from margin.linearized(place)
             if not cut.slope > 0:
                 return None
             cuts = [*cuts[-(2 * len(u) + 8) :], cut]

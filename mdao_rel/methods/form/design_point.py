@@ -56,13 +56,8 @@ def find_design_point(
             if search.refutes(point):
                 point = replace(point, status=Status.STALLED)
             break
-    return replace(
-        point,
-        value=sign * point.value,
-        gradient=sign * point.gradient,
-        bend=search.shape.bend,
-        bulge=search.shape.bulge,
-    )
+    point = replace(point, value=sign * point.value, gradient=sign * point.gradient)
+    return replace(point, bend=search.shape.bend, bulge=search.shape.bulge)
 
 
 def crossing(
@@ -126,11 +121,8 @@ class _Descent:
     def _is_known(self, point: DesignPoint) -> bool:
         """Whether the search has come upon a known point, or its next step would."""
         foot = point.beta * point.alpha if point.slope else point.u
-        return any(
-            np.linalg.norm(point.u - other) < SAME_POINT
-            or np.linalg.norm(foot - other) < SAME_POINT / 3
-            for other in self._known
-        )
+        gaps = ((np.linalg.norm(point.u - u), np.linalg.norm(foot - u)) for u in self._known)
+        return any(own < SAME_POINT or ahead < SAME_POINT / 3 for own, ahead in gaps)
 
     def descend(self, start: Array, *, may_nudge: bool = True) -> Search[DesignPoint]:
         point = yield from self._linearize(start)
@@ -216,9 +208,8 @@ class _Descent:
         # Beyond what the slope at the origin accounts for, unless that slope itself leads far.
         expected = self._at_origin + scouts @ origin.gradient * (origin.beta > MAX_INDEX)
         promising = (values < expected - 0.01 * self._at_origin) & (values < self._at_origin)
-        order = np.lexsort(
-            (values, np.linalg.norm(scouts, axis=1).round(6) * (values <= 0), values > 0)
-        )
+        distances = np.linalg.norm(scouts, axis=1).round(6)
+        order = np.lexsort((values, distances * (values <= 0), values > 0))
         starts = [scouts[k] for k in order if promising[k] or values[k] <= 0][:3]
         if self._nearest_failure is None and origin.slope == 0:
             for scout in scouts[: len(directions)][np.isinf(values[: len(directions)])]:
@@ -237,9 +228,8 @@ class _Descent:
             return stalled
         is_near = abs(stalled.beta) < _SCOUT_RADII[-1]
         if np.isinf(values).all() or (np.isinf(values).any() and is_near):
-            raise self._margin.limit_state.failure(
-                f" before {self._margin.name!r} reached its limit"
-            )
+            margin = self._margin
+            raise margin.limit_state.failure(f" before {margin.name!r} reached its limit")
         return replace(stalled, status=Status.UNREACHABLE)
 
     def _approach_failed_run(self, broken: Array) -> Search[None]:

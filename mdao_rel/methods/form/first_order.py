@@ -48,11 +48,8 @@ class PlainFirstOrder:
 
 
 def is_single_mode(event: Event) -> bool:
-    return (
-        len(event.names) == 1
-        and bool(event.margin({event.names[0]: -1.0}) <= 0)
-        and bool(event.margin({event.names[0]: 1.0}) > 0)
-    )
+    failed, safe = (event.margin(dict.fromkeys(event.names, g)) for g in (-1.0, 1.0))
+    return len(event.names) == 1 and bool(failed <= 0 < safe)
 
 
 def screening_index(beta: float) -> float:

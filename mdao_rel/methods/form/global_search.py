@@ -66,11 +66,8 @@ def _all_points(margin: Margin, first: DesignPoint, within: float) -> Search[lis
 
 
 def _is_beside(point: DesignPoint, others: Sequence[Array]) -> bool:
-    return any(
-        np.linalg.norm(point.u - other) < 2 * SAME_POINT
-        and np.linalg.norm(other) < abs(point.beta) + _TOLERANCE
-        for other in others
-    )
+    beside = (other for other in others if np.linalg.norm(point.u - other) < 2 * SAME_POINT)
+    return any(np.linalg.norm(other) < abs(point.beta) + _TOLERANCE for other in beside)
 
 
 def find_regions(
@@ -150,9 +147,8 @@ def _next_lead(
     for centre in centres:
         expected = np.minimum(expected, 1 - scouts @ centre / max(float(centre @ centre), 1e-9))
     has_failed = (left <= 0) & (expected > 0.05)
-    is_lead = has_failed | (
-        (left > 0) & (left < np.minimum(0.6, np.minimum(expected, foreseen) - 0.3))
-    )
+    promising = np.minimum(0.6, np.minimum(expected, foreseen) - 0.3)
+    is_lead = has_failed | ((left > 0) & (left < promising))
     nearness = np.full(len(scouts), -1.0)
     for other in [*centres, *tried]:
         nearness = np.maximum(nearness, unit(scouts) @ unit(other))

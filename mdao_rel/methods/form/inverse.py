@@ -26,9 +26,7 @@ def find_performance_point(
     """
     origin = np.zeros(margin.limit_state.size)
     if abs(beta) < 1e-9:
-        return DesignPoint(
-            origin, (yield from margin.value(origin)), (yield from margin.gradient(origin))
-        )
+        return (yield from margin.linearized(origin))
     lowered = replace(margin, sign=float(np.sign(beta)))
     if alpha is None or not alpha.any():
         yield from margin.value(origin)
@@ -65,9 +63,8 @@ def _short_of_failed_runs(margin: Margin, wanted: Array) -> Search[DesignPoint]:
         if not np.isnan(value := (yield from margin.value(u))):
             gradient = yield from margin.gradient(u)
             if not np.isnan(gradient).any():
-                return DesignPoint(
-                    wanted, float(value + gradient @ (wanted - u)), gradient, support=((1.0, u),)
-                )
+                expected = float(value + gradient @ (wanted - u))
+                return DesignPoint(wanted, expected, gradient, support=((1.0, u),))
     raise margin.limit_state.failure(f" on the way to the target index of {margin.name!r}")
 
 

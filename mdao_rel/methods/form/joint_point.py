@@ -199,11 +199,10 @@ def linearized_jointly(limit_state: LimitStateFunction, linear: LinearizedEvent)
     if cut_sets_of(linear.event) is not None:
         return at_joint_points(limit_state, linear)
     origin = at_origin(limit_state)
-    is_curved = any(
-        abs(plane.bend) > 0.05 or not is_same_plane(plane, origin[mode])
-        for mode, plane in zip(linear.modes, linear.planes, strict=True)
-        if np.isfinite(plane.beta)
-    )
+    finite = [
+        (m, p) for m, p in zip(linear.modes, linear.planes, strict=True) if np.isfinite(p.beta)
+    ]
+    is_curved = any(abs(p.bend) > 0.05 or not is_same_plane(p, origin[m]) for m, p in finite)
     doubt = (
         "The event has a negation or too many cut sets, so its curved modes are taken at their "
         "own design points and not where they fail together. Check by sampling."

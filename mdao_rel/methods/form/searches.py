@@ -94,6 +94,9 @@ class Margin:
         found = yield Want.GRADIENTS, u[None]
         return self.sign * found[0, self.mode]
 
+    def linearized(self, u: Array) -> "Search[DesignPoint]":
+        return DesignPoint(u, (yield from self.value(u)), (yield from self.gradient(u)))
+
     def beta_noise(self, slope: float) -> float:
         """The margin's noise as a distance."""
         noise = float(self.limit_state.noise[self.mode])

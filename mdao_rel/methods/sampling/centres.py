@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -41,16 +43,9 @@ def find_centres(
         centres = _thinned(_linear_centres(runs, by_mode), least_index)
         if not runs.is_origin_safe():  # scouts would look for the safe side
             return centres
-        search = find_regions(
-            Margin(runs.margin, 0),
-            [],
-            _TOLERANCE,
-            patience=2,
-            within=within,
-            least_index=least_index,
-            explained=centres,
-            or_broken=True,
-        )
+        limits: dict[str, Any] = {"patience": 2, "within": within, "least_index": least_index}
+        margin = Margin(runs.margin, 0)
+        search = find_regions(margin, [], _TOLERANCE, explained=centres, or_broken=True, **limits)
         regions = run_together(runs.margin, [search])[0]
         found = [point.u for point in regions.points]
         centres = _thinned([*centres, *found, *regions.stalls, *regions.flanks], least_index)
@@ -72,12 +67,8 @@ def overlooked_centres(
     scales = runs.margin.scales
     centres = find_centres(runs, points, within, index)
     runs.margin.scales = scales  # those of the samples taken so far
-    return [
-        centre
-        for centre in centres
-        if all(np.linalg.norm(centre - other) > _SAME_REGION for other in known)
-        and special.ndtr(-np.linalg.norm(centre)) > 0.1 * runs.goal.cov * pf
-    ]
+    new = [c for c in centres if all(np.linalg.norm(c - u) > _SAME_REGION for u in known)]
+    return [c for c in new if special.ndtr(-np.linalg.norm(c)) > 0.1 * runs.goal.cov * pf]
 
 
 def _scale(plane: DesignPoint) -> float:
@@ -96,12 +87,8 @@ def _mode_points(
     rough = _linear_centres(runs, [[point] for point in found.values()])
     farthest = max(min(map(np.linalg.norm, rough), default=np.inf), least_index) + 2 * _WINDOW
     near = [mode for mode in modes if not farthest < origin[mode].beta < np.inf]
-    searches = [
-        find_design_point(
-            Margin(limit_state, mode), None, _TOLERANCE, check_saddle=False, look_around=False
-        )
-        for mode in near
-    ]
+    local = partial(find_design_point, check_saddle=False, look_around=False)
+    searches = [local(Margin(limit_state, mode), None, _TOLERANCE) for mode in near]
     found |= dict(zip(near, run_together(limit_state, searches), strict=True))
     return [[found[mode]] for mode in modes]
 

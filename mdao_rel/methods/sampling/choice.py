@@ -212,6 +212,5 @@ def _report(runs: Runs, outcome: _Outcome) -> Sampled:
             f"{estimator.hits:,} failures, where {goal.cov:g} was asked for. Allow more runs."
         )
     seen = None if is_bound else estimator
-    return Sampled(
-        outcome.method, pf, cov, interval, runs.failed, tuple(warnings), seen, runs.margin
-    )
+    doubts = tuple(warnings)
+    return Sampled(outcome.method, pf, cov, interval, runs.failed, doubts, seen, runs.margin)

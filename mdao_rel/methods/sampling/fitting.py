@@ -47,9 +47,8 @@ def refit(clusters: list[Cluster], u: Array, weights: Array, worth: float = 1.0)
         bell = _fit(cluster.guess, u, part * tempered, worth * part.sum(), worth)
         halves = _halves(bell, u, part * tempered, worth) if room > 0 and share > 0.03 else []
         room -= bool(halves)
-        fitted += [Cluster(half, half, share / 2) for half in halves] or [
-            Cluster(cluster.guess, bell, share)
-        ]
+        split = [Cluster(half, half, share / 2) for half in halves]
+        fitted += split or [Cluster(cluster.guess, bell, share)]
     heaviest = int(np.argmax(weights))
     if room > 0 and weights[heaviest] > max(0.04, 8 / count):
         point = u[heaviest]
@@ -78,11 +77,9 @@ def _fit(guess: Bell, u: Array, weights: Array, members: float, worth: float) ->
     along = weights @ (offsets @ bell.axis) ** 2
     across = (total_variance - along) / max(size - 1, 1)
     trust_across = count * size / (count * size + 4 * _PRIOR_SAMPLES)
-    bell = replace(
-        bell,
-        along=float(np.sqrt(trust * 1.1 * along + (1 - trust) * guess.along**2)),
-        across=float(np.sqrt(trust_across * across + (1 - trust_across) * guess.across**2)),
-    )
+    along = trust * 1.1 * along + (1 - trust) * guess.along**2
+    across = trust_across * across + (1 - trust_across) * guess.across**2
+    bell = replace(bell, along=float(np.sqrt(along)), across=float(np.sqrt(across)))
     if count < 2 * size:
         return bell
     whitened = bell.scaled(offsets, -1)

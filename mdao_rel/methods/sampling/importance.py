@@ -104,14 +104,12 @@ def importance_sampling(
     while count:
         batch = runs.run(mixture.draw(runs.rng, count))
         failures = batch[batch.margin <= 0]
-        estimator.add(
-            count, failures, np.exp(-mixture.log_ratio(failures.u) - np.log(estimator.unit))
-        )
+        log_weights = -mixture.log_ratio(failures.u) - np.log(estimator.unit)
+        estimator.add(count, failures, np.exp(log_weights))
         runs.check_failed_runs(estimator.broken_pf, estimator.pf)
         # The fewer the trials, the more room is left for regions that they have not met.
-        is_far_below = runs.goal.is_low_enough(
-            estimator.interval[1] * (1 + 1000 / estimator.trials)
-        )
+        at_most = estimator.interval[1] * (1 + 1000 / estimator.trials)
+        is_far_below = runs.goal.is_low_enough(at_most)
         if runs.goal.is_met(estimator) and (estimator.trials >= fewest or is_far_below):
             break
         if len(history.stages) < _MOST_FITS and history.u.size < 2 * runs.largest_batch * runs.size:

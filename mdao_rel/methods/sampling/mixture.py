@@ -74,12 +74,9 @@ class Bell:
     def broadened(self) -> "Bell":
         """A law that is nowhere narrower than this one, or than the standard one."""
         wide = self.stretches > 1
-        return replace(
-            replace(self, across=max(1.0, self.across)).swollen(),
-            along=max(1.0, self.along),
-            spikes=self.spikes[wide],
-            stretches=1.2 * self.stretches[wide],
-        )
+        swollen = replace(self, across=max(1.0, self.across)).swollen()
+        spikes, stretches = self.spikes[wide], 1.2 * self.stretches[wide]
+        return replace(swollen, along=max(1.0, self.along), spikes=spikes, stretches=stretches)
 
 
 class Mixture:

@@ -1,7 +1,6 @@
 """What a sampler is asked for, and the model runs that it may spend on that."""
 
 import time
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral
@@ -9,7 +8,7 @@ from numbers import Integral
 import numpy as np
 
 from mdao_rel.arrays import Array, as_number
-from mdao_rel.errors import ConvergenceError, InputError, ReliabilityWarning, unknown_name
+from mdao_rel.errors import ConvergenceError, InputError, unknown_name, warn
 from mdao_rel.events.algebra import Event
 from mdao_rel.methods.event_margin import EventMargin
 from mdao_rel.methods.limit_state import LimitStateFunction, LimitStateWrapper
@@ -120,11 +119,8 @@ class Runs:
     def check_failed_runs(self, broken_pf: float, pf: float) -> None:
         matters = broken_pf > _HARMLESS_SHARE * max(pf, self.goal.stop_below or 0.0)
         if matters and self.goal.on_failure == "stop":
-            raise ConvergenceError(
-                f"{self._limit_state.failure(' on a sample')} If a failed run means a failed "
-                "design, "
-                "pass on_failure='count'."
-            )
+            remedy = "If a failed run means a failed design, pass on_failure='count'."
+            raise ConvergenceError(f"{self._limit_state.failure(' on a sample')} {remedy}")
 
     def next_trials(
         self, estimator: RunningEstimator, *, growth: float, cost: float = 1.0, fewest: float = 0.0
@@ -142,12 +138,8 @@ class Runs:
         seconds = elapsed * more / max(self.spent, 1)
         if seconds > _LONG_SECONDS and elapsed > _TIMED_SECONDS and not self._has_announced:
             self._has_announced = True
-            warnings.warn(
-                f"Sampling may take {more:,.0f} more model runs, or about {seconds / 60:,.0f} "
-                "minutes. A larger cov or a smaller max_runs ends it sooner.",
-                ReliabilityWarning,
-                stacklevel=2,
-            )
+            cost = f"{more:,.0f} more model runs, or about {seconds / 60:,.0f} minutes"
+            warn(f"Sampling may take {cost}. A larger cov or a smaller max_runs ends it sooner.", 2)
 
     def show(self) -> None:
         fraction = self.spent / self._expected if self._expected else None

@@ -117,9 +117,8 @@ class Allocation:
         slopes = second * 6 * grown * (1 - grown) / (count * np.log(2))
         slopes += weights * self._factor_slope[terms, None]
         order = self._shuffle[terms] ^ np.arange(BLOCKS)
-        return Batch(
-            terms, plan, self._keys[terms], self._log_factor[terms], weights, slopes, order
-        )
+        keys, log_factors = self._keys[terms], self._log_factor[terms]
+        return Batch(terms, plan, keys, log_factors, weights, slopes, order)
 
 
 def _planned(

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import linprog
 from scipy.special import ndtr, owens_t
 
+from mdao_rel.arrays import Array
 from mdao_rel.errors import ConvergenceError, InputError, unknown_name
 from mdao_rel.events.algebra import Event
 from mdao_rel.events.vectors import event_vector, states
@@ -98,9 +99,8 @@ def pair_probabilities(beta: np.ndarray, correlation: np.ndarray) -> np.ndarray:
     p = ndtr(-beta)
     least, most = np.maximum(p[:, None] - ndtr(k), 0.0), np.minimum.outer(p, p)
     tied = np.abs(correlation) == 1
-    half = p[:, None] / 2 - owens_t(
-        h, (k - correlation * h) / (h * np.sqrt(np.where(tied, 1.0, 1 - correlation**2)))
-    )
+    root = np.sqrt(np.where(tied, 1.0, 1 - correlation**2))
+    half = p[:, None] / 2 - owens_t(h, (k - correlation * h) / (h * root))
     pairs = np.clip(half + half.T - 0.5 * (h * k < 0), least, most)
     return np.where(tied, np.where(correlation > 0, most, least), pairs)
 
@@ -115,10 +115,8 @@ def _boole(event: Event | str, beta: Mapping[str, float]) -> tuple[Bounds, Bound
         return Bounds(*parts[0, 1].tolist()), Bounds(*parts[0, 0].tolist())
     k, spare = event.threshold, len(parts) - event.threshold + 1
     (least_p, most_p), (least_q, most_q) = parts.transpose(1, 2, 0)
-    return (
-        Bounds(_least(k, least_p), _most(k, most_p)),
-        Bounds(_least(spare, least_q), _most(spare, most_q)),
-    )
+    failing = Bounds(_least(k, least_p), _most(k, most_p))
+    return failing, Bounds(_least(spare, least_q), _most(spare, most_q))
 
 
 def _most(k: int, p: np.ndarray) -> float:
@@ -133,9 +131,7 @@ def _least(k: int, p: np.ndarray) -> float:
     return float(max(((expected - (k - 1)) / np.arange(1, len(expected) + 1)).max(), 0.0))
 
 
-def _ditlevsen(
-    event: Event, names: tuple[str, ...], beta: np.ndarray, correlation: np.ndarray
-) -> Bounds:
+def _ditlevsen(event: Event, names: tuple[str, ...], beta: Array, correlation: Array) -> Bounds:
     cover = compiled(event, names).primes()
     if cover.longest != 1:
         raise InputError(
@@ -144,9 +140,8 @@ def _ditlevsen(
         )
     order = np.argsort(cover.signs * beta[cover.modes], kind="stable")
     modes, signs = cover.modes[order], cover.signs[order]
-    pairs = pair_probabilities(
-        signs * beta[modes], np.outer(signs, signs) * correlation[np.ix_(modes, modes)]
-    )
+    signed = np.outer(signs, signs) * correlation[np.ix_(modes, modes)]
+    pairs = pair_probabilities(signs * beta[modes], signed)
     single, earlier = pairs.diagonal(), np.tril(pairs, -1)
     lower = np.maximum(single - earlier.sum(axis=1), 0.0).sum()
     return Bounds(float(lower), float(min((single - earlier.max(axis=1)).sum(), 1.0)))
@@ -180,13 +175,9 @@ def _linear_program(
     scale = (counted * unit).max(initial=1e-300)
     extremes = []
     for sense in (1, -1):
-        result = linprog(
-            sense * counted * unit / scale,
-            A_ub=np.vstack([rows, -rows]),
-            b_ub=np.concatenate([np.ones(len(rows)), -least / most]),
-            bounds=(0, 1),
-            options={"presolve": False},
-        )
+        limits = np.vstack([rows, -rows]), np.concatenate([np.ones(len(rows)), -least / most])
+        cost = sense * counted * unit / scale
+        result = linprog(cost, *limits, bounds=(0, 1), options={"presolve": False})
         if not result.success:
             raise ConvergenceError(
                 f"The linear program for the bounds failed ({result.message}). Use method='boole'."

@@ -1,5 +1,7 @@
 """Common-factor (generalised Dunnett-Sobel) models of a correlation matrix."""
 
+from functools import partial
+
 import numpy as np
 from scipy.optimize import minimize
 
@@ -68,8 +70,7 @@ def least_squares_loadings(correlation: np.ndarray, count: int) -> np.ndarray:
     rng = np.random.default_rng(0)
     options = {"ftol": 1e-16, "gtol": 1e-11, "maxiter": 1000}
     starts = (start + spread * rng.normal(size=start.shape) for spread in (0.0, 0.1, 0.5, 1.0))
-    fits = (
-        minimize(objective, x.ravel(), jac=True, method="L-BFGS-B", options=options) for x in starts
-    )
-    best = loadings_of(min(fits, key=lambda fit: fit.fun).x)[0][:, :count]
+    fit = partial(minimize, objective, jac=True, method="L-BFGS-B", options=options)
+    fits = (fit(start.ravel()) for start in starts)
+    best = loadings_of(min(fits, key=lambda found: found.fun).x)[0][:, :count]
     return best @ np.linalg.svd(best, full_matrices=False)[2].T

@@ -73,12 +73,8 @@ def checked_problem(
             "beta must map each mode's name to its reliability index, as in {'a': 3.0, 'b': 3.5}."
         )
     names = tuple(beta)
-    return (
-        expanded(as_event(event), names),
-        names,
-        checked_indices(names, list(beta.values())),
-        checked_correlation(names, correlation),
-    )
+    whole, indices = expanded(as_event(event), names), checked_indices(names, [*beta.values()])
+    return whole, names, indices, checked_correlation(names, correlation)
 
 
 def checked_correlation(

@@ -75,9 +75,8 @@ class Draws:
         d_points = d_points - self._centre * weight
         d_centre = total * self._centre - self.points @ _t(weight)
         d_axes = self._steps @ _t(d_points)
-        d_slack, d_factor, d_untilt = self._sweep_back(
-            d_log_weight, self._untilt * weight + axes @ d_points
-        )
+        d_shift = self._untilt * weight + axes @ d_points
+        d_slack, d_factor, d_untilt = self._sweep_back(d_log_weight, d_shift)
         d_untilt += total * self._untilt + self._steps @ _t(weight)
 
         d_a, d_b = d_slack @ _t(self._start), -d_slack.sum(axis=2)
@@ -100,9 +99,8 @@ class Draws:
         d_axes *= self._in_use[..., None]
         turning = d_axes @ _t(axes)
         d_pivots = d_axes + (np.triu(turning - _t(turning), 1) - turning) @ axes
-        triangle = np.where(
-            self._in_use[..., None], self._factor[:, : self._rank], np.eye(self._rank)
-        )
+        square = self._factor[:, : self._rank]
+        triangle = np.where(self._in_use[..., None], square, np.eye(self._rank))
         d_a[:, : self._rank] += np.linalg.solve(_t(triangle), d_pivots)
         return d_a, d_b
 

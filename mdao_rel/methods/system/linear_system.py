@@ -102,9 +102,8 @@ class LinearSystem:
         # A mode outside the event has no loading, so only sampling sees its correlations.
         importance = unfitted.importance.copy()
         importance[used] = solution.importance[used]
-        return Solution(
-            solution.index, error, solution.d_beta, unfitted.d_directions, importance, notes
-        )
+        d_directions = unfitted.d_directions
+        return Solution(solution.index, error, solution.d_beta, d_directions, importance, notes)
 
     def given(self, mode: int, failed: bool) -> tuple["LinearSystem", np.ndarray]:
         """The margins when `mode` is at its limit and counted as stated, and their deviations."""

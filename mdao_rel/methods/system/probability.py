@@ -1,13 +1,12 @@
 """The probability of a system event, from its modes' indices and their correlation matrix."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mdao_rel.errors import ReliabilityWarning
+from mdao_rel.errors import warn
 from mdao_rel.events.algebra import Event
 from mdao_rel.methods.system.conditional import Conditioned
 from mdao_rel.methods.system.inputs import checked_problem, factorised
@@ -141,14 +140,11 @@ def system_probability(
     system = LinearSystem(event, names, indices, factorised(matrix)[0])
     solution = system.solve(method, PRECISE, full=True, exact=True)
     for message in solution.warnings:
-        warnings.warn(message, ReliabilityWarning, stacklevel=2)
+        warn(message, 2)
     d_pf = -np.exp(log_normal_density(solution.index)) * solution.d_beta
+    each = d_pf, np.clip(solution.importance, 0, 1)
+    slopes, shares = (dict(zip(names, values.tolist(), strict=True)) for values in each)
+    figures = solution.pf, solution.index, solution.pf_error
     return SystemProbability(
-        solution.pf,
-        solution.index,
-        solution.pf_error,
-        dict(zip(names, d_pf.tolist(), strict=True)),
-        dict(zip(names, np.clip(solution.importance, 0, 1).tolist(), strict=True)),
-        solution.warnings,
-        Conditioned(system, method),
+        *figures, slopes, shares, solution.warnings, Conditioned(system, method)
     )

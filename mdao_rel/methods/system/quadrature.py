@@ -112,9 +112,8 @@ def _grid(
             at = np.array(point)
             if point not in lines and at @ at < radius**2:
                 line = _Line(diagram, beta - loadings[:, 1:] @ at, loadings[:, 0], deviation)
-                lines[point] = line.integrate(radius, 1e-6)[0] * np.exp(
-                    log_normal_density(at).sum()
-                )
+                density = np.exp(log_normal_density(at).sum())
+                lines[point] = line.integrate(radius, 1e-6)[0] * density
         coarse, sums = sums, np.sum(list(lines.values()), axis=0) * step**others
         if coarse is not None:
             error = np.abs(sums - coarse)[np.argmin(sums[:2])]

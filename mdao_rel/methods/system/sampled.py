@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtri_exp
 
+from mdao_rel.arrays import Array
 from mdao_rel.events.diagram import Diagram
 from mdao_rel.methods.system.solution import Solution
 from mdao_rel.methods.system.union import Union, union_probability
@@ -49,12 +50,7 @@ def sampled_solution(
 
 
 def _estimate(
-    diagram: Diagram,
-    occurs: bool,
-    beta: np.ndarray,
-    directions: np.ndarray,
-    effort: int,
-    full: bool,
+    diagram: Diagram, occurs: bool, beta: Array, directions: Array, effort: int, full: bool
 ) -> Union:
     """Sample in the way that suits the event's form."""
     cover = diagram.paths(occurs)
@@ -82,6 +78,5 @@ def _as_index(union: Union, sign: float, directions: np.ndarray) -> Solution:
     slope = -sign / hazard(index) if np.isfinite(index) else 0.0
     radial = (union.d_directions * directions).sum(axis=1, keepdims=True)
     across = union.d_directions - radial * directions
-    return Solution(
-        float(sign * index), union.error, slope * union.d_beta, slope * across, union.failed
-    )
+    slopes = slope * union.d_beta, slope * across
+    return Solution(float(sign * index), union.error, *slopes, union.failed)

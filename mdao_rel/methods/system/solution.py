@@ -42,8 +42,5 @@ class Solution:
             )
         if self.error <= (_TOLERATED_ERROR if radius < 8 else 0.01 * radius**2):
             return self.notes
-        return (
-            *self.notes,
-            f"The system probability {self.pf:.3g} is uncertain by {self.pf_error:.1g}. "
-            "Check it by sampling, or simplify the event.",
-        )
+        doubt = f"The system probability {self.pf:.3g} is uncertain by {self.pf_error:.1g}."
+        return *self.notes, f"{doubt} Check it by sampling, or simplify the event."

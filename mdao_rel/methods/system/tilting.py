@@ -11,6 +11,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 from scipy.special import log_ndtr
 
+from mdao_rel.arrays import Array, Indices
 from mdao_rel.probability.distribution import hazard
 
 # A row with less deviation than this left over would make a steep integrand as a pivot.
@@ -70,9 +71,7 @@ def plan_terms(rows: np.ndarray, gram: np.ndarray, offsets: np.ndarray, dimensio
     return Plan(rows, rank, axis, scale, level, pull, np.minimum(log_guess, log_bound), log_bound)
 
 
-def smooth_guess(
-    rows: np.ndarray, gram: np.ndarray, offsets: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def smooth_guess(rows: Indices, gram: Array, offsets: Array) -> tuple[Array, Array]:
     """A rougher `log_guess` that no order affects, and the pull that gives its derivatives.
 
     It is stationary in the pull, so its derivatives are -pull_i to b_i, and pull_i pull_j / 2 to
@@ -86,9 +85,7 @@ def smooth_guess(
     return half_square + own.sum(axis=1), pull
 
 
-def pull_adjoint(
-    plan: Plan, products: np.ndarray, d_pull: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def pull_adjoint(plan: Plan, products: Array, d_pull: Array) -> tuple[Array, Array]:
     """Carry a derivative to `pull` back to the offsets and to `scale`, by the tilt's equations."""
     rate, excess, slope = _hazard_terms(plan.level)
     jacobian = _jacobian(products, plan.scale, slope)

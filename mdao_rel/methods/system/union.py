@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mdao_rel.arrays import Array
 from mdao_rel.events.cover import Cover
 from mdao_rel.methods.system.allocation import BLOCKS, PADDING, Allocation, Batch
 from mdao_rel.methods.system.intersection import Draws
@@ -45,9 +46,8 @@ def union_probability(
     """
     estimator = _Tally(cover, beta, directions, budget, full, by_literal)
     allocation, dimension = estimator.allocation, directions.shape[1]
-    uniforms, normals = sobol_points(
-        allocation.pool, min(estimator.sampled.longest, dimension), dimension
-    )
+    longest = min(estimator.sampled.longest, dimension)
+    uniforms, normals = sobol_points(allocation.pool, longest, dimension)
     for batch in allocation.batches():
         index = (batch.keys[:, None] ^ np.arange(batch.point_weights.shape[1])) % allocation.pool
         uniform = uniforms[index, : batch.plan.rank.max()]
@@ -61,8 +61,8 @@ class _Tally:
     def __init__(
         self,
         cover: Cover,
-        beta: np.ndarray,
-        directions: np.ndarray,
+        beta: Array,
+        directions: Array,
         budget: int,
         full: bool,
         by_literal: bool,
@@ -160,9 +160,7 @@ class _Tally:
                 d_excess += inside.adjoint(values)
         return parts, inside, d_excess
 
-    def _count_failed(
-        self, points: np.ndarray, parts: np.ndarray, inside: Membership | None
-    ) -> None:
+    def _count_failed(self, points: Array, parts: Array, inside: Membership | None) -> None:
         failed = self._directions @ points > self._beta[:, None]
         if inside is not None:
             holds = inside.holding().reshape(-1, parts.size)

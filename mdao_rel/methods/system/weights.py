@@ -36,11 +36,8 @@ class Shares:
         d_log_values = np.where(self._sums[-1] > _TINY, 2 * _FADE**2 * d_log_values, 0.0)
         d_weights = np.empty_like(self._weights)
         d_weights[-1] = 0.0
-        d_excess = np.multiply(
-            self._cover.gradient(self._weights[:-1], self._sums),
-            -d_log_values / (self._sums[-1] + _TINY),
-            out=d_weights[:-1],
-        )
+        d_sums = self._cover.gradient(self._weights[:-1], self._sums)
+        d_excess = np.multiply(d_sums, -d_log_values / (self._sums[-1] + _TINY), out=d_weights[:-1])
         d_weights[self._own] += d_log_values / (self._weights[self._own] + _TINY)
         d_excess *= self._excess
         d_excess /= self._denominators

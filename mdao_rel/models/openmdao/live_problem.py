@@ -77,9 +77,8 @@ class LiveProblem:
 
     def _present_solvers(self) -> list[Any]:
         systems = systems_of(self.problem).values()
-        return [
-            (s.nonlinear_solver, s.linear_solver, internals.approximates_totals(s)) for s in systems
-        ]
+        is_differenced = internals.approximates_totals
+        return [(s.nonlinear_solver, s.linear_solver, is_differenced(s)) for s in systems]
 
     @property
     def names(self) -> Names:
@@ -118,14 +117,9 @@ class LiveProblem:
         # What a setup has made anew, a new problem's setup will make for itself.
         changed = now.settings_since(first).keys()
         given = self._kept.keys() | now.settings_since(self._at_setup).keys()
-        given |= {
-            key for key in changed if now.systems[key.system] is first.systems.get(key.system)
-        }
-        settings = {
-            key: value
-            for key, value in now.settings.items()
-            if key in given or key.kind == "solver" or (key.kind == "option" and is_plain(value))
-        }
+        given |= {k for k in changed if now.systems[k.system] is first.systems.get(k.system)}
+        given |= {k for k, value in now.settings.items() if k.kind == "solver" or is_plain(value)}
+        settings = {key: value for key, value in now.settings.items() if key in given}
         return settings, internals.setup_arguments(self.problem)
 
     def _needs_setup(self, now: Snapshot) -> bool:
@@ -226,10 +220,8 @@ class LiveProblem:
         for _ in range(_MOST_PASSES):
             used = [deepcopy(f.problem.get_val(f.source)) for f in feedback]
             self.problem.model.run_solve_nonlinear()
-            changes = [
-                _change(old, f.problem.get_val(f.source))
-                for f, old in zip(feedback, used, strict=True)
-            ]
+            now = [own.problem.get_val(own.source) for own in feedback]
+            changes = list(map(_change, used, now))
             change, earlier = max(changes, default=0.0), latest
             if change <= _SETTLED or earlier <= change <= _NOISE:
                 return

@@ -2,7 +2,6 @@
 
 import threading
 import uuid
-import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
@@ -14,7 +13,7 @@ from openmdao.utils.mpi import MPI
 
 from mdao_rel import openmdao_internals as internals
 from mdao_rel.arrays import Indices
-from mdao_rel.errors import InputError, ReliabilityWarning
+from mdao_rel.errors import InputError, warn
 from mdao_rel.models.declarations import Declarations
 from mdao_rel.models.model import Derivatives, Model, Values
 from mdao_rel.models.openmdao import snapshot
@@ -133,26 +132,15 @@ class OpenMDAOModel(Model):
         edits, setup = home.edits()
         state = home.revision, tuple(home.latest.marks[key] for key in edits)
         if state != self._published:
-            self._published, self._recipe = (
-                state,
-                _Recipe(
-                    self._token,
-                    self._build,
-                    edits,
-                    home.latest.values,
-                    setup,
-                    snapshot.structure_of(self._problem),
-                    id(self._problem),
-                ),
-            )
+            structure, original = snapshot.structure_of(self._problem), id(self._problem)
+            given = self._token, self._build, edits, home.latest.values, setup
+            self._published, self._recipe = state, _Recipe(*given, structure, original)
 
     def check_names(self, inputs: Sequence[str], outputs: Sequence[str]) -> None:
         for feedback in self._home.unsettled(outputs)[:1]:
-            warnings.warn(
+            warn(
                 f"{feedback}, so each run passes through the model until that settles. Reorder "
-                "the components, as with auto_order, or give their loop a nonlinear solver.",
-                ReliabilityWarning,
-                stacklevel=2,
+                "the components, as with auto_order, or give their loop a nonlinear solver."
             )
 
     def declarations(self) -> Declarations:
@@ -173,9 +161,8 @@ class OpenMDAOModel(Model):
 
     def find_part(self, name: str) -> tuple[str, Indices] | None:
         view = self._home.names.view(name)
-        return (
-            None if view.entries is None else (self._home.names.promoted(view.source), view.entries)
-        )
+        whole = self._home.names.promoted(view.source)
+        return None if view.entries is None else (whole, view.entries)
 
     def _live(self) -> LiveProblem:
         if not callable(self._build) or threading.current_thread() is self._home_thread:
@@ -205,11 +192,8 @@ class _Copy(OpenMDAOModel):
     """The model in another process. It builds its problem when it first runs, in its folder."""
 
     def __init__(self, recipe: _Recipe, derivatives: Any, exchanges_files: bool) -> None:
-        self._build, self._home_thread, self._recipe = (
-            recipe.build,
-            None,
-            replace(recipe, original=0),
-        )
+        self._build, self._home_thread = recipe.build, None
+        self._recipe = replace(recipe, original=0)
         self.derivatives, self.exchanges_files = derivatives, exchanges_files
 
     @property

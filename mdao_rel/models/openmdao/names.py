@@ -12,6 +12,8 @@ from mdao_rel.errors import InputError, unknown_name
 from mdao_rel.models.declarations import Declaration, Declarations
 from mdao_rel.variables import Variable
 
+_DISCRETE = "is discrete. Of such variables only integer inputs will do."
+
 
 @dataclass(frozen=True, eq=False)
 class View:
@@ -80,17 +82,14 @@ class Names:
             entries = None
         if state.units is None or units is None:  # OpenMDAO then passes the numbers as they are
             return View(source, units or state.units, entries)
-        return View(
-            source, units, entries, *replace(state, units=units).conversion_from(state.units)
-        )
+        factor, offset = replace(state, units=units).conversion_from(state.units)
+        return View(source, units, entries, factor, offset)
 
     def _choices(self, kind: str) -> list[str]:
         """The promoted names of what can be set, or of what the model computes."""
-        names = [
-            self._promoted[name]
-            for name in [*self.source_of, *self.outputs]
-            if self.is_independent(self.source_of.get(name, name)) == (kind == "input")
-        ]
+        sources = self.source_of | {name: name for name in self.outputs}
+        wanted = (n for n, own in sources.items() if self.is_independent(own) == (kind == "input"))
+        names = [self._promoted[name] for name in wanted]
         return list(dict.fromkeys(names))
 
     def state(self, source: str) -> Variable:
@@ -99,10 +98,7 @@ class Names:
         if not meta["discrete"]:
             return Variable(source, value.astype(float), meta["units"])
         if value.dtype.kind not in "iu" or not self.is_independent(source):
-            raise InputError(
-                f"{self.promoted(source)!r} is discrete. Of such variables only integer inputs "
-                "will do."
-            )
+            raise InputError(f"{self.promoted(source)!r} {_DISCRETE}")
         return Variable(source, value.astype(float), is_integer=True)
 
     def input(self, name: str) -> tuple[str, Variable, str | None]:
@@ -124,9 +120,7 @@ class Names:
         view = self.view(name, "output")
         state = self.state(view.source)
         if state.is_integer:
-            raise InputError(
-                f"{name!r} is discrete. Of such variables only integer inputs will do."
-            )
+            raise InputError(f"{name!r} {_DISCRETE}")
         if view.is_like(self.view(view.source)):
             return view.source, state
         # All names that see a source alike get one key.

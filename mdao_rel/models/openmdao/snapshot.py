@@ -53,10 +53,9 @@ def is_plain(value: Any) -> bool:
 
 def systems_of(problem: om.Problem) -> dict[str, System]:
     """Every system by its path, those of nested problems too."""
+    models = [(prefix, nested.model) for prefix, nested in nested_problems(problem)]
     return {
-        prefix + system.pathname: system
-        for prefix, nested in nested_problems(problem)
-        for system in nested.model.system_iter(include_self=True)
+        at + s.pathname: s for at, model in models for s in model.system_iter(include_self=True)
     }
 
 
@@ -101,9 +100,8 @@ def outputs_of(problem: om.Problem) -> Iterator[Output]:
         fed: dict[str, list[str]] = {}
         for name in inputs:
             fed.setdefault(model.get_source(name), []).append(prefix + name)
-        for name, meta in model.get_io_metadata(
-            "output", ["units"], return_rel_names=False
-        ).items():
+        outputs = model.get_io_metadata("output", ["units"], return_rel_names=False)
+        for name, meta in outputs.items():
             labels = fed[name] if name.startswith("_auto_ivc.") else [prefix + name]
             yield Output(labels, nested, name, meta.get("units"), meta["discrete"])
 
@@ -129,26 +127,19 @@ class Snapshot:
         values = {label: (_held(o.value), o.units) for o in outputs for label in o.labels}
         pending = {path: fingerprint(internals.awaiting_setup(s)) for path, s in systems.items()}
         pending["model_options"] = fingerprint(problem.model_options)
-        return cls(
-            systems, settings, {key: fingerprint(v) for key, v in settings.items()}, values, pending
-        )
+        marks = {key: fingerprint(value) for key, value in settings.items()}
+        return cls(systems, settings, marks, values, pending)
 
     def settings_since(self, earlier: "Snapshot") -> dict[Setting, Any]:
         """The settings that have changed, with all options of any solver that is new."""
         changed = {key for key, mark in self.marks.items() if mark != earlier.marks.get(key)}
         new = {(key.system, (*key.slots, key.name)) for key in changed if key.kind == "solver"}
-        return {
-            key: value
-            for key, value in self.settings.items()
-            if key in changed or (key.system, key.slots[:1]) in new or key[:2] in new
-        }
+        changed |= {k for k in self.settings if (k.system, k.slots[:1]) in new or k[:2] in new}
+        return {key: value for key, value in self.settings.items() if key in changed}
 
     def values_since(self, earlier: "Snapshot") -> dict[str, tuple[Any, str | None]]:
-        return {
-            label: value
-            for label, value in self.values.items()
-            if fingerprint(value, 2) != fingerprint(earlier.values.get(label), 2)
-        }
+        before = {label: fingerprint(earlier.values.get(label), 2) for label in self.values}
+        return {label: v for label, v in self.values.items() if fingerprint(v, 2) != before[label]}
 
 
 def apply_settings(systems: Mapping[str, System], settings: Mapping[Setting, Any]) -> None:

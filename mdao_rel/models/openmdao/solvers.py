@@ -42,12 +42,10 @@ class SolverWatch:
                 if isinstance(system, om.SubmodelComp) and internals.runs_its_driver(system):
                     self._optimizers.append(system)
         # Gauss-Seidel drops a child's AnalysisError, and then finds that nothing has changed.
-        self._unheard = [
-            child
-            for system, around in self._solved.items()
-            if not any(map(_tests_residuals, [system, *around]))
-            for child in system.system_iter(recurse=False)
+        deaf = [
+            s for s, around in self._solved.items() if not any(map(_tests_residuals, [s, *around]))
         ]
+        self._unheard = [child for system in deaf for child in system.system_iter(recurse=False)]
         self._complaints: dict[System, str] = {}
         self._errors: dict[System, om.AnalysisError] = {}
 

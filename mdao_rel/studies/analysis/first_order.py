@@ -70,14 +70,12 @@ def design_points(analysis: Analysis, search: str) -> Points:
         return all_design_points(limit_state, modes, in_series=is_series(analysis.event))
 
     def screening_index(points: Sequence[searches.DesignPoint]) -> float:
-        return requirement._screening_index(
-            max(requirement._first_order(*planes_of(points)).beta, 0)
-        )
+        index = requirement._first_order(*planes_of(points)).beta
+        return requirement._screening_index(max(index, 0))
 
     def confirmed(farthest: float) -> Points:
-        return confirm_design_points(
-            limit_state, dict.fromkeys(modes, SearchPlan(screening_index=farthest))
-        )
+        plans = dict.fromkeys(modes, SearchPlan(screening_index=farthest))
+        return confirm_design_points(limit_state, plans)
 
     origin = at_origin(limit_state)
     first = screening_index([origin[mode] for mode in modes]) if len(modes) > 1 else np.inf
@@ -99,9 +97,8 @@ def require_finite(estimate: Estimate, points: Points) -> None:
 def nearest_estimate(analysis: Analysis, points: Points, is_confirmed: bool = True) -> Estimate:
     """The estimate from each mode's nearest design point."""
     requirement, planes = analysis.requirement, [points[mode][0] for mode in analysis.modes]
-    linear = LinearizedEvent(
-        analysis.event, np.array(analysis.modes), planes, index=requirement._first_order
-    )
+    modes, index = np.array(analysis.modes), requirement._first_order
+    linear = LinearizedEvent(analysis.event, modes, planes, index=index)
     if is_confirmed:
         linear = requirement._refined(analysis.limit_state, linear)
     return report(analysis, points, linear, is_confirmed=is_confirmed)
@@ -126,27 +123,18 @@ def report(
     counts_all: bool = False,
 ) -> Estimate:
     """The estimate for a linearised event. `counts_all` says that it holds every design point."""
-    bound, names, modes, found = (
-        analysis.bound,
-        analysis.event.names,
-        analysis.modes,
-        linear.solve(),
-    )
+    bound, names, modes = analysis.bound, analysis.event.names, analysis.modes
+    found = linear.solve()
     nearest = {name: points[mode][0] for name, mode in zip(names, modes, strict=True)}
     importance = linear.by_mode(found.importance, modes)
     warnings = [*bound.runs.differentiator.notes, *found.warnings, *linear.warnings]
     if not is_confirmed:
         warnings.append("The design points were not confirmed, so this figure may be far off.")
-    screened = [
-        name
-        for name, point in nearest.items()
-        if is_confirmed and point.status is searches.Status.ESTIMATED
-    ]
-    doubts = {
-        names[k]: _doubts(names[k], points[modes[k]], counts_all)
-        for k in np.argsort(-np.asarray(importance), kind="stable")
-        if importance[k] > 0.01 or len(modes) == 1
-    }
+    estimated = [name for name, p in nearest.items() if p.status is searches.Status.ESTIMATED]
+    screened = estimated if is_confirmed else []
+    ranked = np.argsort(-np.asarray(importance), kind="stable")
+    telling = [k for k in ranked if importance[k] > 0.01 or len(modes) == 1]
+    doubts = {names[k]: _doubts(names[k], points[modes[k]], counts_all) for k in telling}
     weights = found.dbeta_dbeta
     return Estimate(
         event=analysis.label,
@@ -165,8 +153,7 @@ def report(
         ),
         variable_importance=_variable_importance(analysis, linear.planes, weights),
         sensitivity=_sensitivity(analysis, linear, weights),
-        evaluations=bound.evaluator.evaluations,
-        gradient_evaluations=bound.evaluator.gradient_evaluations,
+        **bound.evaluator.counts,
     )
 
 

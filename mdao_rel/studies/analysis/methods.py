@@ -42,11 +42,8 @@ def _sampler(name: str) -> Method:
     return method
 
 
-METHODS: dict[str, Method] = {
-    "form": _form,
-    "sorm": _sorm,
-    **{name: _sampler(name) for name in sampling.METHODS},
-}
+METHODS: dict[str, Method] = {"form": _form, "sorm": _sorm}
+METHODS |= {name: _sampler(name) for name in sampling.METHODS}
 
 
 def find_method(given: str | Method, requirement: Requirement, options: dict[str, Any]) -> Method:
@@ -60,17 +57,14 @@ def find_method(given: str | Method, requirement: Requirement, options: dict[str
     else:
         raise unknown_name("method", given, [*METHODS, *added])
     name = getattr(given, "__name__", given)
-    is_general = given in sampling.METHODS or (
-        given == "form" and options.get("search") != "global"
-    )
+    is_local_form = given == "form" and options.get("search") != "global"
+    is_general = is_local_form or given in sampling.METHODS
     if not (is_general or isinstance(requirement, EventRequirement)):
         raise InputError(f"{requirement} is no event, so it takes local 'form' or sampling only.")
     parameters = list(inspect.signature(method).parameters.values())[1:]
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
         known = [parameter.name for parameter in parameters]
         for option in options.keys() - known:
-            raise InputError(
-                f"The method {name!r} has no option {option!r}. "
-                f"It takes {', '.join(known) or 'none'}."
-            )
+            offered = ", ".join(known) or "none"
+            raise InputError(f"The method {name!r} has no option {option!r}. It takes {offered}.")
     return method

@@ -1,6 +1,5 @@
 """The question that is put to a method of analysis."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -56,9 +55,8 @@ class AnalysisProblem:
             If a run fails.
         """
         limit_state = self._analysis.limit_state
-        values = limit_state.sample(np.atleast_2d(np.asarray(u, dtype=float)))[
-            :, self._analysis.modes
-        ]
+        points = np.atleast_2d(np.asarray(u, dtype=float))
+        values = limit_state.sample(points)[:, self._analysis.modes]
         if np.isnan(values).any():
             raise limit_state.failure(" on a sample")
         return values
@@ -103,21 +101,12 @@ class AnalysisProblem:
         goal = sampling.Goal(
             cov=cov, seed=seed, max_runs=runs, on_failure=on_failure, stop_below=stop_below
         )
-        found = sampling.sample(
-            limit_state, event, method, goal, lambda: evaluator.spent, self._points
-        )
-        shares: Sequence[float] = (
-            [] if found.estimator is None else found.estimator.importance.tolist()
-        )
-        return self.estimate(
-            found.method,
-            found.pf,
-            cov=found.cov,
-            interval=found.interval,
-            failed_runs=found.failed_runs,
-            warnings=found.warnings,
-            importance=dict(zip(event.names, shares, strict=False)),
-        )
+        given = limit_state, event, method, goal
+        found = sampling.sample(*given, lambda: evaluator.spent, self._points)
+        shares = [] if found.estimator is None else found.estimator.importance.tolist()
+        details = {n: getattr(found, n) for n in ("cov", "interval", "failed_runs", "warnings")}
+        importance = dict(zip(event.names, shares, strict=False))
+        return self.estimate(found.method, found.pf, importance=importance, **details)
 
     def estimate(self, method: str, pf: float, **details: Any) -> Estimate:
         """Make the result, with the event and the counts of runs filled in.
@@ -137,11 +126,5 @@ class AnalysisProblem:
             The result.
         """
         evaluator = self._analysis.bound.evaluator
-        return Estimate(
-            event=self._analysis.label,
-            method=method,
-            pf=float(pf),
-            evaluations=evaluator.evaluations,
-            gradient_evaluations=evaluator.gradient_evaluations,
-            **{"beta": float(-special.ndtri(pf)), **details},
-        )
+        details = {"beta": float(-special.ndtri(pf)), **evaluator.counts, **details}
+        return Estimate(event=self._analysis.label, method=method, pf=float(pf), **details)

@@ -38,11 +38,8 @@ def analyze_sorm(analysis: Analysis, formula: str | None, search: str) -> Estima
     limit_state, points = analysis.limit_state, design_points(analysis, search)
     linear = analysis.regions(points)
     first = linear.solve()
-    curved = [
-        k
-        for k, plane in enumerate(linear.planes)
-        if plane.status is Status.FOUND and first.importance[k] > _NEGLIGIBLE
-    ]
+    searched = [k for k, plane in enumerate(linear.planes) if plane.status is Status.FOUND]
+    curved = [k for k in searched if first.importance[k] > _NEGLIGIBLE]
     searches = [_fit(Margin(limit_state, linear.modes[k]), linear.planes[k]) for k in curved]
     fits = dict(zip(curved, run_together(limit_state, searches), strict=True))
     shapes = {k: paraboloid for k, (paraboloid, _) in fits.items()}
