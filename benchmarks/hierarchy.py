@@ -4,9 +4,9 @@ import sys
 import time
 
 import numpy as np
-from mdao_rel_cases import allocation, geometric
 
 import mdao_rel as mr
+from mdao_rel_cases import allocation, geometric
 
 
 def link(compliance):

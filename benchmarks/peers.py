@@ -1,4 +1,4 @@
-"""This package beside its peers, on the same problems in the same run.
+"""The package beside its peers, on the same problems in the same run.
 
 Every row is measured in a process of its own, so that its time and memory are its own.
 """

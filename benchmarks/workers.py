@@ -5,9 +5,8 @@ import resource
 import time
 from concurrent.futures import ProcessPoolExecutor
 
-from mdao_rel_cases import wing
-
 import mdao_rel as mr
+from mdao_rel_cases import wing
 
 WING_SAMPLES, ROUNDS = 100, 12
 DESIGN = {

@@ -16,7 +16,15 @@ class InputError(ReliabilityError, ValueError):
 
 
 class ConvergenceError(ReliabilityError, AnalysisError):
-    """A model run or a search gave no usable answer."""
+    """A model run or a search gave no usable answer.
+
+    Parameters
+    ----------
+    error : str
+        The message.
+    location, msginfo : optional
+        Where it arose, as for ``om.AnalysisError``.
+    """
 
 
 def model_failure(cause: str, doing: str = "") -> ConvergenceError:

@@ -26,8 +26,8 @@ def check_extension(extension: Any) -> None:
 
     Every derivative is compared with differences. A distribution must stay finite in its tails
     and have the moments that it states. A requirement's `index` must agree with its `sample` on
-    linear modes. A formulation must give the true indices and slopes at the design that it froze, and find
-    a known optimum.
+    linear modes. A formulation must give the true indices and slopes at the design that it froze,
+    and find a known optimum.
 
     Parameters
     ----------
@@ -66,9 +66,8 @@ def _expect(what: str, given: Any, expected: Any, source: str, tolerance: Any = 
 def _check_distribution(distribution: Distribution) -> None:
     (mean, std), at = map(np.ravel, distribution._moments()), distribution.value_at
     # A design variable moves the moments, and an array has several at once.
-    z, mean, std = np.broadcast_arrays(
-        _Z[:, None, None], mean + [[0], [1]] * std, [[1], [0.9]] * std
-    )
+    means, stds = np.array([mean, mean + std]), np.array([std, 0.9 * std])
+    z, mean, std = np.broadcast_arrays(_Z[:, None, None], means, stds)
     if len(far := z[~np.isfinite(x := at(z, mean, std))]):
         raise InputError(f"value_at is not finite at z = {far[0]:.3g}. Work from the nearer tail.")
     if np.any(np.diff(x, axis=0) < 0):

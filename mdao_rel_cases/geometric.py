@@ -10,11 +10,8 @@ START |= {"x12": 0.84, "x13": 1.76, "x14": 1.55}
 
 
 def system(x3: float, x4: float, x5: float, x6: float, x7: float) -> dict[str, float]:
-    return {
-        "f": x3**2 + x4**-2 + 2 * x5**2 + x6**2 + x7**2,
-        "g1": (x3**-2 + x4**2) / x5**2,
-        "g2": (x5**2 + x6**-2) / x7**2,
-    }
+    f = x3**2 + x4**-2 + 2 * x5**2 + x6**2 + x7**2
+    return {"f": f, "g1": (x3**-2 + x4**2) / x5**2, "g2": (x5**2 + x6**-2) / x7**2}
 
 
 def system_slopes(x3: float, x4: float, x5: float, x6: float, x7: float) -> Slopes:
@@ -27,11 +24,8 @@ def system_slopes(x3: float, x4: float, x5: float, x6: float, x7: float) -> Slop
 
 
 def left(x8: float, x9: float, x10: float, x11: float) -> dict[str, float]:
-    return {
-        "x3": (x8**2 + x9**-2 + x10**-2 + x11**2) ** 0.5,
-        "g3": (x8**2 + x9**2) / x11**2,
-        "g4": (x8**-2 + x10**2) / x11**2,
-    }
+    x3 = (x8**2 + x9**-2 + x10**-2 + x11**2) ** 0.5
+    return {"x3": x3, "g3": (x8**2 + x9**2) / x11**2, "g4": (x8**-2 + x10**2) / x11**2}
 
 
 def left_slopes(x8: float, x9: float, x10: float, x11: float) -> Slopes:
@@ -44,11 +38,8 @@ def left_slopes(x8: float, x9: float, x10: float, x11: float) -> Slopes:
 
 
 def right(x11: float, x12: float, x13: float, x14: float) -> dict[str, float]:
-    return {
-        "x6": (x11**2 + x12**2 + x13**2 + x14**2) ** 0.5,
-        "g5": (x11**2 + x12**-2) / x13**2,
-        "g6": (x11**2 + x12**2) / x14**2,
-    }
+    x6 = (x11**2 + x12**2 + x13**2 + x14**2) ** 0.5
+    return {"x6": x6, "g5": (x11**2 + x12**-2) / x13**2, "g6": (x11**2 + x12**2) / x14**2}
 
 
 def right_slopes(x11: float, x12: float, x13: float, x14: float) -> Slopes:

@@ -61,6 +61,11 @@ class FromTheFarTail(Logistic):
         return mean + std * np.sqrt(3) / np.pi * special.logit(special.ndtr(z))
 
 
+class TooWide(Logistic):
+    def value_at(self, z, mean, std):
+        return super().value_at(z, mean, 1.01 * std)
+
+
 class OnlyTheFirst(Logistic):
     def value_at(self, z, mean, std):
         return super().value_at(z, mean.flat[0], std.flat[0])
@@ -93,7 +98,7 @@ def formulation_with(component):
         (Logistic(std=1), "no mean"),
         (spoilt(Logistic, "value_at", np.negative)(5, 1), "rise with z"),
         (spoilt(Logistic, "value_at", larger)(5, 1), "The mean is 5,"),
-        (spoilt(Logistic, "value_at", larger)(0, 1), "The std is 1,"),
+        (TooWide(5, 1), "The std is 1,"),
         (spoilt(Logistic, "slopes_at", larger, 0)(5, 1), "to z in slopes_at"),
         (spoilt(Logistic, "slopes_at", larger, 1)(5, 1), "to mean in slopes_at"),
         (spoilt(Logistic, "slopes_at", larger, 2)(5, 1), "to std in slopes_at"),

@@ -6,6 +6,7 @@ import inspect
 import re
 from importlib import import_module
 from pathlib import Path
+from typing import NoReturn
 
 import openmdao
 import pytest
@@ -64,8 +65,9 @@ def public_definitions():
             for own in dir(defined) if inspect.isclass(defined) else ():
                 owners = [kind for kind in defined.__mro__ if own in vars(kind)]
                 is_ours = all(kind.__module__.startswith("mdao_rel") for kind in owners)
-                if own[0] != "_" and is_ours and inspect.isroutine(getattr(defined, own)):
-                    yield f"{name}.{own}", getattr(defined, own)
+                member = getattr(defined, own, None)
+                if own[0] != "_" and is_ours and inspect.isroutine(member) and callable(member):
+                    yield f"{name}.{own}", member
 
 
 def test_public_docstrings_list_the_parameters_and_what_is_returned():
@@ -74,12 +76,12 @@ def test_public_docstrings_list_the_parameters_and_what_is_returned():
         text = inspect.getdoc(defined) or ""
         is_class = inspect.isclass(defined)
         function = defined.__init__ if is_class else defined
-        if not (inspect.isroutine(function) and callable(defined)) or "Attributes\n-" in text:
+        if not inspect.isroutine(function) or "Attributes\n-" in text:
             wanted, returns = [], False
         else:
             signature = inspect.signature(function)
             wanted = [own for own in signature.parameters if own not in ("self", "args", "kwargs")]
-            returns = not is_class and signature.return_annotation not in (None, "None")
+            returns = not is_class and signature.return_annotation not in (None, NoReturn)
         listed = re.findall(r"\w+", " ".join(re.findall(r"(?m)^(\*+\w+|[\w, ]+ :)", text)))
         faults += [f"{name}: {own}" for own in wanted if own not in listed]
         faults += [f"{name}: Returns"] * (returns and not re.search("(Returns|Yields)\n-", text))

@@ -1,4 +1,4 @@
-"""`mdao-rel list`"""
+"""The command `mdao-rel list`."""
 
 import argparse
 from collections.abc import Collection

@@ -47,7 +47,18 @@ class ModelComp(om.ExplicitComponent):
             self.set_val(self.own_name(name), self._own_defaults[name])
 
     def own_name(self, name: str) -> str:
-        """The name of one of the method's variables: `name`, or `name_` if the model uses that."""
+        """Give the name of one of the method's own variables.
+
+        Parameters
+        ----------
+        name : str
+            Its usual name, such as "beta".
+
+        Returns
+        -------
+        str
+            That name, with a trailing underscore if the model uses it too.
+        """
         return f"{name}_" if name in self._parameter_slices else name
 
     def _limit_state(self, inputs: Any) -> LimitStateFunction:
@@ -107,7 +118,7 @@ class ModesComp(ModelComp):
         starts: Array,
         search: Callable[[Margin, int], Search[DesignPoint]],
     ) -> list[DesignPoint]:
-        """Each row's point: searched for, or beyond the horizon its linearisation at the origin."""
+        """Each row's point: searched for, or if it is far, its linearisation at the origin."""
         screening_index = np.broadcast_to(self.options["horizon"], len(self._modes))
         modes = {row: int(self._modes[row]) for row in rows.tolist()}
         screenable = [r for r in modes if screening_index[r] < np.inf and not starts[r].any()]

@@ -19,19 +19,54 @@ _STEEPNESS = 1e3
 
 
 class FormComp(ModesComp):
-    """Each mode's signed reliability index `beta`, its `pf`, and its unit `direction` to failure.
+    """The first-order reliability method (FORM).
 
-    The input `start` holds a point of standard normal space for each search to begin at. A zero
-    row begins at the origin and tests its result for a saddle. The search is local.
+    The outputs are each mode's signed reliability index `beta`, its `pf`, and its unit `direction`
+    to failure, alpha. The input `start` holds a point of standard normal space for each search to
+    begin at. A zero row begins at the origin and tests its result for a saddle. The search is
+    local.
 
-    The partials of `beta` and `pf` are exact and cost no search. Those of `direction` come from
-    the optimality conditions with a differenced Hessian, and are zero on a kink. Where no
-    failure can be found, `beta` is 37 plus the margin that is left, so that a driver still sees
-    which way is safer.
+    The partials of `beta` and `pf` are exact and cost no search. Those of `direction` come from the
+    optimality conditions with a differenced Hessian, and are zero on a kink. Where no failure can
+    be found, `beta` is 37 plus the margin that is left, so that a driver still sees which way is
+    safer.
 
-    Bounded laws make the index leap from near a target to infinity, and a driver would leap back
-    and forth. Given the option `target`, an infinite index is replaced by a large multiple of the
-    margin at that target instead, whose slope leads straight to it.
+    Parameters
+    ----------
+    model : UncertainModel
+        The model, with its random variables and limit states.
+    limit_states : str or sequence of str, optional
+        Names of limit states or of their entries. All of them by default.
+    tolerance : float, optional
+        How near a search comes to its point, in standard deviations.
+    horizon : float, optional
+        The screening index. A mode without a start whose linearised index exceeds it is not
+        searched, and its partials leave out the change of its slope.
+    turning : bool, optional
+        Whether to give the sensitivity of alpha, at one more gradient of the model for each
+        variable and mode. Without it the partials of `direction` are zero.
+    target : float, optional
+        The index that a driver holds each mode to. Bounded distributions make an index leap to
+        infinity, and a driver would leap back and forth. With a target, an infinite index is
+        replaced by a large multiple of the margin there, whose slope leads straight to it.
+
+    Raises
+    ------
+    ConvergenceError
+        From a run, if the model fails or a search finds no design point.
+
+    Examples
+    --------
+    >>> import openmdao.api as om
+    >>> import mdao_rel as mr
+    >>> model = mr.UncertainModel(lambda load: {"margin": 16 - load})
+    >>> model.add_random_var("load", mr.Normal(10, 2))
+    >>> model.add_limit_state("margin", lower=0)
+    >>> problem = om.Problem(reports=False)
+    >>> _ = problem.model.add_subsystem("form", mr.FormComp(model=model), promotes=["*"])
+    >>> problem.setup().run_model()
+    >>> problem.get_val("beta").round(4)
+    array([3.])
     """
 
     def initialize(self) -> None:

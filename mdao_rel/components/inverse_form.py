@@ -14,14 +14,27 @@ from mdao_rel.methods.limit_state import LimitStateFunction
 
 
 class InverseFormComp(ModesComp):
-    """Each mode's `performance`: its least margin at the distance `target` from the origin.
+    """Inverse FORM, for the performance measure approach (Tu, Choi and Park, 1999).
 
-    It is in the units of the limit state, and positive where the mode's index exceeds the
-    target. The input `start` holds a direction for each search to begin in. A zero row begins
-    along the gradient and tests its result for a saddle. The search is local.
+    The output `performance` is each mode's least margin at the distance `target` from the origin.
+    It is in the units of the limit state, and positive where the mode's index exceeds the target.
+    The input `start` holds a direction for each search to begin in. A zero row begins along the
+    gradient and tests its result for a saddle. The search is local.
 
-    The partials of `performance` are exact and cost no search. Those of `direction` come from
-    the optimality conditions with a differenced Hessian, and are zero on a kink.
+    The partials of `performance` are exact and cost no search. Those of `direction` come from the
+    optimality conditions with a differenced Hessian, and are zero on a kink.
+
+    Parameters
+    ----------
+    beta : float, optional
+        The default of the input `target`.
+    **kwargs
+        `model`, `limit_states`, `tolerance`, `horizon` and `turning`, as for `FormComp`.
+
+    Raises
+    ------
+    ConvergenceError
+        From a run, if the model fails or a search finds no point.
     """
 
     def initialize(self) -> None:
@@ -78,8 +91,8 @@ class InverseFormComp(ModesComp):
     def _zero_partials(self) -> tuple[Array, Array, Array, Array]:
         """Performance and direction, each to the parameters and to the target."""
         (count, size), width = self._shape, self._bound.parameters.size
-        turning = np.zeros((count, size, width)), np.zeros((count, size))
-        return np.zeros((count, width)), np.zeros(count), *turning
+        of_alpha = np.zeros((count, size, width)), np.zeros((count, size))
+        return np.zeros((count, width)), np.zeros(count), *of_alpha
 
     def _searched_partials(self, inputs: Any) -> tuple[Array, Array, Array, Array]:
         limit_state, rows, points, towards = self._solve(inputs)

@@ -13,15 +13,28 @@ from mdao_rel.variables import Layout, difference_units, openmdao_name
 
 
 class MomentsComp(ModelComp):
-    """`y:mean` and `y:std` for each response `y` of the model.
+    """The mean `y:mean` and the standard deviation `y:std` of each response `y` of a model.
 
-    `"pmi"`, performance moment integration, runs the model at the median and at each entry's
-    least and greatest value on a sphere, however many variables there are. It misses curvature
-    across the gradient. The input `start` holds those two directions for every entry: given,
-    they are used as they are, in a single loop, and where zero they are searched for.
+    Parameters
+    ----------
+    model : UncertainModel
+        The model, with its random variables and responses.
+    responses : sequence of str, optional
+        By default all that were declared.
+    method : {"pmi", "taylor", "quadrature"}, optional
+        "pmi" is performance moment integration (Youn, Choi and Yi, 2005). It runs the model at the
+        median and at each entry's least and greatest value on a sphere, however many variables
+        there are, and misses curvature across the gradient. The input `start` holds those two
+        directions for every entry: given, they are used as they are, in a single loop, and where
+        zero they are searched for. "taylor" linearises at the means, and the partials of its
+        deviations use a differenced gradient. "quadrature" is the Gauss-Hermite rule.
+    order : int, optional
+        The rule's nodes for each variable. It takes ``order ** variables`` runs.
 
-    `"taylor"` linearises at the means; the partials of its deviations use a differenced
-    gradient. `"quadrature"` is the Gauss-Hermite rule, at `order` ** variables runs.
+    Raises
+    ------
+    InputError
+        From `setup`, if there is no response or nothing random.
     """
 
     def initialize(self) -> None:

@@ -17,7 +17,7 @@ class Role(IntEnum):
     """Where a row of the single-loop measure runs the model."""
 
     OWN = 0  # at target * start
-    SHARED = 1  # at its anchor, which several rows may have in common
+    SHARED = 1  # at the point `anchor`, which several rows may have in common
     MEANS = 2  # at the means, where the objective is run anyway
     NONE = 3  # nowhere: the row is a spare
 
@@ -29,7 +29,7 @@ class _Plan:
     """
 
     def __init__(
-        self, role: Array, search: Array, target: Array, start: Array, anchor: Array, slope: Array
+        self, role: Array, search: Array, target: Array, start: Array, shared: Array, slope: Array
     ) -> None:
         role, is_unset = role.round(), np.linalg.norm(start, axis=1) < 0.5
         is_searched = (role == Role.OWN) & (is_unset | (search > 0.5))
@@ -39,7 +39,7 @@ class _Plan:
         is_own, self.at_means = role == Role.OWN, role == Role.MEANS
         self.is_shared = (role == Role.SHARED)[:, None]
         self.radius = (target.clip(-_FARTHEST, _FARTHEST) * is_own)[:, None]
-        self.points = snapped(self.radius * self.start + self.is_shared * anchor[rows])
+        self.points = snapped(self.radius * self.start + self.is_shared * shared[rows])
         self.beyond = target - self.radius[:, 0]
         self.follows_target = is_own & (self.beyond == 0)
 
@@ -54,6 +54,16 @@ class PerformanceMeasureComp(InverseFormComp):
 
     A row with `role` 1 or 2 needs no run of its own. It is the margin at its `anchor` (1) or at
     the means (2), plus `offset - slope * target`. A row with role 3 is a spare, and gives 1.
+
+    Parameters
+    ----------
+    **kwargs
+        The options of `InverseFormComp`.
+
+    Raises
+    ------
+    ConvergenceError
+        From a run, if the model fails or a search finds no point.
     """
 
     def setup(self) -> None:
@@ -103,7 +113,7 @@ class PerformanceMeasureComp(InverseFormComp):
     def compute_partials(self, inputs: Any, partials: Any) -> None:
         plan = self._plan(inputs)
         found = self._searched_partials(inputs) if len(plan.searched) else self._zero_partials()
-        to_p, to_target, *turning = found
+        to_p, to_target, *of_alpha = found
         blocks = [partials[key].reshape(len(to_p), -1) for key in self._own_partials]
         for block in blocks:
             block.fill(0.0)
@@ -118,4 +128,4 @@ class PerformanceMeasureComp(InverseFormComp):
             to_slope[rows, 0] = -plan.beyond
             to_start[rows] = plan.radius * gradients
             to_anchor[rows] = plan.is_shared * gradients
-        self._set_partials(partials, to_p, to_target, *turning)
+        self._set_partials(partials, to_p, to_target, *of_alpha)

@@ -23,13 +23,25 @@ from mdao_rel.methods.sorm import (
 
 
 class SormComp(FormComp):
-    """As `FormComp`, with `beta` and `pf` corrected for the curvature at each design point.
+    """The second-order reliability method (SORM).
 
-    Where `formula` does not apply, or the design point lies on a kink, the component raises
-    `ConvergenceError`. A mode that is beyond the horizon or cannot fail stays at first order.
+    It is a `FormComp` whose `beta` and `pf` are corrected for the curvature at each design point. A
+    mode that is beyond the screening index or cannot fail stays at first order.
 
     The partials include the change of the curvatures. That part is an approximation: it takes
     second differences of the model's gradient, three gradients for each random variable and mode.
+
+    Parameters
+    ----------
+    formula : {"tvedt", "hohenbichler", "breitung"}, optional
+        The formula for the probability beyond a paraboloid.
+    **kwargs
+        The options of `FormComp`.
+
+    Raises
+    ------
+    ConvergenceError
+        From a run, if the formula does not apply or a design point lies on a kink.
     """
 
     def initialize(self) -> None:

@@ -22,6 +22,22 @@ class SystemReliabilityComp(om.ExplicitComponent):
     The inputs are `component_beta`, one index for each of `names`, and either `direction`, one
     row for each in standard normal space, or without `num_random` their `correlation` matrix.
     Constrain `beta`: it keeps a useful slope where `pf` underflows or rounds to 1.
+
+    Parameters
+    ----------
+    event : str or Event
+        The failure event.
+    names : sequence of str, optional
+        The modes in the order of the inputs, by default the event's names.
+    num_random : int, optional
+        The length of a direction.
+    method : {"auto", "msr", "independent"}, optional
+        As for `system_probability`.
+
+    Raises
+    ------
+    InputError
+        From `setup`, if the event names a mode that is not among `names`.
     """
 
     _warns = True

@@ -37,7 +37,8 @@ class Loop:
         points, movement = state.points, state.movement if state.cycles else 0.0
         self.space.measure_scales(points.design, points.index_gradients(points.near()))
         objective, is_first = self.space.scaled_objective(points.design), state.driver_runs == 0
-        points = tracking.planned(points, at_means=is_first)
+        sharing = min(thresholds.SHARING_PER_MOVEMENT * movement, thresholds.WIDEST_SHARING)
+        points = tracking.planned(points, sharing, at_means=is_first)
         if state.began_safe and not state.formulation._searches and points.is_past_a_peak():
             return state.failed("The design has come too near a peak of a limit state.")
         rough = min(thresholds.PRECISION_PER_MOVEMENT * movement**2, thresholds.ROUGHEST_PRECISION)

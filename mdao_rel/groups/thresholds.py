@@ -57,6 +57,8 @@ NEAR_TARGET, ROUGH_INDEX, VARYING_SHARE, MOST_SAMPLING_NOISE = 0.5, 2e-3, 0.1, 5
 # While the points move more than this, and at least halve their movement, the driver's own
 # gradients improve them as fast as a search would. Below it, a design is near enough to restore.
 FAR_MOVEMENT, FAST_RATIO = 0.1, 0.5
+# While the points still move, runs are shared within this share of that, up to this distance.
+SHARING_PER_MOVEMENT, WIDEST_SHARING = 0.1, 0.5
 # Searches need only be this much more exact than the points will move, but at least this exact.
 SEARCH_PER_MOVEMENT, ROUGHEST_SEARCH = 0.03, 0.1
 # A mode whose index exceeds its fixed target by more than this needs no run of its own.

@@ -53,20 +53,21 @@ def _weighed(points: DesignPoints) -> DesignPoints:
     return _with(points, {s: replace(s, radius=radii[s.constraint]) for s in points.states})
 
 
-def _runs(points: DesignPoints) -> Iterator[tuple[PointState, Array, bool]]:
+def _runs(points: DesignPoints, sharing: float = 0.0) -> Iterator[tuple[PointState, Array, bool]]:
     """Where to run each near point, and whether that run is its alone."""
     if near := points.near():
         wanted = np.array([points.wanted(state) for state in near])
-        company = np.bincount(leader := leaders(wanted, np.array([s.radius for s in near])))
+        radii = np.maximum([state.radius for state in near], sharing)
+        company = np.bincount(leader := leaders(wanted, radii))
         for state, first in zip(near, leader, strict=True):
             yield state, wanted[first], bool(company[first] == 1)
 
 
-def planned(points: DesignPoints, *, at_means: bool = False) -> DesignPoints:
-    """Choose where each mode is run. Those within their radius of each other get one run."""
+def planned(points: DesignPoints, sharing: float = 0.0, *, at_means: bool = False) -> DesignPoints:
+    """Choose where each mode is run. Those within `sharing` of each other get one run."""
     points = _weighed(points)
     plan = {s: replace(s, role=Role.MEANS, shared_point=None, planned=None) for s in points.states}
-    for state, u, is_alone in () if at_means else _runs(points):
+    for state, u, is_alone in () if at_means else _runs(points, sharing):
         role, shared = (Role.OWN, None) if is_alone else (Role.SHARED, u)
         plan[state] = replace(state, role=role, shared_point=shared, planned=state.point)
     return _with(points, plan)

@@ -81,10 +81,22 @@ class _Block:
 
 
 class ReliabilityAllocation(Hierarchy):
-    """The cheapest mean reliabilities with which a system reaches `reliability` at a `confidence`.
+    """The cheapest mean reliabilities of components with which a system reaches its goal.
 
-    `event` is the system's failure, over the names of components and subsystems, which fail
-    independently. It becomes the element `"system"`, and each subsystem one of its own.
+    Parameters
+    ----------
+    event : str or Event
+        The system's failure, over the names of components and subsystems, which fail independently.
+        It becomes the element "system", and each subsystem one of its own.
+    reliability : float
+        The goal for the system's reliability.
+    confidence : float
+        The probability, at least 0.5, with which it must be reached.
+
+    Raises
+    ------
+    InputError
+        If either number is no such probability.
     """
 
     def __init__(self, event: str | Event, *, reliability: float, confidence: float) -> None:
@@ -106,10 +118,25 @@ class ReliabilityAllocation(Hierarchy):
         upper: float,
         val: float | None = None,
     ) -> None:
-        """Add a component whose mean reliability is chosen between `lower` and `upper`.
+        """Add a component whose mean reliability is to be chosen.
 
-        `cost` is a function of that mean. The true reliability is normal around it, with the
-        deviation `std`. `val` is where the mean starts, by default halfway.
+        Parameters
+        ----------
+        name : str
+            A word, as the events have it.
+        cost : callable
+            The cost as a function of the mean reliability.
+        std : float
+            The deviation of the true reliability, which is normal around the mean.
+        lower, upper : float
+            The bounds of the mean.
+        val : float, optional
+            Where the mean starts, by default halfway.
+
+        Raises
+        ------
+        InputError
+            If the name is taken, or a number is out of its range.
         """
         self._check_new(name)
         if not callable(cost):
@@ -130,9 +157,21 @@ class ReliabilityAllocation(Hierarchy):
         lower: float | None = None,
         upper: float | None = None,
     ) -> None:
-        """Add a subsystem by its failure, over components and further subsystems.
+        """Add a subsystem by its failure.
 
-        Its reliability must be above `lower` and below `upper`, each at the confidence.
+        Parameters
+        ----------
+        name : str
+            A word, as the events have it.
+        event : str or Event
+            Its failure, over components and further subsystems.
+        lower, upper : float, optional
+            Bounds that its reliability must keep, each at the confidence.
+
+        Raises
+        ------
+        InputError
+            If the name is taken, or the bounds are no rising probabilities.
         """
         self._check_new(name)
         ends = [e if e is None else _probability(e, f"A bound of {name!r}") for e in (lower, upper)]

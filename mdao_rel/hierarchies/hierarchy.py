@@ -34,6 +34,24 @@ class Hierarchy:
 
     The objective is the sum of the elements' objectives. The studies are left as they were, and
     one study may serve as several elements.
+
+    Examples
+    --------
+    A rod whose stretch is limited by the element above it:
+
+    >>> import mdao_rel as mr
+    >>> rod = mr.Study(lambda area, load: {"mass": area, "stretch": load / area})
+    >>> rod.add_design_var("area", val=2, lower=0.1, upper=10)
+    >>> rod.add_random_var("load", mr.Normal(1, 0.1))
+    >>> rod.add_objective("mass")
+    >>> frame = mr.Study(lambda stretch: {"gap": 1 - stretch})
+    >>> frame.add_limit_state("gap", lower=0)
+    >>> frame.add_reliability_constraint("gap", beta=3)
+    >>> hierarchy = mr.Hierarchy()
+    >>> hierarchy.add_element("frame", frame)
+    >>> hierarchy.add_element("rod", rod, parent="frame", responses="stretch")
+    >>> round(hierarchy.optimize().design["rod.area"], 2)
+    1.3
     """
 
     def __init__(self) -> None:
@@ -51,12 +69,30 @@ class Hierarchy:
         moments: str = "pmi",
         objective: bool = True,
     ) -> None:
-        """Add a study, in any order. The one without a `parent` is the top.
+        """Add a study as an element. The order does not matter.
 
-        `responses` are outputs that become the parent's inputs of the same names, or a dict from
-        output to input. The parent sees each as a normal variable, with the mean and deviation
-        that `moments` gives: `"pmi"`, `"taylor"` or `"quadrature"`. `driver` is this element's
-        own. `objective=False` leaves the study's objective out of the sum.
+        Parameters
+        ----------
+        name : str
+            A word, which goes in front of the element's names, as in "wing.t".
+        study : Study
+            The element's own problem.
+        parent : str, optional
+            The element above it. Only the top has none.
+        responses : str, sequence or mapping, optional
+            Outputs that become the parent's inputs of the same names, or a dict from output to
+            input. The parent sees each as a normal variable.
+        driver : str or om.Driver, optional
+            This element's own driver.
+        moments : {"pmi", "taylor", "quadrature"}, optional
+            How the responses' means and deviations are found, as in `MomentsComp`.
+        objective : bool, optional
+            Whether the study's objective is part of the sum.
+
+        Raises
+        ------
+        InputError
+            If the name is taken or no word, an option is unknown, or responses have no parent.
         """
         if not (isinstance(name, str) and name.isidentifier() and name[0].isalpha()):
             raise InputError(f"An element's name is a word such as 'wing_box', not {name!r}.")
@@ -79,9 +115,21 @@ class Hierarchy:
     def add_linking_var(self, name: str, elements: Sequence[str] | Mapping[str, str]) -> None:
         """State that an input of several elements is one and the same.
 
-        Each of them declares it alike, as a design variable, a random variable or both. Where
-        they call it differently, `elements` is a dict from element to its own name. Inputs that
+        Each of them declares it alike, as a design variable, a random variable or both. Inputs that
         are not linked are independent, whatever their names.
+
+        Parameters
+        ----------
+        name : str
+            The input.
+        elements : sequence or mapping
+            The elements' names or, where they call the input differently, a dict from element to
+            its own name.
+
+        Raises
+        ------
+        InputError
+            If there are fewer than two elements.
         """
         members = _by_name(elements, f"The elements of {name!r}")
         if not isinstance(elements, Mapping):
@@ -97,18 +145,43 @@ class Hierarchy:
         return compile_hierarchy(*self._declared(), **options)
 
     def as_study(self) -> Study:
-        """The all-in-one problem: a study of all models chained, with names such as `"wing.t"`.
+        """Make the all-in-one problem, with all models chained.
 
         Nothing is replaced by a normal variable there, so its `analyze` checks the cascade's
         design. One run of it is one run of every element.
+
+        Returns
+        -------
+        Study
+            With names such as "wing.t".
+
+        Raises
+        ------
+        InputError
+            If the elements form no tree, or their declarations do not fit together.
         """
         return all_in_one(self._compile())
 
     def build_problem(self, method: str | Formulation = "cascade") -> om.Problem:
-        """The problem that `optimize` would run, before `setup()`.
+        """Make the OpenMDAO problem that `optimize` would run.
 
         It has a group for each element. Its driver coordinates them and records each cycle, and
         after `run_driver()` the problem's `result` is what `optimize` would have returned.
+
+        Parameters
+        ----------
+        method : str or Formulation, optional
+            As for `optimize`.
+
+        Returns
+        -------
+        om.Problem
+            The problem before `setup()`.
+
+        Raises
+        ------
+        InputError
+            If the elements form no tree, or their declarations do not fit together.
         """
         if self._is_all_in_one(method):
             return self.as_study().build_problem(_formulation(method))
@@ -127,11 +200,33 @@ class Hierarchy:
         driver_options: Mapping[str, Any] | None = None,
         overwrite: bool = False,
     ) -> OptimizationResult:
-        """Find the best design of the whole. A result without success also warns.
+        """Find the best design of the whole.
 
-        `method` is `"cascade"`, which returns a `HierarchyResult`, or `"all-in-one"`; a study's
-        methods solve the all-in-one problem too. `driver` and `driver_options` are for elements
-        without a driver of their own. The other options are those of `Study.optimize`.
+        Parameters
+        ----------
+        method : str or Formulation, optional
+            "cascade" or "all-in-one". A study's methods solve the all-in-one problem too.
+        driver : str or om.Driver, optional
+            The driver of the elements that have none of their own.
+        record, executor, cache, seed, start, driver_options, overwrite : optional
+            As for `Study.optimize`.
+
+        Returns
+        -------
+        OptimizationResult
+            From the cascade, a `HierarchyResult`.
+
+        Raises
+        ------
+        InputError
+            If the elements form no tree, or their declarations do not fit together.
+        ConvergenceError
+            If an element's model fails where it is needed.
+
+        Warns
+        -----
+        ReliabilityWarning
+            If the result is no success.
         """
         make_driver(driver, seed, driver_options)
         if self._is_all_in_one(method):

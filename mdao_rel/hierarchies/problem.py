@@ -25,13 +25,22 @@ from mdao_rel.variables import openmdao_name, plain
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class HierarchyResult(OptimizationResult):
-    """The result of target cascading, with names such as `"wing.t"` and `"wing.mass:mean"`.
+    """The result of target cascading, with names such as "wing.t" and "wing.mass:mean".
 
-    The objective, the reliability and `responses` are those of `design` itself, with every
-    target replaced by its response. `gaps` are target minus response as the last cycle left
-    them. A multiplier is that of its gap: negative where the parent would pay for less.
-    `cycles` counts the rounds through all elements, and `element_evaluations` shares out
-    `evaluations`.
+    It has the fields of `OptimizationResult` too. The objective, the reliability and `responses`
+    are those of `design` itself, with every target replaced by its response. `cycles` counts the
+    rounds through all elements.
+
+    Attributes
+    ----------
+    responses : mapping
+        The value of each coupling.
+    gaps : mapping
+        Target minus response, as the last cycle left them.
+    multipliers : mapping
+        The multiplier of each gap, negative where the parent would pay for less.
+    element_objectives, element_evaluations : mapping
+        Each element's part of `objective` and of `evaluations`.
     """
 
     responses: Mapping[str, Value] = field(repr=False)

@@ -1,4 +1,7 @@
-"""Rules for the mean and standard deviation of a response of standard normal variables."""
+"""Rules for the mean and standard deviation of a response of standard normal variables.
+
+Performance moment integration is that of Youn, Choi and Yi (2005).
+"""
 
 from functools import cache, reduce
 

@@ -6,7 +6,7 @@ from mdao_rel.arrays import Array
 
 
 def damped_bfgs(hessian: Array, move: Array, change: Array) -> Array:
-    """The BFGS update with Powell's damping, which keeps the matrix positive."""
+    """The BFGS update with the damping of Powell (1978), which keeps the matrix positive."""
     expected = hessian @ move
     predicted, measured = move @ expected, move @ change
     if measured < 0.2 * predicted:

@@ -1,4 +1,8 @@
-"""The second-order reliability method: a paraboloid in place of the plane at a design point."""
+"""The second-order reliability method: a paraboloid in place of the plane at a design point.
+
+The formulas are those of Breitung (1984), Hohenbichler and Rackwitz (1988), and the three terms of
+Tvedt (1983).
+"""
 
 from dataclasses import dataclass
 
@@ -16,8 +20,8 @@ _FIT_RADIUS = 1.5
 # A factor this near zero is a ring of design points, where the formulas run to infinity.
 _LEAST_FACTOR = 0.01
 
-# Each formula is a sum of terms `weight * prod(1 + reach * curvatures) ** -0.5`, times the
-# first-order probability. The functions give (weight, reach) for an index, with their slopes.
+# Each formula is a sum of terms `weight * prod(1 + factor * curvatures) ** -0.5`, times the
+# first-order probability. The functions give (weight, factor) for an index, with their slopes.
 Term = tuple[complex, complex, complex, complex]
 
 

@@ -11,14 +11,33 @@ from mdao_rel.variables import Variable
 
 
 class FunctionModel(Model):
-    """A function that takes its inputs by keyword and returns a dict of outputs.
+    """A Python function as a model, with its derivatives.
 
-    `jac` takes the same inputs, one point at a time, and returns
-    `{output: {input: derivative}}`; an input left out has derivative zero. `jac="cs"` asks for
-    complex steps, and None for finite differences. `step` replaces their measured steps with
-    central ones of this many standard deviations (for a design variable, tenths of its size).
-    A `vectorized` function gets every input with one more leading axis, and returns its outputs
-    likewise.
+    Parameters
+    ----------
+    fn : callable
+        Takes its inputs by keyword, and returns a dict of outputs.
+    jac : callable or "cs", optional
+        Takes the same inputs, one point at a time, and returns ``{output: {input: derivative}}``;
+        an input left out has derivative zero. "cs" asks for complex steps, and None for finite
+        differences.
+    vectorized : bool, optional
+        Whether `fn` takes every input with one more leading axis, and returns its outputs likewise.
+    step : float, optional
+        Replaces the measured steps of finite differences with central ones of this many standard
+        deviations (for a design variable, tenths of its size).
+
+    Raises
+    ------
+    InputError
+        If `fn` or `jac` cannot be called, or `step` comes with `jac`.
+
+    Examples
+    --------
+    >>> import mdao_rel as mr
+    >>> model = mr.FunctionModel(lambda x: {"y": x**2}, jac=lambda x: {"y": {"x": 2 * x}})
+    >>> model.run({"x": 3.0}, ["y"])
+    {'y': 9.0}
     """
 
     def __init__(

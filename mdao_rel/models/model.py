@@ -31,49 +31,168 @@ class Model(ABC):
     may_differ_on_workers = False
 
     def refresh(self) -> Hashable:
-        """Take in what the user has changed. The result differs once old runs no longer hold."""
+        """Take in what the user has changed.
+
+        Returns
+        -------
+        hashable
+            A value that differs once earlier runs no longer hold.
+        """
         return None
 
     def declarations(self) -> Declarations:
-        """The optimisation problem that the model already holds."""
+        """Give the optimisation problem that the model already holds.
+
+        Returns
+        -------
+        Declarations
+            Its `design_vars`, `objectives` and `constraints`, each by name.
+        """
         return Declarations()
 
     @abstractmethod
     def find_input(self, name: str) -> tuple[str, Variable | None, str | None]:
-        """The key under which an input is set, its present state and the units of that name.
+        """Look up an input.
 
-        The state is None where the model leaves shape, value and units to the declarations.
+        Parameters
+        ----------
+        name : str
+            Any of its names.
+
+        Returns
+        -------
+        key : str
+            The name under which `run` takes it.
+        state : Variable or None
+            Its present value and units, or None where the model leaves those to declarations.
+        units : str or None
+            The units that go with `name`.
+
+        Raises
+        ------
+        InputError
+            If there is no such input.
         """
 
     @abstractmethod
     def find_output(self, name: str) -> tuple[str, Variable | None]:
-        """The key under which an output is read, and its state where known before any run."""
+        """Look up an output.
+
+        Parameters
+        ----------
+        name : str
+            Any of its names.
+
+        Returns
+        -------
+        key : str
+            The name under which `run` gives it.
+        state : Variable or None
+            Its shape and units, where those are known before any run.
+        """
 
     def find_part(self, name: str) -> tuple[str, Indices] | None:
-        """For an input that takes only some entries of another, that one's name and the entries."""
+        """Tell whether an input takes only some entries of another variable.
+
+        Parameters
+        ----------
+        name : str
+            The input.
+
+        Returns
+        -------
+        tuple or None
+            That variable's name and the flat entries, or None for a whole input.
+        """
         return None
 
     def default(self, name: str) -> Array | None:
-        """The value of an input without a state, if it has one of its own."""
+        """Give the value of an input that has no state.
+
+        Parameters
+        ----------
+        name : str
+            The input.
+
+        Returns
+        -------
+        ndarray or None
+            Its default, if it has one.
+        """
         return None
 
     def check_names(self, inputs: Sequence[str], outputs: Sequence[str]) -> None:  # noqa: B027
-        """Refuse inputs that do not suffice for a run, and outputs that it would leave unsolved."""
+        """Check that a run can be made.
+
+        Parameters
+        ----------
+        inputs, outputs : sequence of str
+            The keys that will be set and read.
+
+        Raises
+        ------
+        InputError
+            If the inputs do not suffice, or a run would leave an output unsolved.
+        """
 
     def check_can_travel(self) -> None:  # noqa: B027
         """Refuse an executor if workers cannot each have a model of their own."""
 
     def another_first_guess(self) -> AbstractContextManager[None]:
-        """A context in which runs start their solvers elsewhere, where the model can do that."""
+        """Have runs start their solvers elsewhere, where the model can do that.
+
+        Returns
+        -------
+        context manager
+            The runs inside it are affected.
+        """
         return nullcontext()
 
     @abstractmethod
     def run(self, inputs: Values, outputs: Sequence[str]) -> Values:
-        """The outputs at one point, or at several along a leading axis if vectorized."""
+        """Run the model.
+
+        Parameters
+        ----------
+        inputs : mapping
+            Values by key, at one point or, if `vectorized`, at several along a leading axis.
+        outputs : sequence of str
+            The keys that are wanted.
+
+        Returns
+        -------
+        mapping
+            Their values.
+
+        Raises
+        ------
+        om.AnalysisError
+            If the model fails there.
+        """
 
     @abstractmethod
     def linearize(self, inputs: Values, outputs: Sequence[str]) -> tuple[Values, Derivatives]:
-        """The supplied derivatives at one point, after the outputs if that takes a run."""
+        """Give the model's own derivatives at one point.
+
+        Parameters
+        ----------
+        inputs : mapping
+            Values by key.
+        outputs : sequence of str
+            The keys that are wanted.
+
+        Returns
+        -------
+        values : mapping
+            The outputs if `linearizes_by_running`, and else nothing.
+        derivatives : mapping
+            By output, and then by input.
+
+        Raises
+        ------
+        om.AnalysisError
+            If the model fails there.
+        """
 
 
 class ModelWrapper(Model):

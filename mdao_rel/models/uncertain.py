@@ -43,6 +43,16 @@ class UncertainModel:
     value declared with `add_input`, for the value on which a random variable without a mean is
     centred, and for the moments that were given: `R:mean`, `R:std`, `R:cov`. A dot in a name
     becomes a colon.
+
+    Parameters
+    ----------
+    model : callable, FunctionModel, OpenMDAOModel or om.Problem
+        As for `Study`.
+
+    Raises
+    ------
+    InputError
+        If `model` is none of these.
     """
 
     def __init__(self, model: ModelLike) -> None:
@@ -57,7 +67,22 @@ class UncertainModel:
     def add_input(
         self, name: str, val: ArrayLike | None = None, *, units: str | None = None
     ) -> None:
-        """Make an input of the model an input of the components. `val` defaults to its own."""
+        """Make an input of the model an input of the components.
+
+        Parameters
+        ----------
+        name : str
+            The input.
+        val : array_like, optional
+            Its value, by default the model's own.
+        units : str, optional
+            The units of `val`, by default the input's own.
+
+        Raises
+        ------
+        InputError
+            If the name or the units are unknown.
+        """
         self._add_input(name, val, units)
 
     def _add_input(self, name: str, val: Any, units: str | None, **selection: Any) -> None:
@@ -75,11 +100,24 @@ class UncertainModel:
         units: str | None = None,
         indices: Any = None,
     ) -> None:
-        """Make an input random, with independent entries if it is an array.
+        """Make an input random.
 
-        `distribution` is one of the package's or a frozen `scipy.stats` one, in `units`: by
-        default the input's own, unless it is a design variable in others, which is refused.
-        `indices` picks entries as in NumPy, so that parts of an array can have different laws.
+        Parameters
+        ----------
+        name : str or sequence of str
+            An input, or several that one `JointDistribution` fills in turn.
+        distribution : Distribution, JointDistribution or a frozen scipy.stats distribution
+            A marginal one gives an array independent entries, until `set_correlation`.
+        units : str, optional
+            The units of the distribution. By default they are the input's own, unless it is a
+            design variable in others, which is refused.
+        indices : optional
+            The entries, as a NumPy index, so that parts of an array can differ in distribution.
+
+        Raises
+        ------
+        InputError
+            If the name or the units are unknown, or the distribution is of another kind.
         """
         names = [name] if isinstance(name, str) else list(name)
         if not isinstance(distribution, JointDistribution):
@@ -98,10 +136,21 @@ class UncertainModel:
         self._bound = None
 
     def set_correlation(self, a: str, b: str, rho: ArrayLike) -> None:
-        """Set the Pearson correlation of two random variables, or of entries such as `"F[0]"`.
+        """Set the Pearson correlation of two random variables. A later call overrides an earlier.
 
-        An array's name twice correlates all its pairs, by one number or a matrix. Two different
-        arrays need a matrix with a row for each entry of `a`. A later call overrides an earlier.
+        Parameters
+        ----------
+        a, b : str
+            The variables, or entries such as ``"F[0]"``. An array's name twice correlates all of
+            its pairs.
+        rho : array_like
+            One number, or a matrix with a row for each entry of `a`. Two different arrays need the
+            matrix.
+
+        Raises
+        ------
+        InputError
+            If a correlation is not between -1 and 1. Names and matrices are checked at first use.
         """
         numbers = as_numbers(rho, f"The correlation of {a!r} and {b!r}")
         # np.corrcoef may leave its diagonal a rounding error above one.
@@ -125,8 +174,24 @@ class UncertainModel:
     ) -> None:
         """Declare the safe range of an output; reaching either end of it is failure.
 
-        Events refer to the limit state by `alias`, or by `name` if there is none. `units` are by
-        default the output's own, unless it is constrained in others, which is refused.
+        Parameters
+        ----------
+        name : str
+            An output of the model.
+        lower, upper : array_like, optional
+            The ends of the safe range, of which at least one is needed.
+        alias : str, optional
+            Its name in events, by default `name`.
+        indices : optional
+            The entries, as a NumPy index. All of them by default.
+        units : str, optional
+            The units of the range. By default they are the output's own, unless it is constrained
+            in others, which is refused.
+
+        Raises
+        ------
+        InputError
+            If the name is unknown or taken, or there is no finite end.
         """
         self._model.find_output(name)
         check_units(units, name)
@@ -138,7 +203,20 @@ class UncertainModel:
         self._bound = None
 
     def add_response(self, name: str, *, units: str | None = None) -> None:
-        """Declare an output whose moments a `MomentsComp` is to give. `units` are a function's."""
+        """Declare an output whose moments a `MomentsComp` is to give.
+
+        Parameters
+        ----------
+        name : str
+            An output of the model.
+        units : str, optional
+            Its units, if the model is a function.
+
+        Raises
+        ------
+        InputError
+            If the name or the units are unknown.
+        """
         self._model.find_output(name)
         check_units(units, name)
         self._responses[name] = Declaration(name, units=units)

@@ -32,7 +32,20 @@ class _Named(Distribution):
 
 
 class Normal(_Named):
-    """The normal law."""
+    """The normal distribution.
+
+    Parameters
+    ----------
+    mean : array_like, optional
+        The mean. Without it, the value of the model's input is the mean.
+    std, cov : array_like, optional
+        The standard deviation, or else the coefficient of variation.
+
+    Raises
+    ------
+    InputError
+        If both or neither of `std` and `cov` are given, or a moment is impossible.
+    """
 
     def _scipy_at(self, mean: Array, std: Array) -> Any:
         return stats.norm(mean, std)
@@ -46,11 +59,40 @@ class Normal(_Named):
 
 
 class Uniform(_Named):
-    """The uniform law, which reaches sqrt(3) deviations to either side of its mean."""
+    """The uniform distribution, which spans sqrt(3) deviations to either side of its mean.
+
+    Parameters
+    ----------
+    mean : array_like, optional
+        The mean. Without it, the value of the model's input is the mean.
+    std, cov : array_like, optional
+        The standard deviation, or else the coefficient of variation.
+
+    Raises
+    ------
+    InputError
+        If both or neither of `std` and `cov` are given, or a moment is impossible.
+    """
 
     @classmethod
     def from_bounds(cls, lower: ArrayLike, upper: ArrayLike) -> Self:
-        """The uniform law between two values."""
+        """Make the distribution between two values.
+
+        Parameters
+        ----------
+        lower, upper : array_like
+            The ends.
+
+        Returns
+        -------
+        Uniform
+            The distribution.
+
+        Raises
+        ------
+        InputError
+            If `upper` is not above `lower`.
+        """
         start = as_numbers(lower, "lower")
         width = _positive(as_numbers(upper, "upper") - start, "upper - lower")
         return cls(start + width / 2, width / np.sqrt(12))
@@ -68,11 +110,42 @@ class Uniform(_Named):
 
 
 class Exponential(_Named):
-    """The exponential law, shifted to fit both moments: it starts at `mean - std`."""
+    """The exponential distribution, shifted to fit both moments: it starts at `mean - std`.
+
+    Parameters
+    ----------
+    mean : array_like, optional
+        The mean. Without it, the value of the model's input is the mean.
+    std, cov : array_like, optional
+        The standard deviation, or else the coefficient of variation.
+
+    Raises
+    ------
+    InputError
+        If both or neither of `std` and `cov` are given, or a moment is impossible.
+    """
 
     @classmethod
     def from_rate(cls, rate: ArrayLike, start: ArrayLike = 0.0) -> Self:
-        """The law with survival function exp(-rate * (x - start))."""
+        """Make the distribution with the survival function ``exp(-rate * (x - start))``.
+
+        Parameters
+        ----------
+        rate : array_like
+            The hazard rate.
+        start : array_like, optional
+            The least value.
+
+        Returns
+        -------
+        Exponential
+            The distribution.
+
+        Raises
+        ------
+        InputError
+            If `rate` is not positive.
+        """
         std = 1 / _positive(rate, "rate")
         return cls(as_numbers(start, "start") + std, std)
 
@@ -88,11 +161,40 @@ class Exponential(_Named):
 
 
 class Gumbel(_Named):
-    """The Gumbel law of largest values."""
+    """The Gumbel distribution of largest values.
+
+    Parameters
+    ----------
+    mean : array_like, optional
+        The mean. Without it, the value of the model's input is the mean.
+    std, cov : array_like, optional
+        The standard deviation, or else the coefficient of variation.
+
+    Raises
+    ------
+    InputError
+        If both or neither of `std` and `cov` are given, or a moment is impossible.
+    """
 
     @classmethod
     def from_location_scale(cls, location: ArrayLike, scale: ArrayLike) -> Self:
-        """The law with distribution function exp(-exp(-(x - location) / scale))."""
+        """Make the distribution function ``exp(-exp(-(x - location) / scale))``.
+
+        Parameters
+        ----------
+        location, scale : array_like
+            The mode, and the scale.
+
+        Returns
+        -------
+        Gumbel
+            The distribution.
+
+        Raises
+        ------
+        InputError
+            If `scale` is not positive.
+        """
         width = _positive(scale, "scale")
         mean = as_numbers(location, "location") + np.euler_gamma * width
         return cls(mean, width / _GUMBEL_SCALE_PER_STD)
@@ -111,7 +213,7 @@ class Gumbel(_Named):
 
 
 class _Positive(_Named):
-    """A law whose value is its mean times a ratio that depends on z and the cov alone."""
+    """A distribution whose value is its mean times a ratio that depends on z and the cov alone."""
 
     _positive = True
     _fixed_shape = False
@@ -134,11 +236,40 @@ class _Positive(_Named):
 
 
 class LogNormal(_Positive):
-    """The lognormal law, given by the moments of the variable and not of its logarithm."""
+    """The lognormal distribution, by the moments of the variable and not of its logarithm.
+
+    Parameters
+    ----------
+    mean : array_like, optional
+        The mean, which is positive. Without it, the value of the model's input is the mean.
+    std, cov : array_like, optional
+        The standard deviation, or else the coefficient of variation.
+
+    Raises
+    ------
+    InputError
+        If both or neither of `std` and `cov` are given, or a moment is impossible.
+    """
 
     @classmethod
     def from_log(cls, mu: ArrayLike, sigma: ArrayLike) -> Self:
-        """The law whose natural logarithm has mean `mu` and deviation `sigma`."""
+        """Make the distribution from the moments of its natural logarithm.
+
+        Parameters
+        ----------
+        mu, sigma : array_like
+            The mean and the standard deviation of the logarithm.
+
+        Returns
+        -------
+        LogNormal
+            The distribution.
+
+        Raises
+        ------
+        InputError
+            If `sigma` is not positive.
+        """
         variance = _positive(sigma, "sigma") ** 2
         mean = np.exp(as_numbers(mu, "mu") + variance / 2)
         return cls(mean, mean * np.sqrt(np.expm1(variance)))
@@ -158,11 +289,40 @@ class LogNormal(_Positive):
 
 
 class Weibull(_Positive):
-    """The two-parameter Weibull law of smallest values, which starts at zero."""
+    """The two-parameter Weibull distribution of smallest values, which starts at zero.
+
+    Parameters
+    ----------
+    mean : array_like, optional
+        The mean, which is positive. Without it, the value of the model's input is the mean.
+    std, cov : array_like, optional
+        The standard deviation, or else the coefficient of variation.
+
+    Raises
+    ------
+    InputError
+        If both or neither of `std` and `cov` are given, or a moment is impossible.
+    """
 
     @classmethod
     def from_shape_scale(cls, shape: ArrayLike, scale: ArrayLike) -> Self:
-        """The law with survival function exp(-(x / scale) ** shape)."""
+        """Make the distribution with the survival function ``exp(-(x / scale) ** shape)``.
+
+        Parameters
+        ----------
+        shape, scale : array_like
+            The Weibull modulus, and the characteristic value.
+
+        Returns
+        -------
+        Weibull
+            The distribution.
+
+        Raises
+        ------
+        InputError
+            If either is not positive.
+        """
         exponent = 1 / _positive(shape, "shape")
         mean = _positive(scale, "scale") * special.gamma(1 + exponent)
         return cls(mean, mean * shapes.weibull_cov(exponent)[0])
@@ -183,7 +343,20 @@ class Weibull(_Positive):
 
 
 class Gamma(_Positive):
-    """The gamma law, which starts at zero."""
+    """The gamma distribution, which starts at zero.
+
+    Parameters
+    ----------
+    mean : array_like, optional
+        The mean, which is positive. Without it, the value of the model's input is the mean.
+    std, cov : array_like, optional
+        The standard deviation, or else the coefficient of variation.
+
+    Raises
+    ------
+    InputError
+        If both or neither of `std` and `cov` are given, or a moment is impossible.
+    """
 
     # Below this cov the incomplete gamma function loses digits, and a series in the cov has none
     # left to gain.
@@ -191,7 +364,23 @@ class Gamma(_Positive):
 
     @classmethod
     def from_shape_scale(cls, shape: ArrayLike, scale: ArrayLike) -> Self:
-        """The law with density proportional to x ** (shape - 1) * exp(-x / scale)."""
+        """Make the distribution with a density like ``x ** (shape - 1) * exp(-x / scale)``.
+
+        Parameters
+        ----------
+        shape, scale : array_like
+            The two parameters, whose product is the mean.
+
+        Returns
+        -------
+        Gamma
+            The distribution.
+
+        Raises
+        ------
+        InputError
+            If either is not positive.
+        """
         k, theta = _positive(shape, "shape"), _positive(scale, "scale")
         return cls(k * theta, np.sqrt(k) * theta)
 

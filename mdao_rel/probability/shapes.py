@@ -1,4 +1,4 @@
-"""How the Weibull and gamma laws depend on their shape parameters."""
+"""How the Weibull and gamma distributions depend on their shape parameters."""
 
 import numpy as np
 from scipy import special
@@ -18,7 +18,7 @@ _WEIGHTS = (_STEPS[1] - _STEPS[0]) * _NODES * (1 + np.exp(-_STEPS))
 
 
 def _weibull_spread(exponent: Array) -> tuple[Array, Array]:
-    """sqrt(log(1 + cov**2)) of a Weibull law with shape 1 / exponent, and its slope."""
+    """sqrt(log(1 + cov**2)) of a Weibull distribution with shape 1 / exponent, and its slope."""
     small = exponent < 0.02  # where the two log-gamma terms cancel
     t = np.where(small, 1.0, exponent)
     spread = np.sqrt(special.gammaln(1 + 2 * t) - 2 * special.gammaln(1 + t))
@@ -32,14 +32,14 @@ def _weibull_spread(exponent: Array) -> tuple[Array, Array]:
 
 
 def weibull_cov(exponent: Array) -> tuple[Array, Array]:
-    """The cov of a Weibull law with shape 1 / exponent, and its slope."""
+    """The cov of a Weibull distribution with shape 1 / exponent, and its slope."""
     spread, slope = _weibull_spread(exponent)
     cov = np.sqrt(np.expm1(spread**2))
     return cov, slope * (1 + cov**2) * np.divide(spread, cov, out=np.ones_like(cov), where=cov > 0)
 
 
 def weibull_exponent(cov: Array) -> Array:
-    """One over the shape of the Weibull law with this cov."""
+    """One over the shape of the Weibull distribution with this cov."""
     goal = np.sqrt(np.log1p(cov**2))
     exponent = np.zeros_like(goal)
     for _ in range(30):  # the spread is concave, so Newton's method climbs to it from zero
@@ -64,7 +64,7 @@ def gamma_series(z: Array, cov: Array) -> tuple[Array, Array, Array]:
 
 
 def gamma_quantile_slope(x: Array, shape: Array) -> Array:
-    """How a quantile x of the unit-scale gamma law moves with the shape.
+    """How a quantile x of the unit-scale gamma distribution moves with the shape.
 
     This is the shape derivative of the tail probability over the density. It is integrated in
     s = log(t / x) over the nearer tail, where the integrand decays from the start.

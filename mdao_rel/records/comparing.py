@@ -13,7 +13,23 @@ Folder = str | PathLike[str]
 
 
 def compare(*runs: Run | Folder | Mapping[str, Run | Folder]) -> Comparison:
-    """Put results, recorded runs or their folders in one table. A dict gives them labels."""
+    """Put several runs in one table.
+
+    Parameters
+    ----------
+    *runs : OptimizationResult, RecordedRun, path or mapping
+        Results, recorded runs or their folders. A dict of them gives them labels.
+
+    Returns
+    -------
+    Comparison
+        The runs side by side.
+
+    Raises
+    ------
+    InputError
+        If there is none, or one is of another kind.
+    """
     labelled: dict[str, Run] = {}
     for given in runs:
         for label, run in given.items() if isinstance(given, Mapping) else [("", given)]:

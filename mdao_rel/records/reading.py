@@ -44,7 +44,18 @@ class Iteration:
 
 
 class RecordedRun:
-    """A run's folder, finished or not. `data` is its `result.json`."""
+    """A run's folder, finished or not, as `load_run` opens it.
+
+    Attributes
+    ----------
+    path : Path
+        The folder.
+    data : dict
+        Its ``result.json``.
+    iterations : tuple
+        Each design that the driver tried, with its `number`, `cycle`, `objective`, `design`, `beta`
+        and `variables`.
+    """
 
     def __init__(self, path: Path, data: dict[str, Any]) -> None:
         self.path, self.data = path, data
@@ -77,14 +88,54 @@ class RecordedRun:
     def replay(
         self, study: Any, iterations: Chosen = None, *, tolerance: float = 1e-6, method: Any = None
     ) -> tuple[Difference, ...]:
-        """Run recorded iterations, by default all, on today's study. Returns what differs."""
+        """Run recorded iterations on today's study, and see what differs.
+
+        Parameters
+        ----------
+        study : Study or Hierarchy
+            With the same variables and requirements as the recorded one.
+        iterations : int or iterable of int, optional
+            Their numbers. All of them by default.
+        tolerance : float, optional
+            The share of an output's size by which it may differ.
+        method : Formulation, optional
+            The run's formulation, if that has no entry point.
+
+        Returns
+        -------
+        tuple
+            For each output that differs, its `iteration` and `name` with the values `recorded` and
+            `today`. It is empty if all agree.
+
+        Raises
+        ------
+        InputError
+            If there is no such iteration, or the study has other variables.
+        """
         cases = {iteration.number: iteration.variables for iteration in self._chosen(iterations)}
         return replay(study, self.data.get("definition") or {}, cases, tolerance, method)
 
     def restart(self, study: Any, iteration: int = -1, **options: Any) -> OptimizationResult:
         """Optimise today's study from a recorded design.
 
-        The recorded settings hold unless `options`, those of `optimize`, replace them.
+        Parameters
+        ----------
+        study : Study or Hierarchy
+            The study.
+        iteration : int, optional
+            The number of the design, by default the last.
+        **options
+            Those of `optimize`, in place of the recorded settings.
+
+        Returns
+        -------
+        OptimizationResult
+            The new result.
+
+        Raises
+        ------
+        InputError
+            If there is no such iteration.
         """
         (chosen,) = self._chosen(iteration)
         recorded = (self.data.get("definition") or {}).get("settings", {})
@@ -98,7 +149,18 @@ class RecordedRun:
         return result
 
     def write_report(self, path: str | PathLike[str] | None = None) -> Path:
-        """Write the HTML report, by default to `report.html` in the folder."""
+        """Write the HTML report.
+
+        Parameters
+        ----------
+        path : path, optional
+            The file, by default ``report.html`` in the run's folder.
+
+        Returns
+        -------
+        Path
+            The file that was written.
+        """
         target = self.path / "report.html" if path is None else Path(path)
         history = [(i.objective, i.design, i.beta) for i in self.iterations]
         links = [name for name in ("n2.html", "model_n2.html") if (target.parent / name).exists()]
@@ -109,7 +171,23 @@ class RecordedRun:
 
 
 def load_run(path: str | PathLike[str]) -> RecordedRun:
-    """Open the folder of a recorded run."""
+    """Open the folder of a recorded run. Nothing in it is unpickled, imported or run.
+
+    Parameters
+    ----------
+    path : path
+        The folder, or one of its files.
+
+    Returns
+    -------
+    RecordedRun
+        The run.
+
+    Raises
+    ------
+    InputError
+        If it is no run's folder, is damaged, or comes from a later release.
+    """
     folder = Path(path).expanduser().absolute()
     if folder.is_file() and folder.name in ("result.json", "cases.sql", "report.html"):
         folder = folder.parent

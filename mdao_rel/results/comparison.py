@@ -14,13 +14,27 @@ from mdao_rel.results.text import table
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """Runs by label. It prints as a table, and a sweep has a `plot` of cost against target."""
+    """Several runs side by side. It prints as a table.
+
+    Attributes
+    ----------
+    runs : mapping
+        The results or recorded runs, by label.
+    plot : Plot or None
+        For a sweep, the objective against the target.
+    """
 
     runs: Mapping[str, Any]
     plot: Plot | None = None
 
     def to_dict(self) -> dict[str, Any]:
-        """Each run as JSON data."""
+        """Give the runs as JSON data.
+
+        Returns
+        -------
+        dict
+            Each run's data, by label.
+        """
         return {
             label: run.to_dict() if isinstance(run, OptimizationResult) else run.data
             for label, run in self.runs.items()
@@ -33,5 +47,11 @@ class Comparison:
         return comparison_html(self.to_dict(), self.plot)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the table and the plot as one HTML page."""
+        """Write the table and the plot as one HTML page.
+
+        Parameters
+        ----------
+        path : path
+            The file, which is replaced if it exists.
+        """
         save_text(path, page("Comparison of runs", self._repr_html_()))

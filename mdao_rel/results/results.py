@@ -35,7 +35,13 @@ class _Result:
                 object.__setattr__(self, name, FrozenDict(value))
 
     def to_dict(self) -> dict[str, Any]:
-        """The result as strict JSON data, in which a number that is not finite is None."""
+        """Give the result as strict JSON data.
+
+        Returns
+        -------
+        dict
+            Every field by name, with None for a number that is not finite.
+        """
         data: dict[str, Any] = as_json(self)
         return data
 
@@ -76,15 +82,41 @@ class DesignPoint(_Result):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Estimate(_Result):
-    """The probability of an event, and what drives it.
+    """The probability of an event, and what drives it. It is frozen, and prints as a table.
 
-    `importance` is the probability that a mode has failed, given the event. `mode_beta` is each
-    mode's own index; the modes in `screened` were too far from failure to be searched, and have
-    neither index nor design point. `variable_importance` shares the event's variance among the
-    random inputs. `sensitivity` holds the derivatives of `beta` to the design variables and the
-    moments, in the model's units. `target_beta` is set for a requirement, and `sampled` once
-    that has been verified. A sampled estimate has a `cov` and a 95% `interval` for `pf`.
-    `details` holds a method's further figures.
+    Attributes
+    ----------
+    event, method : str
+        What was estimated, and how.
+    pf, beta : float
+        The probability of failure, and the reliability index.
+    cov : float or None
+        The coefficient of variation of a sampled `pf`.
+    interval : tuple of float or None
+        Its 95% confidence interval.
+    warnings : tuple of str
+        Every reason that is known to doubt the figure.
+    target_beta, target_pf : float or None
+        The target, for a requirement.
+    importance : mapping
+        For each mode, the probability that it has failed, given the event.
+    mode_beta : mapping
+        Each mode's own index.
+    screened : tuple of str
+        The modes that were too far from failure to be searched, and so have neither index nor
+        design point.
+    design_points : tuple
+        Each has a `mode`, its `beta`, the random `inputs` there, `u` and `direction`.
+    variable_importance : mapping
+        Each random input's share of the event's variance.
+    sensitivity : mapping
+        The derivatives of `beta` to design variables and moments, in the model's units.
+    details : mapping
+        A method's further figures.
+    sampled : Estimate or None
+        The estimate by which a requirement was verified.
+    failed_runs, evaluations, gradient_evaluations : int
+        The counts, as in `OptimizationResult`.
     """
 
     event: str
@@ -122,11 +154,31 @@ class Estimate(_Result):
 class OptimizationResult(_Result):
     """A design with its objective, constraints and reliability, by name and in declared units.
 
-    `success` means that the design points were confirmed at this design, that it meets every
-    target and constraint, and that the driver can improve it no further. `evaluations` counts
-    every run of the model, difference steps included, and `gradient_evaluations` every call of
-    its own derivatives. `cycles` counts the runs of the driver. `values` and `plots` come from
-    `Study.add_summary`.
+    Attributes
+    ----------
+    success : bool
+        Whether the design points were confirmed at this design, it meets every target and
+        constraint, and the driver can improve it no further.
+    message : str
+        What was shown, or what went wrong and what to try.
+    objective : float
+        The objective at the means.
+    design, design_units : mapping
+        The design variables' values, and the units of those that have any.
+    reliability : mapping of str to Estimate
+        The estimate of each requirement.
+    constraints : mapping
+        The deterministic constraints' values.
+    method : str
+        The formulation that was asked for.
+    cycles : int
+        The runs of the driver.
+    evaluations, failed_runs : int
+        Every run of the model, difference steps included, and those that failed.
+    gradient_evaluations : int
+        The calls of the model's own derivatives.
+    values, plots : mapping
+        What `Study.add_summary` has added.
     """
 
     success: bool

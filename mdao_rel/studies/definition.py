@@ -35,7 +35,7 @@ def described(quantity: Quantity, variable: str) -> dict[str, Any]:
 
 
 def _centre(inputs: RandomInputs, chance: RandomDeclaration) -> object:
-    """The value that a law without a mean scatters around, in the law's units."""
+    """The value that a distribution without a mean scatters around, in the distribution's units."""
     if not chance.is_centred:
         return None
     if np.isin(inputs.positions(chance.name, chance.indices), inputs.varied).any():

@@ -42,9 +42,36 @@ from mdao_rel.variables import check_units
 class Study(UncertainModel):
     """A model with what is random, what counts as failure, and what is to be optimised.
 
-    `model` is a function, a `FunctionModel`, an `om.Problem` (set up or not), or a function
-    without arguments that builds one. A problem's design variables, objective and constraints
-    carry over, and declaring one of them again here replaces it. The model is left as it was.
+    A problem's design variables, objective and constraints carry over, and declaring one of them
+    again here replaces it. The model is left as it was.
+
+    Parameters
+    ----------
+    model : callable, FunctionModel, OpenMDAOModel or om.Problem
+        A function that takes its inputs by keyword and returns a dict of outputs, a problem (set up
+        or not), or a function without arguments that builds a problem.
+
+    Raises
+    ------
+    InputError
+        If `model` is none of these.
+
+    Examples
+    --------
+    The lightest tie whose reliability index is 3:
+
+    >>> import mdao_rel as mr
+    >>> study = mr.Study(lambda area, strength: {"mass": area, "margin": area * strength - 70})
+    >>> study.add_design_var("area", val=5, lower=1, upper=10)
+    >>> study.add_random_var("strength", mr.Normal(50, 5))
+    >>> study.add_objective("mass")
+    >>> study.add_limit_state("margin", lower=0)
+    >>> study.add_reliability_constraint("margin", beta=3)
+    >>> result = study.optimize()
+    >>> result.success, round(result.design["area"], 3)
+    (True, 2.0)
+    >>> round(study.analyze("margin", design=result.design).pf, 5)
+    0.00135
     """
 
     def __init__(self, model: ModelLike) -> None:
@@ -70,10 +97,33 @@ class Study(UncertainModel):
         ref0: ArrayLike | None = None,
         integer: bool = False,
     ) -> None:
-        """Declare a design variable, as in OpenMDAO. `val` is where it starts.
+        """Declare a design variable, as in OpenMDAO.
 
-        A random variable of the same name and without a mean scatters around it. An `integer`
-        needs the driver `"ga"`, `"de"` or `"ga+slsqp"`.
+        A random variable of the same name and without a mean scatters around it.
+
+        Parameters
+        ----------
+        name : str
+            An input of the model.
+        val : array_like, optional
+            The starting value, by default the model's own.
+        lower, upper : array_like, optional
+            The bounds.
+        indices : optional
+            The entries that vary, as a NumPy index. All of them by default.
+        flat_indices : bool, optional
+            Whether `indices` count through the flattened array.
+        units : str, optional
+            The units of the values given here and in results, by default the input's own.
+        scaler, adder, ref, ref0 : array_like, optional
+            OpenMDAO's scaling. Without it the variable is scaled by its size.
+        integer : bool, optional
+            Whether it takes whole numbers only, which needs the driver "ga", "de" or "ga+slsqp".
+
+        Raises
+        ------
+        InputError
+            If the name or the units are unknown, or the study has this variable already.
         """
         self._model.find_input(name)
         scaling = _given(scaler=scaler, adder=adder, ref=ref, ref0=ref0)
@@ -93,7 +143,24 @@ class Study(UncertainModel):
         ref: float | None = None,
         ref0: float | None = None,
     ) -> None:
-        """Declare the output to minimise at the means. A negative `scaler` maximises it."""
+        """Declare the output to minimise, at the means of the random inputs.
+
+        Parameters
+        ----------
+        name : str
+            An output of the model, or a statistic.
+        index : optional
+            The entry, if it is an array.
+        units : str, optional
+            The units in results, by default the output's own.
+        scaler, adder, ref, ref0 : float, optional
+            OpenMDAO's scaling, of which only the sign matters: a negative one maximises.
+
+        Raises
+        ------
+        InputError
+            If the name is unknown, or the study has an objective already.
+        """
         self._check_response(name)
         if self._declared.objectives:
             raise InputError(f"The objective is {next(iter(self._declared.objectives))!r} already.")
@@ -121,6 +188,30 @@ class Study(UncertainModel):
 
         An inequality can also be named in an event. The entries named are then limit states, and
         no longer deterministic constraints.
+
+        Parameters
+        ----------
+        name : str
+            An output of the model, or a statistic.
+        lower, upper : array_like, optional
+            The bounds of an inequality.
+        equals : array_like, optional
+            The value of an equality, in place of bounds.
+        alias : str, optional
+            Its name in events and results, for a second constraint on one output.
+        indices : optional
+            The entries that are constrained, as a NumPy index. All of them by default.
+        flat_indices : bool, optional
+            Whether `indices` count through the flattened array.
+        units : str, optional
+            The units of the bounds, by default the output's own.
+        scaler, adder, ref, ref0 : array_like, optional
+            OpenMDAO's scaling. It is accepted, but the study scales a constraint by its gradient.
+
+        Raises
+        ------
+        InputError
+            If the name is unknown or taken, or both or neither of bounds and `equals` are given.
         """
         self._check_response(name)
         if (equals is None) == (lower is None and upper is None):
@@ -140,10 +231,25 @@ class Study(UncertainModel):
         method: str = "pmi",
         order: int | None = None,
     ) -> None:
-        """Define `name` as `mean` times the mean of the output `of` plus `std` times its std.
+        """Define a weighted sum of an output's mean and standard deviation, for robust design.
 
-        The objective and constraints can then name it, which gives robust design. `method` is
-        `"pmi"`, `"taylor"` or `"quadrature"`, the last with `order` nodes (3) for each variable.
+        Parameters
+        ----------
+        name : str
+            A new name, by which the objective and constraints refer to it.
+        of : str
+            An output of the model.
+        mean, std : float, optional
+            The weights of the two moments.
+        method : {"pmi", "taylor", "quadrature"}, optional
+            How the moments are found, as in `MomentsComp`.
+        order : int, optional
+            For "quadrature", the number of nodes for each variable, 3 by default.
+
+        Raises
+        ------
+        InputError
+            If the name is taken, both weights are zero, or an option is unknown.
         """
         weights = as_number(mean, "mean"), as_number(std, "std")
         if not any(weights):
@@ -170,10 +276,24 @@ class Study(UncertainModel):
         beta: float | None = None,
         name: str | None = None,
     ) -> None:
-        """Require that a failure event has probability at most `pf`, or index at least `beta`.
+        """Require that a way of failing is rare enough.
 
-        An array's name alone means that any of its entries fails. `name` is the key in
-        `result.reliability`, by default the event as text.
+        Parameters
+        ----------
+        event : str, Event or Requirement
+            The failure. An array's name alone means that any of its entries fails.
+        pf : float, optional
+            The largest probability of failure that is allowed, from 1e-21 to 0.5.
+        beta : float, optional
+            The least reliability index, in place of `pf`.
+        name : str, optional
+            The key in `result.reliability`, by default the event as text.
+
+        Raises
+        ------
+        InputError
+            If both or neither of `pf` and `beta` are given, the target is out of range, or the name
+            is taken.
         """
         requirement = as_requirement(event)
         name = str(requirement) if name is None else name
@@ -189,8 +309,11 @@ class Study(UncertainModel):
     def add_summary(self, summarize: Callable[[OptimizationResult], Mapping[str, Any]]) -> None:
         """Add figures of your own to every result, its printout and its record.
 
-        `summarize` takes the result and returns numbers, arrays, text and `Plot`s by name. The
-        plots go to `result.plots`, and the rest to `result.values`.
+        Parameters
+        ----------
+        summarize : callable
+            Takes the result, and returns numbers, arrays, text and `Plot` objects by name. The
+            plots go to `result.plots`, and the rest to `result.values`.
         """
         self._summaries.append(summarize)
 
@@ -209,12 +332,28 @@ class Study(UncertainModel):
     def build_problem(
         self, method: str | Formulation = "single-loop", *, reports: Any = False
     ) -> om.Problem:
-        """The problem that `optimize` would run, before `setup()`, with SLSQP as its driver.
+        """Make the OpenMDAO problem that `optimize` would run.
 
-        Set another driver before `setup()`. Its `run_driver()` repeats the driver until the
-        design points are confirmed, warns if the design does not meet its targets, and leaves the
-        whole result in `problem.result`. Its variables have the model's names, with a colon for
-        each dot. `reports` are OpenMDAO's, among which `"reliability"` is this package's.
+        Its `run_driver()` repeats the driver until the design points are confirmed, warns if the
+        design does not meet its targets, and leaves the whole result in `problem.result`. Its
+        variables have the model's names, with a colon for each dot.
+
+        Parameters
+        ----------
+        method : str or Formulation, optional
+            As for `optimize`.
+        reports : optional
+            OpenMDAO's reports, among which "reliability" is this package's. None by default.
+
+        Returns
+        -------
+        om.Problem
+            The problem before `setup()`, with SLSQP as its driver. Set any other before `setup()`.
+
+        Raises
+        ------
+        InputError
+            If the declarations are incomplete or contradict each other.
         """
         formulation, driver = find_formulation(method), make_driver("slsqp", 0)
         given = self._compile(), formulation, self._summaries
@@ -239,19 +378,54 @@ class Study(UncertainModel):
         verify_runs: int | None = None,
         on_failure: str | None = None,
     ) -> OptimizationResult:
-        """Find the best design that meets every requirement. A result without success also warns.
+        """Find the best design that meets every requirement.
 
-        `method` is `"single-loop"`, `"sora"`, `"pma"` or `"ria"`. `driver` is a name from
-        `mdao-rel list` or an OpenMDAO driver. `start` replaces starting values, by name.
+        Parameters
+        ----------
+        method : str or Formulation, optional
+            "single-loop", "sora", "pma", "ria", or a plugin's formulation.
+        driver : str or om.Driver, optional
+            A name from ``mdao-rel list``, or an OpenMDAO driver.
+        verify : bool or "sampling", optional
+            Without it the targets are met to first order. With it the model is sampled at the
+            optimum, and the targets are corrected until the samples meet them.
+        record : path, optional
+            A new folder for the run's cases, result, N2 diagram and report.
+        executor : concurrent.futures.Executor or int, optional
+            Where the model is run, or a number of local processes.
+        cache : path, optional
+            A file that keeps every finished model run, for this and later calls.
+        seed : int, optional
+            The seed of the driver's and the sampler's random numbers.
+        start : mapping, optional
+            Other starting values, by the names of design variables.
+        driver_options : mapping, optional
+            Options for a driver that is given by name.
+        overwrite : bool, optional
+            Whether `record` may replace an earlier run.
+        verify_cov : float, optional
+            The coefficient of variation to which `verify` samples, 0.02 by default.
+        verify_runs : int, optional
+            The most model runs for each of its estimates.
+        on_failure : {"stop", "count"}, optional
+            Whether a sample that the model fails on stops the run, or counts as a failure.
 
-        The targets are met to first order unless `verify` is set. The model is then sampled at
-        the optimum, to a c.o.v. of `verify_cov` (0.02) in at most `verify_runs` runs each time,
-        and the targets are corrected until the samples meet them. `on_failure="count"` counts a
-        sample that the model fails on as a failure, where the default is to stop.
+        Returns
+        -------
+        OptimizationResult
+            The design. Look at its `success` and `message` first.
 
-        `record` names a new folder for the run, or with `overwrite` an earlier run's. `executor`
-        is a `concurrent.futures.Executor` or a number of local processes. `cache` names a file
-        that keeps every finished model run.
+        Raises
+        ------
+        InputError
+            If an option is wrong, or the declarations are incomplete or contradict each other.
+        ConvergenceError
+            If the model fails at the start, or wherever the driver turns.
+
+        Warns
+        -----
+        ReliabilityWarning
+            If the result is no success.
         """
         sampling = _given(verify_cov=verify_cov, verify_runs=verify_runs, on_failure=on_failure)
         formulation, verify = find_formulation(method), wants_verification(verify)
@@ -280,9 +454,18 @@ class Study(UncertainModel):
         return result
 
     def adopt(self, design: Mapping[str, Any]) -> None:
-        """Set a design, such as `result.design`, in the study's OpenMDAO problem.
+        """Set a design in the study's OpenMDAO problem.
 
-        Each value is taken in the units, and for the indices, with which it was declared.
+        Parameters
+        ----------
+        design : mapping
+            Values by name, such as `result.design`. Each is taken in the units, and for the
+            indices, with which it was declared.
+
+        Raises
+        ------
+        InputError
+            If the model is a function, or a name is no design variable.
         """
         if self._model._problem is None:
             raise InputError("A function holds no design. Call it with the values instead.")
@@ -302,8 +485,24 @@ class Study(UncertainModel):
     ) -> Comparison:
         """Optimise for each of several targets, starting each from the design before it.
 
-        The target is set on the named `requirement`, or on all of them. `options` are those of
-        `optimize`; with `record`, each run gets a folder inside that one.
+        Parameters
+        ----------
+        pf, beta : sequence of float, optional
+            The targets, in one of the two forms.
+        requirement : str, optional
+            The name of the requirement that gets them. All requirements by default.
+        **options
+            Those of `optimize`. With `record`, each run gets a folder inside that one.
+
+        Returns
+        -------
+        Comparison
+            The results by target, with a plot of the objective against the target.
+
+        Raises
+        ------
+        InputError
+            If there is no target, or no such requirement.
         """
         if (pf is None) == (beta is None) or not np.asarray(beta if pf is None else pf).size:
             raise InputError("A sweep needs a list of targets, as either pf or beta.")
@@ -332,10 +531,35 @@ class Study(UncertainModel):
         cache: str | PathLike[str] | None = None,
         **options: Any,
     ) -> Estimate:
-        """Estimate the probability of a failure event. `options` are the method's own.
+        """Estimate a probability of failure at one design.
 
-        The design is the starting one, with any values in `design` (such as `result.design`) in
-        its place. `executor` and `cache` are as in `optimize`.
+        Parameters
+        ----------
+        event : str, Event or Requirement
+            The failure.
+        method : str or callable, optional
+            "form", "sorm", a way of sampling such as "auto", or a plugin's method.
+        design : mapping, optional
+            Values, such as `result.design`, that replace those of the starting design.
+        executor : concurrent.futures.Executor or int, optional
+            As for `optimize`.
+        cache : path, optional
+            As for `optimize`.
+        **options
+            The method's own: `search` for "form" and "sorm", `formula` for "sorm", and `cov`,
+            `seed`, `max_runs` and `on_failure` for sampling.
+
+        Returns
+        -------
+        Estimate
+            The probability, with what drives it and any doubts about it.
+
+        Raises
+        ------
+        InputError
+            If a name or an option is unknown.
+        ConvergenceError
+            If the model fails where it is needed, or the method does not apply to this event.
         """
         requirement = as_requirement(event)
         run, label = find_method(method, requirement, options), str(requirement)

@@ -58,11 +58,8 @@ def as_times(times: Any) -> Array:
 
 
 def as_count(value: Any, label: str, least: int, most: int) -> int:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Integral)
-        or not least <= int(value) <= most
-    ):
+    is_whole = isinstance(value, Integral) and not isinstance(value, bool)
+    if not (is_whole and least <= int(value) <= most):
         raise mr.InputError(f"{label} is a whole number from {least} to {most}, not {value!r}.")
     return int(value)
 

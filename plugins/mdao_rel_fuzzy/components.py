@@ -133,9 +133,8 @@ class FuzzyReliabilityComp(_BoundComp):
         self._level = as_level(self.options["level"])
         crisp = [name for name, is_crisp in part._model._inputs.items() if is_crisp]
         self._units: dict[str, str | None] = {}
-        for name, (value, units) in inputs_of(
-            part._model.study(), part._limit_state, crisp
-        ).items():
+        given = inputs_of(part._model.study(), part._limit_state, crisp)
+        for name, (value, units) in given.items():
             self.add_input(variable_name(name), value, units=units)
             self._units[name] = units
         self._add_outputs([variable_name(name) for name in self._units])

@@ -64,9 +64,8 @@ class Estimator:
         if (size + 1) * (size + 2) // 2 <= room:
             first, second = np.triu_indices(size)
         self._pairs = first, second
-        self._basis = np.column_stack(
-            [np.ones(count), self.u[:, self._linear], self.u[:, first] * self.u[:, second]]
-        )
+        products = self.u[:, first] * self.u[:, second]
+        self._basis = np.column_stack([np.ones(count), self.u[:, self._linear], products])
 
     @cached_property
     def _subsets(self) -> list[tuple[np.ndarray, Array]]:
@@ -98,9 +97,8 @@ class Estimator:
         terms = inverse @ (self._basis.T @ y)
         to_terms = self._exact_slopes(terms) - k_slopes(self._basis @ terms) @ self._basis
         d1, d2, d3, d4 = k_slopes(y) + to_terms @ inverse @ self._basis.T
-        return np.array(
-            [d1, d2 / 2, (d3 - 1.5 * skewness * d2) / std, (d4 - 2 * kurtosis * d2) / std]
-        )
+        shape = (d3 - 1.5 * skewness * d2) / std, (d4 - 2 * kurtosis * d2) / std
+        return np.array([d1, d2 / 2, *shape])
 
     def _quadratic(self, terms: Array) -> tuple[Array, Array]:
         """The vector b and the symmetric A of the fit c + b u + u A u."""
@@ -112,25 +110,15 @@ class Estimator:
     def _exact(self, terms: Array) -> Array:
         b, a = self._quadratic(terms)
         ab, aa = a @ b, a @ a
-        return np.array(
-            [
-                terms[0] + np.trace(a),
-                b @ b + 2 * np.trace(aa),
-                6 * b @ ab + 8 * np.sum(aa * a),
-                48 * ab @ ab + 48 * np.sum(aa * aa),
-            ]
-        )
+        third, fourth = 6 * b @ ab + 8 * np.sum(aa * a), 48 * ab @ ab + 48 * np.sum(aa * aa)
+        return np.array([terms[0] + np.trace(a), b @ b + 2 * np.trace(aa), third, fourth])
 
     def _exact_slopes(self, terms: Array) -> Array:
         b, a = self._quadratic(terms)
         ab, aa = a @ b, a @ a
         to_b = [0 * b, 2 * b, 12 * ab, 96 * a @ ab]
-        to_a = [
-            np.eye(len(b)),
-            4 * a,
-            6 * np.outer(b, b) + 24 * aa,
-            48 * (np.outer(ab, b) + np.outer(b, ab)) + 192 * aa @ a,
-        ]
+        of_fourth = 48 * (np.outer(ab, b) + np.outer(b, ab)) + 192 * aa @ a
+        to_a = [np.eye(len(b)), 4 * a, 6 * np.outer(b, b) + 24 * aa, of_fourth]
         return np.column_stack([[1, 0, 0, 0], to_b, [matrix[self._pairs] for matrix in to_a]])
 
 
@@ -138,11 +126,8 @@ estimator = lru_cache(maxsize=2)(Estimator)
 
 
 def _k_from_central(n: int, m2: Array, m3: Array, m4: Array, m2_squared: Array) -> list[Array]:
-    return [
-        n / (n - 1) * m2,
-        n**2 / ((n - 1) * (n - 2)) * m3,
-        n**2 / ((n - 1) * (n - 2) * (n - 3)) * ((n + 1) * m4 - 3 * (n - 1) * m2_squared),
-    ]
+    fourth = n**2 / ((n - 1) * (n - 2) * (n - 3)) * ((n + 1) * m4 - 3 * (n - 1) * m2_squared)
+    return [n / (n - 1) * m2, n**2 / ((n - 1) * (n - 2)) * m3, fourth]
 
 
 def k_statistics(y: Array) -> Array:

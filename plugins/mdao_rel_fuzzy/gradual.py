@@ -124,9 +124,8 @@ class GradualFailure(Part):
             return Wear(self._degradation(float(time)), time)
         except mr.InputError as error:
             remedy = " Return 0 where there is none yet." * bool(time == 0)
-            raise mr.InputError(
-                f"The degradation fails at time {time:g}. {error}{remedy}"
-            ) from None
+            cause = f"The degradation fails at time {time:g}. {error}"
+            raise mr.InputError(cause + remedy) from None
 
     def _band(self, times: Array, levels: Array) -> ReliabilityBand:
         wears = [self._wear(time) for time in times]
@@ -184,12 +183,7 @@ class Wear:
         count = len(point) - len(self.numbers)
         return point[:count], self.loss(point[count:])
 
-    def extremes(
-        self,
-        surface: MarginSurface,
-        level: float,
-        starts: Array | None = None,
-    ) -> Array:
+    def extremes(self, surface: MarginSurface, level: float, starts: Array | None = None) -> Array:
         """The points of the least and the greatest reliability."""
         count = len(surface.numbers)
 

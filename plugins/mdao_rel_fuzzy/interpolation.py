@@ -107,7 +107,5 @@ class Interpolant:
         rising = np.where(self._at(axes)[:, 0] >= self._at(-axes)[:, 0], 1.0, -1.0)
         inner = np.random.default_rng(0).uniform(-1, 1, (2, self._size))
         checks = np.vstack([rising, -rising, inner])
-        return max(
-            self._miss(self._run(unit), guess)
-            for unit, guess in zip(checks, self._at(checks), strict=True)
-        )
+        guesses = zip(checks, self._at(checks), strict=True)
+        return max(self._miss(self._run(unit), guess) for unit, guess in guesses)

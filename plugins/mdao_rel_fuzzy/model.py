@@ -54,9 +54,8 @@ class FuzzyModel:
                 "FuzzyModel takes the function or om.Problem itself, not a Study of it. "
                 "Declare the random variables and limit states on the FuzzyModel."
             )
-        if isinstance(model, om.Problem) or (
-            callable(model) and not inspect.signature(model).parameters
-        ):
+        is_builder = callable(model) and not inspect.signature(model).parameters
+        if is_builder or isinstance(model, om.Problem):
             model = mr.OpenMDAOModel(model)  # built once, for all the studies made from it
         mr.Study(model)  # which refuses what is no model
         self._model = model
@@ -192,11 +191,8 @@ class FuzzyModel:
     @property
     def _inputs(self) -> dict[str, bool]:
         """Whether each input is crisp."""
-        return {
-            args[0]: not numbers_in(args)
-            for method, args, _ in self._declarations
-            if method == "add_input"
-        }
+        declared = [args for method, args, _ in self._declarations if method == "add_input"]
+        return {args[0]: not numbers_in(args) for args in declared}
 
     def _study_at(self, point: Array, design: Design) -> mr.Study:
         """The study at these values of the fuzzy numbers, and these values and units of inputs."""

@@ -24,10 +24,8 @@ def inputs_of(
     """The value and the units of some of the study's inputs."""
     problem, measure = _measuring(study, [limit_state])
     known = measure.get_io_metadata("input", ["units"])
-    return {
-        name: (problem.get_val(variable_name(name)).copy(), known[variable_name(name)]["units"])
-        for name in names
-    }
+    own = {name: variable_name(name) for name in names}
+    return {name: (problem.get_val(v).copy(), known[v]["units"]) for name, v in own.items()}
 
 
 def weighted_slopes(

@@ -57,9 +57,8 @@ def tail(z: ArrayLike, skewness: ArrayLike, kurtosis: ArrayLike, *, slopes: bool
     gradient = np.zeros((3, z.size))
     if slopes:
         gradient += np.where(is_valid, trust * to_beyond + to_trust * (beyond - other), 0.0)
-        gradient[:2, falls_back] += (1 - trust[falls_back]) * _pearson_slopes(
-            distance[falls_back], skew[falls_back]
-        )
+        pearson = _pearson_slopes(distance[falls_back], skew[falls_back])
+        gradient[:2, falls_back] += (1 - trust[falls_back]) * pearson
         gradient *= [-np.ones_like(side), -np.ones_like(side), -side]
     beyond = np.clip(trust * beyond + (1 - trust) * other, 0.0, 1.0)
     return Tail(
@@ -152,9 +151,8 @@ def pearson_above(z: Array, skew: Array) -> Array:
     z, skew = np.broadcast_arrays(np.clip(z, -_FARTHEST, _FARTHEST), skew)
     near = np.clip(z, -40, 40)
     # The Cornish-Fisher series of the same distribution.
-    above = np.array(
-        special.ndtr(skew * (near**2 - 1) / 6 - skew**2 * (7 * near**3 - near) / 144 - near)
-    )
+    shifted = skew * (near**2 - 1) / 6 - skew**2 * (7 * near**3 - near) / 144 - near
+    above = np.array(special.ndtr(shifted))
     for sign, incomplete in ((1, special.gammaincc), (-1, special.gammainc)):
         here = sign * skew >= _NEARLY_SYMMETRIC
         shape = 4 / skew[here] ** 2

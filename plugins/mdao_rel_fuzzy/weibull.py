@@ -80,8 +80,7 @@ def _fit(times: Array, pf: Array) -> Array:
         slope, height = np.polyfit(np.log(times + shift), np.log(hazard), 1, w=weights)
         slope = np.clip(slope, 0.01, _MOST_SHAPE)
         start = np.clip([np.log(slope), -height / slope, shift], lower, upper)
-        searches.append(
-            optimize.least_squares(residuals, start, bounds=(lower, upper), max_nfev=60)
-        )
+        search = optimize.least_squares(residuals, start, bounds=(lower, upper), max_nfev=60)
+        searches.append(search)
     x = min(searches, key=lambda search: search.cost).x
     return np.array([np.exp(x[0]), np.exp(x[1]), x[2]])

@@ -42,6 +42,5 @@ class RunCounter:
     def counts(self) -> Indices:
         """The runs and the gradients so far."""
         gradients = self._gradients.count
-        return np.array(
-            [self._runs.count + gradients * self.model.linearizes_by_running, gradients]
-        )
+        runs = self._runs.count + gradients * self.model.linearizes_by_running
+        return np.array([runs, gradients])

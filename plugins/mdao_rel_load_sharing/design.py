@@ -44,12 +44,10 @@ class MissionProblem:
         """The problem before `setup()`. Unless frozen, every run searches every design point."""
         problem, system = self._base(), self._members.system
         members = self._members.group(self._model, self._solver, frozen=frozen)
-        mission = component_for(
-            system, self._mission, given=members.given, units=self._members.units
-        )
-        problem.model.add_subsystem(
-            "members", members, promotes_inputs=members.options["parameters"]
-        )
+        units = self._members.units
+        mission = component_for(system, self._mission, given=members.given, units=units)
+        promoted = members.options["parameters"]
+        problem.model.add_subsystem("members", members, promotes_inputs=promoted)
         problem.model.add_subsystem("mission", mission)
         problem.model.connect("members.table", f"mission.{members.given}")
         problem.model.add_constraint(INDEX, lower=beta)

@@ -91,12 +91,8 @@ class StrengthTable:
 
     def pull_back(self, loads: Array, to_hazards: Array) -> Array:
         carried = np.outer(loads, self._states.case_shares)
-        return np.hstack(
-            [
-                curve.pull_back(carried[:, cases], to_hazards[:, :, cases])
-                for cases, curve in self._curves
-            ]
-        )
+        parts = [own.pull_back(carried[:, at], to_hazards[:, :, at]) for at, own in self._curves]
+        return np.hstack(parts)
 
 
 class _StrengthCurve:
@@ -129,11 +125,8 @@ class _StrengthCurve:
     def invert(self, carried: Array) -> tuple[Array, Mask]:
         """The z at which each load is just carried, and whether that is within the table."""
         fine, values, slopes = self._FINE, self._values, self._slopes
-        z = np.where(
-            carried > values[0],
-            fine[-1] + (carried - values[-1]) / slopes[-1],
-            fine[0] + (carried - values[0]) / slopes[0],
-        )
+        beyond_end = fine[-1] + (carried - values[-1]) / slopes[-1]
+        z = np.where(carried > values[0], beyond_end, fine[0] + (carried - values[0]) / slopes[0])
         inside = (carried > values[0]) & (carried < values[-1])
         z[inside] = _inverse_hermite(carried[inside], values, slopes, fine)
         return z, inside

@@ -40,9 +40,8 @@ class MembersGroup(om.Group):
             gather = _Gather(shape=(len(self.points), len(STRENGTH_INDICES)), units=units)
             self.add_subsystem("gather", gather, promotes_outputs=["table"])
             return
-        self.add_subsystem(
-            "cases", om.IndepVarComp("load", [load for _, load in cases], units=units)
-        )
+        loads = om.IndepVarComp("load", [load for _, load in cases], units=units)
+        self.add_subsystem("cases", loads)
         if is_frozen:
             allocated = om.IndepVarComp("table", np.zeros(len(cases)))
             self.add_subsystem("allocated", allocated, promotes=["table"])

@@ -47,44 +47,28 @@ def mission_result(
     sampled: mr.Estimate | None,
 ) -> mr.OptimizationResult:
     """The result of the deterministic study, with its constraint restated as a requirement."""
-    success, message = (
-        found.success,
-        found.message.replace(f"'{INDEX}'", "on the mission's index"),
-    )
+    success = found.success
+    message = found.message.replace(f"'{INDEX}'", "on the mission's index")
     if success:
         message = "The design meets the mission's target, with its members to first order."
     if success and assessed.ignored > 0.5:
-        success, message = (
-            False,
-            f"The design's reliability is not real. {assessed.warnings[0]}",
-        )
+        success, message = False, f"The design's reliability is not real. {assessed.warnings[0]}"
     elif success and sampled is not None:
         success, verdict = _verdict(sampled, target)
         message += f" {verdict}"
-    estimate = mr.Estimate(
-        event="mission",
-        method="form",
-        pf=assessed.pf,
-        beta=assessed.beta,
-        target_beta=target,
-        warnings=assessed.warnings,
-        sampled=sampled,
-    )
+    assessed_as = {name: getattr(assessed, name) for name in ("pf", "beta", "warnings")}
+    assessed_as |= {"target_beta": target, "sampled": sampled}
+    estimate = mr.Estimate(event="mission", method="form", **assessed_as)
     figures: dict[str, Any] = {"mission reliability": assessed.reliability}
     for kind, value in assessed.member_reliability.items():
         figures[f"reliability of one {kind} under one load"] = value
     figures |= {"mean time to failure": assessed.mttf, "availability": assessed.availability}
-    line = mr.Series(
-        "target", [0, np.max(assessed.plot.series[0].x)], [special.ndtr(target)] * 2, "dashed"
-    )
+    span = [0, np.max(assessed.plot.series[0].x)]
+    line = mr.Series("target", span, [special.ndtr(target)] * 2, "dashed")
     figures["reliability"] = replace(assessed.plot, series=[*assessed.plot.series, line])
-    result = replace(
-        found,
-        success=success,
-        message=message,
-        reliability={"mission": estimate},
-        constraints={name: v for name, v in found.constraints.items() if name != INDEX},
-    )
+    constraints = {name: value for name, value in found.constraints.items() if name != INDEX}
+    result = replace(found, success=success, message=message, constraints=constraints)
+    result = replace(result, reliability={"mission": estimate})
     return with_figures(result, {name: v for name, v in figures.items() if v is not None})
 
 
@@ -140,7 +124,6 @@ def complete_record(
         labels = [label.replace(component_name(name), name) for label in described["labels"]]
         own = {"start": np.asarray(value).tolist(), "labels": labels}
         definition["design_vars"][name] = described | own
-    (run.path / "result.json").write_text(
-        json.dumps(run.data, indent=1, default=float) + "\n", encoding="utf-8"
-    )
+    text = json.dumps(run.data, indent=1, default=float) + "\n"
+    (run.path / "result.json").write_text(text, encoding="utf-8")
     run.write_report()

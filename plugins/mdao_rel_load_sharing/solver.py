@@ -127,13 +127,12 @@ class MissionSolver:
         """The trapezoidal rule over the load's normal variable, refined until the answer stays."""
 
         def summed(nodes: Array) -> Array:
-            return np.sum(
-                [
-                    self._weights(z, spans) @ self._load.probabilities(fragility.hazards(loads))
-                    for z, loads in self._batches(nodes)
-                ],
-                axis=0,
-            )
+            chances = self._load.probabilities
+            batches = self._batches(nodes)
+            parts = [
+                self._weights(z, spans) @ chances(fragility.hazards(loads)) for z, loads in batches
+            ]
+            return np.sum(parts, axis=0)
 
         if self.system._is_load_constant:
             total = summed(np.zeros(1))
@@ -209,9 +208,8 @@ class MissionSolver:
         """The probability that a mission meets a load that would break several members at once."""
         if not isinstance(self._load, SingleFailures):
             return 0.0
-        moves, before = self._moves(
-            self._mean(self._load.probabilities, fragility, at), absorbs=True
-        )
+        mean = self._mean(self._load.probabilities, fragility, at)
+        moves, before = self._moves(mean, absorbs=True)
         leak = sparse.csr_array((before @ self._mean(self._load.several, fragility, at))[:, None])
         wider = sparse.block_array([[moves, leak], [None, sparse.csr_array((1, 1))]], format="csr")
         sink = np.eye(1, wider.shape[0], moves.shape[0]).T

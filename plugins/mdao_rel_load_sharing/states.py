@@ -88,9 +88,8 @@ class States:
 
     def repair_rates(self) -> sparse.csr_array:
         rows, lumps = np.nonzero(self.failed)
-        rates = (
-            self.failed[rows, lumps] * self.system._repair_of_each(self.failed.sum(axis=1))[rows]
-        )
+        each = self.system._repair_of_each(self.failed.sum(axis=1))
+        rates = self.failed[rows, lumps] * each[rows]
         return sparse.csr_array((rates, (rows, rows - self.strides[lumps])), (self.count,) * 2)
 
     def repair_probabilities(self) -> sparse.csr_array:

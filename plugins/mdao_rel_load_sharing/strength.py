@@ -99,9 +99,8 @@ class StrengthComp(om.ExplicitComponent):
         return strength, alphas[strength]
 
     def compute(self, inputs: Any, outputs: Any) -> None:
-        outputs[self.own_name("strength")], outputs[self.own_name("direction")] = self._solve(
-            inputs
-        )
+        strength, direction = self.own_name("strength"), self.own_name("direction")
+        outputs[strength], outputs[direction] = self._solve(inputs)
 
     def compute_partials(self, inputs: Any, partials: Any) -> None:
         strengths, parameters = self._solve(inputs)[0], self.options["parameters"]

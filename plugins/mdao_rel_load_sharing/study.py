@@ -314,16 +314,10 @@ class LoadSharingStudy(mr.Study):
         system, nominal = self._member.system, self._member.nominal
         check_pair(system, mission)
         width = 1e4 * nominal  # so that every load lies near the middle of its carrier's marginal
-        return self._member.at(design, load=mr.Normal(nominal, width)).analyze(
-            mr.series(system.kinds),
-            "load-sharing",
-            system=system,
-            mission=mission,
-            centre=nominal,
-            width=width,
-            missions=missions,
-            seed=seed,
-        )
+        member = self._member.at(design, load=mr.Normal(nominal, width))
+        options: dict[str, Any] = {"system": system, "mission": mission, "missions": missions}
+        options |= {"centre": nominal, "width": width, "seed": seed}
+        return member.analyze(mr.series(system.kinds), "load-sharing", **options)
 
     def _mission_problem(self, method: str) -> tuple[MissionProblem, Mission, float]:
         if method not in _METHODS:
@@ -461,25 +455,15 @@ class LoadSharingStudy(mr.Study):
             if not falls_short(sampled, target) or corrections == _MOST_CORRECTIONS:
                 break
             beta, overwrite = beta + target - max(sampled.beta, target - 1), record is not None
-        result = replace(
-            mission_result(found, problem.assess(nested, design), target, sampled),
-            design=self._named(design),
-            method=method,
-            cycles=cycles,
-        )
+        result = mission_result(found, problem.assess(nested, design), target, sampled)
+        result = replace(result, design=self._named(design), method=method, cycles=cycles)
         runs, gradients = (self._counter.counts() - before).tolist()
         result = replace(result, evaluations=runs, gradient_evaluations=gradients)
         for summarize in self._own_summaries:
             result = with_figures(result, summarize(result))
         if record is not None:
-            complete_record(
-                record,
-                result,
-                started,
-                verify=verify,
-                verify_cov=verify_cov,
-                verify_runs=verify_runs,
-            )
+            verifying = {"verify": verify, "verify_cov": verify_cov, "verify_runs": verify_runs}
+            complete_record(record, result, started, **verifying)
         if not result.success:
             warnings.warn(result.message, mr.ReliabilityWarning, stacklevel=2)
         return result

@@ -90,9 +90,8 @@ class Transient:
         for block, start in reversed(list(enumerate(starts))):
             visited = self._advance(start)[0] @ before
             weights = self._weights(count, block * _BLOCK)
-            for state, weight in zip(
-                np.ascontiguousarray(visited)[::-1], weights[::-1], strict=True
-            ):
+            backwards = np.ascontiguousarray(visited)[::-1]
+            for state, weight in zip(backwards, weights[::-1], strict=True):
                 result += state[rows] * (worth[cols] - worth[rows])
                 worth = weight * members + self._step @ worth
         return result

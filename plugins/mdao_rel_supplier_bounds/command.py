@@ -49,19 +49,10 @@ def _parser() -> argparse.ArgumentParser:
     scatter.add_argument("--load-cov", **interval, help="or its std over its mean")
     add("--safety-factor", **interval, help="the range for rows that give none")
     add("--cov", **interval, help="the range of the strength's cov, for rows that give none")
-    add(
-        "--strength",
-        **family,
-        choices=FAMILIES,
-        help="the strength's distribution, for rows that give none (default normal)",
-    )
-    add(
-        "--event",
-        action="append",
-        default=[],
-        metavar="[CONCEPT=]EVENT",
-        help="when the system fails: series (default), parallel, at_least(K), or these nested",
-    )
+    meaning = "the strength's distribution, for rows that give none (default normal)"
+    add("--strength", **family, choices=FAMILIES, help=meaning)
+    meaning = "when the system fails: series (default), parallel, at_least(K), or these nested"
+    add("--event", action="append", default=[], metavar="[CONCEPT=]EVENT", help=meaning)
     add("--sheet", help="the worksheet, if several hold a parts list")
     add("--encoding", help="of a CSV file that is not Unicode, such as cp1251")
     add("--decimal", choices=".,", metavar="MARK", help="'.' or ',', if 1,234 is in doubt")
@@ -94,15 +85,8 @@ def main(argv: Sequence[str]) -> int:
 
 def _compare(args: argparse.Namespace) -> Comparison:
     load, intervals = _load(args)
-    concepts = read_parts(
-        args.file,
-        safety_factor=args.safety_factor,
-        cov=args.cov,
-        strength=args.strength,
-        sheet=args.sheet,
-        encoding=args.encoding,
-        decimal=args.decimal,
-    )
+    passed = "safety_factor", "cov", "strength", "sheet", "encoding", "decimal"
+    concepts = read_parts(args.file, **{name: getattr(args, name) for name in passed})
     events = _events(args.event, concepts)
     bounds = {}
     for concept, parts in concepts.items():

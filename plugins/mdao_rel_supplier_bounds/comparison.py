@@ -126,18 +126,11 @@ def _contenders(intervals: Mapping[str, Interval]) -> tuple[str, ...]:
 def _plot(narrow: Mapping[str, Interval], traditional: Mapping[str, Interval]) -> mr.Plot:
     rows = np.arange(len(narrow))
     series = []
-    for label, intervals, offset in (
-        ("from the suppliers' data", narrow, -0.18),
-        ("traditional", traditional, 0.18),
-    ):
+    kinds = ("from the suppliers' data", narrow, -0.18), ("traditional", traditional, 0.18)
+    for label, intervals, offset in kinds:
         low, high = np.array(list(intervals.values())).T
         series.append(mr.Series(label, low, rows + offset, "intervals", upper=high))
     ends = np.array([*narrow.values(), *traditional.values()])
-    return mr.Plot(
-        "Bounds on the probability of system failure",
-        "probability of failure",
-        "",
-        series,
-        log_x=bool(0 < 30 * ends.min() < ends.max()),
-        rows=list(narrow),
-    )
+    title, axis = "Bounds on the probability of system failure", "probability of failure"
+    is_wide = bool(0 < 30 * ends.min() < ends.max())
+    return mr.Plot(title, axis, "", series, log_x=is_wide, rows=list(narrow))

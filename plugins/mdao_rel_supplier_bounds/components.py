@@ -129,10 +129,8 @@ class SharedLoadComp(_LoadedParts):
         families = [strength] * len(names) if isinstance(strength, str) else strength
         if len(families) != len(names):
             raise mr.InputError(f"strength has {len(families)} entries for {len(names)} parts.")
-        self._families = [
-            family_name(family, f"part {name!r}")
-            for name, family in zip(names, families, strict=True)
-        ]
+        named = zip(names, families, strict=True)
+        self._families = [family_name(family, f"part {name!r}") for name, family in named]
         self._add_load(1)
         ones, units = np.ones(len(names)), self.options["units"]
         self.add_input("strength_mean", 2 * self._load.mean * ones, units=units)
@@ -281,10 +279,8 @@ class SupplierBoundsComp(_LoadedParts):
     def compute_partials(self, inputs: Any, partials: Any) -> None:
         lower, upper, load_covs = self._analyse(inputs)
         means = np.broadcast_to(inputs["load_mean"], 2)
-        for extreme, pf, beta in (
-            (lower, "pf_lower", "beta_upper"),
-            (upper, "pf_upper", "beta_lower"),
-        ):
+        outputs_of = (lower, "pf_lower", "beta_upper"), (upper, "pf_upper", "beta_lower")
+        for extreme, pf, beta in outputs_of:
             slopes = bound_slopes(extreme, load_covs)
             # The least cov of the load is its least std over its greatest mean, and conversely.
             to_std = slopes.load_cov / means[::-1]

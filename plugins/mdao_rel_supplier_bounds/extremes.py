@@ -54,9 +54,8 @@ def _least(function: Callable[[float], float], low: float, high: float) -> float
         inwards = 1e-5 * (left + right - 2 * grid[k])
         if k in (0, _GRID - 1) and function(grid[k] + inwards) >= values[k]:
             continue
-        dip = minimize_scalar(
-            function, bounds=(left, right), method="bounded", options={"xatol": 1e-10 * high}
-        )
+        options = {"xatol": 1e-10 * high}
+        dip = minimize_scalar(function, bounds=(left, right), method="bounded", options=options)
         found.append((dip.fun, dip.x))
     return float(min(found)[1])
 
@@ -78,10 +77,8 @@ def _consistent_covs(region_at: Callable[[float], Region], load_covs: Interval) 
         )
         if violation(best) >= 0:
             return best, best
-        low, high = (
-            brentq(violation, end, best, xtol=1e-15) if violation(end) > 0 else end
-            for end in (low, high)
-        )
+        edge = partial(brentq, violation, b=best, xtol=1e-15)
+        low, high = (edge(end) if violation(end) > 0 else end for end in (low, high))
     for end in (low, high):
         region_at(end).check()
     return low, high

@@ -274,19 +274,16 @@ class _Row:
         if reliability is None:
             if pf is None:
                 has_pf = any(label.startswith("failure") for label in self._table.labels)
-                raise self._error(
-                    "failure probability" if has_pf else "reliability", "the cell is empty"
-                )
+                column = "failure probability" if has_pf else "reliability"
+                raise self._error(column, "the cell is empty")
             return self._checked("pf", "failure probability", pf)
         # In decimal, so that 0.9999 gives the very same parts as 1e-4.
         written = [Decimal(repr(end)) for end in reversed(reliability)]
         complement = (float(1 - written[0]), float(1 - written[1]))
         if pf is None:
             if not 0.5 <= reliability[0] <= reliability[1] < 1:
-                raise self._error(
-                    "reliability",
-                    "a reliability is at least 0.5 and below 1, such as 0.9999 or 99.99%",
-                )
+                cause = "a reliability is at least 0.5 and below 1, such as 0.9999 or 99.99%"
+                raise self._error("reliability", cause)
             return complement
         for given, implied, digits in zip(pf, complement, written, strict=True):
             # Either may be a rounded copy of the other.

@@ -72,10 +72,8 @@ class Region:
     def covs(self) -> Array:
         """The (low, high) covs that remain once the safety factor and pf have had their say."""
         limits, every = self.limits, self.strengths.every
-        low, high = (
-            self._cov_for(every, limits.factor[:, end], limits.index[:, 1 - end], limits.cov)
-            for end in (0, 1)
-        )
+        ends = ((limits.factor[:, end], limits.index[:, 1 - end]) for end in (0, 1))
+        low, high = (self._cov_for(every, factor, index, limits.cov) for factor, index in ends)
         return np.column_stack([low, np.maximum(low, high)])
 
     def factor(self, side: int, part: Indices, cov: Array) -> Array:

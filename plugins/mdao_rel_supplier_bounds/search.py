@@ -110,9 +110,8 @@ class _Search:
         # Every other node is enough to tell the summits apart.
         choices, scores = self._ascend(self._curves(grid), self._starts(), stride=2)
         # The grid's coarseness could hide which of a few nearly equal summits is the highest.
-        _, distinct = np.unique(
-            np.round(scores / (np.abs(scores).max() or 1), 9), return_index=True
-        )
+        rounded = np.round(scores / (np.abs(scores).max() or 1), 9)
+        _, distinct = np.unique(rounded, return_index=True)
         close = [k for k in distinct[::-1][:3] if scores[k] >= scores.max() - 0.02 * abs(scores[k])]
         rows = np.arange(len(self._free))
         summits = [self._polish(grid[rows, choices[k]]) for k in close]

@@ -56,9 +56,8 @@ def bound_slopes(extreme: Extreme, load_covs: Interval) -> BoundSlopes:
         # Parts on three limits at once, not the load's own interval, are what stops its cov.
         multipliers[pinned] = 0
         blocks = [normals[part][active[part]] for part in pinned]
-        matrix = np.vstack(
-            [block_diag(*(rows[:, :2].T for rows in blocks)), np.vstack(blocks)[:, 2]]
-        )
+        own = block_diag(*(rows[:, :2].T for rows in blocks))
+        matrix = np.vstack([own, np.vstack(blocks)[:, 2]])
         shared = np.zeros(active[pinned].shape)
         shared[active[pinned]] = nnls(matrix, np.append(objective[pinned, :2], pull_on_load()))[0]
         multipliers[pinned] = shared

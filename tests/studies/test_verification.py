@@ -7,7 +7,7 @@ import mdao_rel as mr
 
 
 def parabola_pf(d, bend):
-    """P(a > d + bend * b**2)"""
+    """P(a > d + bend * b**2)."""
     return integrate.quad(lambda b: stats.norm.pdf(b) * special.ndtr(-d - bend * b**2), -9, 9)[0]
 
 

@@ -2,6 +2,8 @@
 
 The leading block and the following block each minimise their own objective plus
 `multiplier * gap + weight * gap**2 / 2`, where `gap = leading - following`.
+
+The method is that of Gabay and Mercier (1976), with the acceleration of Anderson (1965).
 """
 
 from collections import deque

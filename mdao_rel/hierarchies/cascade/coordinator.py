@@ -1,4 +1,8 @@
-"""Solves the elements in turn until their targets and responses agree at an optimum."""
+"""Solves the elements in turn until their targets and responses agree at an optimum.
+
+This is analytical target cascading (Kim, Michelena, Papalambros and Jiang, 2003), on the means and
+deviations of the responses.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass

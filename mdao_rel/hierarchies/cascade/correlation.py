@@ -122,7 +122,7 @@ def _places(element: Element, name: str) -> Indices:
 
 
 def _linear_shares(inputs: RandomInputs, p: Array) -> Array:
-    """Each input's correlation with its own normal variable, which is one for a normal law."""
+    """Each input's correlation with its own normal variable, which is one if it is normal."""
     nodes, weights = hermite_e.hermegauss(32)
     q, marginals = inputs.at(p).q, inputs.marginals
     slopes = marginals.marginal_slopes(np.repeat(nodes[:, None], marginals.size, axis=1), q)

@@ -30,7 +30,7 @@ _FAR_TOLERANCE = 0.5
 class SearchPlan:
     """How to look for one mode's design point.
 
-    Without `starts`, a mode whose linearised index is beyond `horizon` gets no search of its
+    Without `starts`, a mode that is linearised beyond the screening index gets no search of its
     own unless the probes show that the linearisation cannot be trusted.
     """
 
@@ -125,7 +125,7 @@ def distinct(points: Sequence[DesignPoint]) -> list[DesignPoint]:
 
 
 def _stays_far(origin: DesignPoint, probes: Array, values: Array, plan: SearchPlan) -> bool:
-    """Whether a mode keeps beyond its horizon even if it bends far more than the probes show."""
+    """Whether a mode keeps screened out even if it bends far more than the probes show."""
     deviation = np.abs(values - origin.value - probes @ origin.gradient)
     # A probe moves all variables a little, and so sees only a share of a bend in one of them.
     share = 1 / min(len(origin.u), 10)

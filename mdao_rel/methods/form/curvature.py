@@ -1,4 +1,4 @@
-"""What a margin's curvature at a design point decides: saddles, and the turning of directions."""
+"""What a margin's curvature at a design point decides: saddles, and the sensitivity of alpha."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

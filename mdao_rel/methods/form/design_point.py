@@ -1,4 +1,8 @@
-"""FORM's search for the design point: the point of a margin's zero surface nearest the origin."""
+"""FORM's search for the design point: the point of a margin's zero surface nearest the origin.
+
+Its steps are those of Hasofer and Lind (1974) and Rackwitz and Fiessler (1978), with the merit
+function of Zhang and Der Kiureghian (1995) and a quasi-Newton estimate of the curvature.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace

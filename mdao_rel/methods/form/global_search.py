@@ -1,4 +1,4 @@
-"""The search for all design points that matter: scouts all around, and a descent from each lead."""
+"""The search for all design points that matter: runs all around, and descents from the best."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -148,14 +148,14 @@ def _next_lead(
         expected = np.minimum(expected, 1 - scouts @ centre / max(float(centre @ centre), 1e-9))
     has_failed = (left <= 0) & (expected > 0.05)
     promising = np.minimum(0.6, np.minimum(expected, foreseen) - 0.3)
-    is_lead = has_failed | ((left > 0) & (left < promising))
+    is_start = has_failed | ((left > 0) & (left < promising))
     nearness = np.full(len(scouts), -1.0)
     for other in [*centres, *tried]:
         nearness = np.maximum(nearness, unit(scouts) @ unit(other))
     for other in tried:
-        is_lead &= unit(scouts) @ unit(other) < 0.98
-    if not is_lead.any():
+        is_start &= unit(scouts) @ unit(other) < 0.98
+    if not is_start.any():
         return None
     radii = np.linalg.norm(scouts, axis=1)
     merit = 4 * has_failed - nearness - radii / radii.max() - np.clip(left, 0, 1)
-    return int(np.argmax(np.where(is_lead, merit, -np.inf)))
+    return int(np.argmax(np.where(is_start, merit, -np.inf)))

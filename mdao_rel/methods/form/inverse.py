@@ -1,4 +1,7 @@
-"""Inverse FORM's search: the worst point of a margin on the sphere of a target index."""
+"""Inverse FORM's search: the worst point of a margin on the sphere of a target index.
+
+It starts from the advanced mean value step of Wu, Millwater and Cruse (1990).
+"""
 
 from dataclasses import replace
 
@@ -21,7 +24,7 @@ def find_performance_point(
 ) -> Search[DesignPoint]:
     """Where the margin is least at distance `beta`, or greatest if `beta` is negative.
 
-    The search starts at `beta * direction`, by default along the gradient at the origin. The
+    The search starts at `beta * alpha`, by default along the gradient at the origin. The
     value found is the margin's quantile, to first order.
     """
     origin = np.zeros(margin.limit_state.size)

@@ -22,7 +22,7 @@ Points = Mapping[int, Sequence[DesignPoint]]
 _TOLERANCE = 0.05
 _SAME_REGION = 0.5
 _MOST_CENTRES = 200
-# A region whose index is this much above the least is left to the wide law of the mixture.
+# A region whose index is this much above the least is left to the wide distribution of the mixture.
 _WINDOW = 2.5
 # A sampled index this much above the least shows that the window began too near.
 _SURPRISE = 1.0

@@ -34,7 +34,7 @@ _OVERHEAD = 400
 class Sampled:
     """An estimate by the `method` that was used in the end.
 
-    If no failure was seen, `pf` is an upper bound, `cov` is infinite and `tally` is None.
+    If no failure was seen, `pf` is an upper bound, `cov` is infinite and `estimator` is None.
     """
 
     method: str
@@ -49,7 +49,7 @@ class Sampled:
 
 @dataclass(frozen=True)
 class _Outcome:
-    """With `is_bound`, the tally is of a wider event that contains the one asked for."""
+    """With `is_bound`, the estimator is of a wider event that contains the one asked for."""
 
     method: str
     estimator: RunningEstimator

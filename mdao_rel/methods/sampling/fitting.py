@@ -2,6 +2,8 @@
 
 A fit follows the sample only as far as the sample stands out from its own noise. That keeps it
 usable with a few hundred failures in a hundred variables.
+
+The method is that of Rubinstein (1997).
 """
 
 from dataclasses import dataclass, replace
@@ -19,7 +21,7 @@ _SPLIT_DEVIATION = 1.5
 
 @dataclass(frozen=True)
 class Cluster:
-    """One region of failure: the law first guessed for it, the fitted one, and its share."""
+    """One region of failure: the density first guessed for it, the fitted one, and its share."""
 
     guess: Bell
     bell: Bell
@@ -92,7 +94,7 @@ def _fit(guess: Bell, u: Array, weights: Array, members: float, worth: float) ->
 
 
 def _halves(bell: Bell, u: Array, weights: Array, worth: float) -> list[Bell]:
-    """Laws for the two halves of a region that is too long for one, or none."""
+    """Distributions for the two halves of a region that is too long for one, or none."""
     if worth * effective_count(weights) < 20:
         return []
     axes = [bell.along * bell.axis, *bell.scaled(bell.spikes * bell.stretches[:, None])]

@@ -1,4 +1,4 @@
-"""Adaptive importance sampling from a mixture with a law for each region of failure."""
+"""Adaptive importance sampling from a mixture with a distribution for each region of failure."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -29,7 +29,7 @@ def clusters_beyond(runs: Runs, points: Sequence[Array]) -> tuple[list[Cluster],
 
 
 def _narrowed(runs: Runs, bells: list[Bell]) -> list[Bell]:
-    """Each law, made narrower until a few draws from it meet failure, if that helps.
+    """Each distribution, made narrower until a few draws from it meet failure, if that helps.
 
     Only failures steer the fit, so a narrow region would lose its draws to the others unseen.
     """
@@ -83,14 +83,14 @@ class _History:
         return float(np.clip(np.exp(special.logsumexp(-self._log_cover)), 1e-300, 1.0))
 
     def spread_under(self, mixture: Mixture) -> float:
-        """The `Tally.spread` to be expected from a mixture."""
+        """The `RunningEstimator.spread` to be expected from a mixture."""
         return float(self.weights @ np.exp(-mixture.log_ratio(self.u) - np.log(self.pf))) - 1
 
 
 def importance_sampling(
     runs: Runs, clusters: list[Cluster], rough_pf: float, hopeless: float = np.inf
 ) -> tuple[RunningEstimator, list[Cluster]] | None:
-    """The tally and the fitted clusters; None without failures or for a spread above `hopeless`.
+    """The estimator and fitted clusters; None without failures or with a spread over `hopeless`.
 
     A batch is scored against the mixture that it was drawn from, which was fixed beforehand, so
     that adapting brings no bias. Stopping and restarting do bring a little, since large weights

@@ -1,4 +1,4 @@
-"""The density from which importance sampling draws: a mixture of normal laws of low rank."""
+"""The density from which importance sampling draws: a mixture of normal densities of low rank."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,8 +9,8 @@ from scipy import special
 from mdao_rel.arrays import Array, unit
 from mdao_rel.probability.distribution import hazard
 
-# The fitted laws do the work. Their wider copies bound the weights in each region's tails, and
-# one wide law around the origin does so everywhere else.
+# The fitted densities do the work. Their wider copies bound the weights in each region's tails, and
+# one wide density around the origin does so everywhere else.
 _FITTED, _SWOLLEN, _BROAD, _WIDE = 0.53, 0.16, 0.21, 0.10
 _SKEWED_BELOW = 0.7
 _GUMBEL_STD = np.pi / np.sqrt(6)
@@ -18,10 +18,10 @@ _GUMBEL_STD = np.pi / np.sqrt(6)
 
 @dataclass(frozen=True)
 class Bell:
-    """A normal law with deviation `along` its axis and `across` it.
+    """A normal density with deviation `along` its axis and `across` it.
 
     Before that scaling it is stretched by `stretches` along the orthonormal rows of `spikes`. One
-    that is narrow along its axis has Gumbel's law there, which rises and falls as failures do
+    that is narrow along its axis has Gumbel's density there, which rises and falls as failures do
     behind a limit surface.
     """
 
@@ -53,7 +53,7 @@ class Bell:
         return self.mean + self.scaled(z + (z @ self.spikes.T * (self.stretches - 1)) @ self.spikes)
 
     def log_density(self, u: Array) -> Array:
-        """Without the constant that all normal laws of this dimension share."""
+        """Without the constant that all normal densities of this dimension share."""
         z = self.scaled(u - self.mean, -1)
         if len(self.spikes):
             z = z + (z @ self.spikes.T * (1 / self.stretches - 1)) @ self.spikes
@@ -72,7 +72,7 @@ class Bell:
         return replace(self, along=1.6 * self.along, across=across)
 
     def broadened(self) -> "Bell":
-        """A law that is nowhere narrower than this one, or than the standard one."""
+        """A density that is nowhere narrower than this one, or than the standard one."""
         wide = self.stretches > 1
         swollen = replace(self, across=max(1.0, self.across)).swollen()
         spikes, stretches = self.spikes[wide], 1.2 * self.stretches[wide]
@@ -91,7 +91,7 @@ class Mixture:
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         u = rng.standard_normal((count, len(self._bells[0].mean)))
-        # Each law gets its due, which leaves the true error a little below the estimated one.
+        # Each density gets its due, which leaves the true error a little below the estimated one.
         marks = (rng.random() + rng.permutation(count)) / count
         chosen = np.searchsorted(np.cumsum(self._shares)[:-1], marks)
         for k in np.unique(chosen):
@@ -107,7 +107,7 @@ class Mixture:
 
 
 def beyond(point: Array) -> Bell:
-    """A law like that of the standard one in the half-space beyond a point, a little wider."""
+    """A density like that of the standard one in the half-space beyond a point, a little wider."""
     index = float(np.linalg.norm(point))
     mean = float(hazard(index))
     return Bell.round(mean * unit(point), along=1.2 * np.sqrt(1 - mean * (mean - index)))

@@ -7,7 +7,7 @@ from mdao_rel.methods.sampling.runs import FEWEST_RUNS, Runs
 
 
 def estimator_of(batch: Batch, estimator: RunningEstimator | None = None) -> RunningEstimator:
-    """Count a batch that was drawn from the inputs' own law."""
+    """Count a batch that was drawn from the inputs' own distribution."""
     estimator = estimator or RunningEstimator(is_binomial=True)
     failures = batch[batch.margin <= 0]
     estimator.add(len(batch), failures, np.ones(len(failures)))

@@ -111,7 +111,7 @@ class Runs:
         return bool(self.margin.combine(by_mode)[0] > 0)
 
     def run_plain(self, count: int) -> Batch:
-        """Runs at inputs drawn from their own law, where no failed run is harmless."""
+        """Runs at inputs drawn from their own distribution, where no failed run is harmless."""
         batch = self.run(self.rng.standard_normal((count, self.size)))
         self.check_failed_runs(float(np.isneginf(batch.margin).any()), 1.0)
         return batch

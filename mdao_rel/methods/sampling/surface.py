@@ -28,7 +28,7 @@ def near_surface(failures: Batch, weights: Array, count: int) -> tuple[Batch, Ar
 def relative_density(
     failures: Array, weights: Array, surface: Array, surface_weights: Array, gradients: Array
 ) -> float:
-    """f / pf, from weighted failures and the margin's gradients at weighted surface points."""
+    """F / pf, from weighted failures and the margin's gradients at weighted surface points."""
     size = failures.shape[1]
     balance = 1 / np.sqrt(2 * size)  # gives both kinds of equation about the same noise
     inside = np.append(weights @ failures, balance * (weights @ (failures**2).sum(axis=1) - size))

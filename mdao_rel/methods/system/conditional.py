@@ -28,7 +28,7 @@ class Conditioned:
 
     @cached_property
     def birnbaum(self) -> np.ndarray:
-        """d pf / d p_i: how much the mode's failure adds to pf when it is at its limit."""
+        """D pf / d p_i: how much the mode's failure adds to pf when it is at its limit."""
         if len(self._used) <= _MOST_SOLVED:
             return self._solved[0]
         return self._counted()

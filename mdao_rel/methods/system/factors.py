@@ -1,4 +1,7 @@
-"""Common-factor (generalised Dunnett-Sobel) models of a correlation matrix."""
+"""Common-factor (generalised Dunnett-Sobel) models of a correlation matrix.
+
+The one-factor model is that of Dunnett and Sobel (1955), and Song and Kang (2009) extend it.
+"""
 
 from functools import partial
 

@@ -1,4 +1,4 @@
-"""The standard normal law far into its tails, and reproducible quasi-random draws from it."""
+"""The standard normal distribution far into its tails, and seeded quasi-random draws from it."""
 
 from functools import lru_cache
 from typing import NamedTuple

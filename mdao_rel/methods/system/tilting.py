@@ -3,7 +3,7 @@
 A term is the set of standard normal points u with a_i . u >= b_i for each of its rows. Some rows
 are pivots, and orthogonalising those gives the axes along which u is drawn, one after another.
 A row that (nearly) depends on the pivots gets no axis, and bounds the last one that it involves.
-The shift is Botev's minimax exponential tilt, which keeps the weights level in the far tail.
+The shift is the minimax tilt of Botev (2017), which keeps the weights level in the far tail.
 """
 
 from dataclasses import dataclass, fields

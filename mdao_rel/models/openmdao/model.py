@@ -76,10 +76,21 @@ class _Recipe:
 
 
 class OpenMDAOModel(Model):
-    """An `om.Problem`, set up or not, or a function without arguments that builds one.
+    """An OpenMDAO problem as a model.
 
-    Every run starts from the problem's present values, which are also its solvers' first guess,
-    and puts them back. Derivatives are the problem's own totals.
+    Every run starts from the problem's present values, which are also its solvers' first guess, and
+    puts them back. Derivatives are the problem's own totals.
+
+    Parameters
+    ----------
+    build : om.Problem or callable
+        The problem, set up or not, or a function without arguments that builds it. Only a function
+        lets workers have problems of their own.
+
+    Raises
+    ------
+    InputError
+        If that gives no problem, or OpenMDAO has taken several MPI ranks.
     """
 
     linearizes_by_running = True

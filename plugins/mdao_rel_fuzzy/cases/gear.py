@@ -90,9 +90,8 @@ def analyze(
     now = gear.reliability(time, levels)
     curve = gear.reliability(np.union1d(1000 * np.linspace(0, 1, 13) ** 2, [time]), [0, 1])
     system_times = np.union1d([0, 30, 75, 125, time], np.arange(170, 311, 10))
-    system = fz.system_reliability(
-        SYSTEM, {"gear": gear, **pair}, system_times, np.union1d([0, 1], [level])
-    )
+    levels = np.union1d([0, 1], [level])
+    system = fz.system_reliability(SYSTEM, {"gear": gear, **pair}, system_times, levels)
     values: dict[str, Any] = {}
     values["reliability_lower"], values["reliability_upper"] = now.at(time, level)
     values["reliability_most_plausible"] = now.at(time, 1)[0]

@@ -65,10 +65,8 @@ def analyze(
     example: str | int = "1", event: str = "series", load: str = "normal", strength: str = "normal"
 ) -> dict[str, Any]:
     """The bounds; with two concepts, those of each and, unprefixed, those of the safer one."""
-    for setting, value, known in (
-        ("example", str(example), _EXAMPLES),
-        ("load", load, LOAD_FAMILIES),
-    ):
+    choices = ("example", str(example), _EXAMPLES), ("load", load, LOAD_FAMILIES)
+    for setting, value, known in choices:
         if value.lower() not in known:
             raise mr.InputError(f"{setting} is one of {', '.join(known)}; not {value!r}.")
     data = _EXAMPLES[str(example).lower()]

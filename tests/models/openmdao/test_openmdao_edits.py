@@ -11,7 +11,7 @@ import mdao_rel as mr
 
 
 class Tie(om.ExplicitComponent):
-    """g = strength - factor * wear * ageing * load * (the product of the surface's values)"""
+    """Gives g = strength - factor * wear * ageing * load * (the surface's values, multiplied)."""
 
     def initialize(self):
         self.options.declare("wear", 1.0)

@@ -22,7 +22,7 @@ class Strut(om.ImplicitComponent):
 
 
 class Cubic(om.ImplicitComponent):
-    """size * (y + y**3) = size * load"""
+    """Solves size * (y + y**3) = size * load."""
 
     def initialize(self):
         self.options.declare("size", 1.0)
@@ -62,12 +62,12 @@ def study_of(model, law, output, upper):
 
 
 def cubic_study(model):
-    """y passes 2.2 where the load passes 12.848."""
+    """Y passes 2.2 where the load passes 12.848."""
     return study_of(model, mr.Normal(10, 1), "y", 2.2)
 
 
 def loop(gain=0.5, unit=1.0, **scaling):
-    """y = unit * load / (1 - gain)"""
+    """Settles at y = unit * load / (1 - gain)."""
     first = om.ExecComp(f"f = {unit} * load + {gain} * y", f={"val": 0.0, **scaling}, y=0.0)
     return group_of(first, om.ExecComp("y = f", y={"val": 0.0, **scaling}, f=0.0))
 
