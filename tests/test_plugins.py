@@ -91,7 +91,7 @@ def test_the_list_shows_what_works_and_names_what_does_not(capsys):
         r"index +The reliability index",
         r"ExpectedLossComp +The cost of a failure",
         r"beams-dtmc +Two I-beams",
-        r"DiscreteChainComp +A load-sharing system",
+        r"DiscreteChainComp +The reliability of a load-sharing system",
         r"quitter +BROKEN.*'faulty-rel'.*no licence",
         r"not-a-module +BROKEN.*'package.module'",
         r"not-a-function +BROKEN.*'package.module:name'",

@@ -32,7 +32,9 @@ class ModelComp(om.ExplicitComponent):
         self._own_defaults: dict[str, Any] = {}
         self._parameter_slices = {openmdao_name(n): part for n, part in parameters.slices.items()}
         if len(self._parameter_slices) < len(parameters.slices):
-            raise InputError(f"Two of {list(parameters.slices)} differ only in punctuation.")
+            raise InputError(
+                f"Two of {list(parameters.slices)} differ only in punctuation. Rename one."
+            )
         for name, variable in parameters.variables.items():
             self.add_input(openmdao_name(name), np.atleast_1d(variable.value), units=variable.units)
 

@@ -87,7 +87,9 @@ class SystemReliabilityComp(om.ExplicitComponent):
     def _analyse(self, inputs: Any) -> FirstOrder:
         beta, dependence = inputs["component_beta"], inputs[self._dependence]
         if np.iscomplexobj(beta):
-            raise InputError(f"{self.msginfo} takes no complex step. Check it with method='fd'.")
+            raise InputError(
+                f"{self.msginfo} does not take a complex step. Check it with method='fd'."
+            )
         if np.isnan(beta).any() or not np.isfinite(dependence).all():
             raise ConvergenceError(
                 f"{self.msginfo}: component_beta or {self._dependence} is not a number. "

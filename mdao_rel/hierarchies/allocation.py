@@ -103,7 +103,9 @@ class ReliabilityAllocation(Hierarchy):
         super().__init__()
         self._confidence = _probability(confidence, "confidence")
         if confidence < 0.5:
-            raise InputError(f"confidence is that of reaching the goal, from 0.5: {confidence}.")
+            raise InputError(
+                f"confidence is the chance of reaching the goal, at least 0.5; not {confidence}."
+            )
         goal = _probability(reliability, "reliability")
         self._subsystems = {_TOP: _Subsystem(as_event(event), goal, None)}
         self._components: dict[str, _Component] = {}
@@ -140,11 +142,15 @@ class ReliabilityAllocation(Hierarchy):
         """
         self._check_new(name)
         if not callable(cost):
-            raise InputError(f"The cost of {name!r} is a function of its reliability: {cost!r}.")
+            raise InputError(
+                f"The cost of {name!r} is a function of its reliability, not {cost!r}."
+            )
         lower, upper = (_probability(end, f"A bound of {name!r}") for end in (lower, upper))
         start = (lower + upper) / 2 if val is None else as_number(val, f"val of {name!r}")
         if not lower <= start <= upper:
-            raise InputError(f"{name!r} needs lower <= val <= upper: {lower}, {start}, {upper}.")
+            raise InputError(
+                f"{name!r} needs lower <= val <= upper, not {lower}, {start}, {upper}."
+            )
         if not 0 <= (std := as_number(std, f"The std of {name!r}")) < 0.5:
             raise InputError(f"The std of {name!r} is a probability from 0 to 0.5, not {std}.")
         self._components[name] = _Component(name, cost, std, lower, upper, start)

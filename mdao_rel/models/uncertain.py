@@ -198,7 +198,9 @@ class UncertainModel:
         declaration = Declaration(name, alias, lower, upper, indices=indices, units=units)
         check_safe_range(declaration)
         if declaration.label in self._limit_states:
-            raise InputError(f"The limit state {declaration.label!r} exists already. Use an alias.")
+            raise InputError(
+                f"There is a limit state {declaration.label!r} already. Give this one an alias."
+            )
         self._limit_states[declaration.label] = declaration
         self._bound = None
 

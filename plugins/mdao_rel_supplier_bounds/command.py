@@ -62,7 +62,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str]) -> int:
-    """Run the command. The status is 0 whether or not the data decide."""
+    """Bound the failure probability of the concepts in a parts list, and compare them."""
     args = _parser().parse_args(argv)
     if args.plot and Path(args.plot).suffix.lower() != ".svg":
         raise mr.InputError(f"The plot is an SVG file, so its name must end in .svg: {args.plot}")
