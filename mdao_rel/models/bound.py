@@ -49,7 +49,8 @@ class BoundModel:
                 outputs.setdefault(key, replace(state, name=declared.name))
             elif outputs.get(key, (key, None)) == (key, None):
                 outputs[key] = declared.name, declared.units
-        model.check_names(list(inputs.by_key), list(outputs))
+        model.check_inputs(list(inputs.by_key))
+        model.check_outputs(list(outputs))
         transform = inputs.at(self.parameters.values)
         first = transform.means if at_means else transform.to_x(np.zeros(inputs.size))
         runner = ModelRunner(model, inputs.by_key, outputs)

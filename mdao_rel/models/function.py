@@ -78,9 +78,9 @@ class FunctionModel(Model):
             return None
         return as_numbers(value, f"The default of {name!r}")
 
-    def check_names(self, inputs: Sequence[str], outputs: Sequence[str]) -> None:
+    def check_inputs(self, keys: Sequence[str]) -> None:
         required = [n for n, value in self._defaults.items() if value is inspect.Parameter.empty]
-        if missing := [name for name in required if name not in inputs]:
+        if missing := [name for name in required if name not in keys]:
             raise InputError(
                 f"The function needs {', '.join(map(repr, missing))}. Declare each as a design "
                 "variable or a random variable, or give it a default."

@@ -121,18 +121,32 @@ class Model(ABC):
         """
         return None
 
-    def check_names(self, inputs: Sequence[str], outputs: Sequence[str]) -> None:  # noqa: B027
-        """Check that a run can be made.
+    def check_inputs(self, keys: Sequence[str]) -> None:  # noqa: B027
+        """Check that some inputs suffice for a run.
 
         Parameters
         ----------
-        inputs, outputs : sequence of str
-            The keys that will be set and read.
+        keys : sequence of str
+            The inputs that will be set.
 
         Raises
         ------
         InputError
-            If the inputs do not suffice, or a run would leave an output unsolved.
+            If one is missing.
+        """
+
+    def check_outputs(self, keys: Sequence[str]) -> None:  # noqa: B027
+        """Check that a run can give some outputs.
+
+        Parameters
+        ----------
+        keys : sequence of str
+            The outputs that will be read.
+
+        Raises
+        ------
+        InputError
+            If a run would leave one unsolved.
         """
 
     def check_can_travel(self) -> None:  # noqa: B027
@@ -232,8 +246,11 @@ class ModelWrapper(Model):
     def default(self, name: str) -> Array | None:
         return self.inner.default(name)
 
-    def check_names(self, inputs: Sequence[str], outputs: Sequence[str]) -> None:
-        self.inner.check_names(inputs, outputs)
+    def check_inputs(self, keys: Sequence[str]) -> None:
+        self.inner.check_inputs(keys)
+
+    def check_outputs(self, keys: Sequence[str]) -> None:
+        self.inner.check_outputs(keys)
 
     def check_can_travel(self) -> None:
         self.inner.check_can_travel()

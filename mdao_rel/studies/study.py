@@ -28,7 +28,6 @@ from mdao_rel.models.uncertain import ModelLike, UncertainModel
 from mdao_rel.records.writing import recording, run_folder, working_folder
 from mdao_rel.results.comparison import Comparison
 from mdao_rel.results.results import Estimate, OptimizationResult
-from mdao_rel.studies.analysis.first_order import Analysis
 from mdao_rel.studies.analysis.methods import Method, find_method
 from mdao_rel.studies.analysis.problem import AnalysisProblem
 from mdao_rel.studies.compiling import Compiled, compile_study
@@ -567,8 +566,7 @@ class Study(UncertainModel):
             asked = ReliabilityConstraint(label, requirement, np.nan, label)
             bound, _, (resolved,), _ = self._compile([asked], design=design, resources=resources)
             at = bound.at(bound.parameters.values)
-            analysis = Analysis(bound, at, resolved.requirement, label)
-            estimate = run(AnalysisProblem(analysis), **options)
+            estimate = run(AnalysisProblem(bound, at, resolved.requirement, label), **options)
             before = bound.evaluator.evaluations
             bound.evaluator.check_cache()
         repeated = bound.evaluator.evaluations - before

@@ -14,7 +14,6 @@ from mdao_rel.groups.mode_constraints import ReliabilityConstraint
 from mdao_rel.methods.sampling import Goal
 from mdao_rel.models.bound import BoundModel
 from mdao_rel.results.results import Estimate
-from mdao_rel.studies.analysis.first_order import Analysis
 from mdao_rel.studies.analysis.problem import AnalysisProblem
 from mdao_rel.studies.optimum import Optimum
 
@@ -57,12 +56,10 @@ def verify(
 
     def sample(constraint: ReliabilityConstraint, cov: float) -> Estimate:
         before, points = bound.evaluator.evaluations, state.points
-        has_slack = state.slack(constraint.name) > thresholds.ACTIVE_SLACK
-        problem = AnalysisProblem(
-            Analysis(bound, points.design, constraint.requirement, constraint.label),
-            points.confirmed,
-            float(special.ndtr(-constraint.beta)) if has_slack else None,
-        )
+        problem = AnalysisProblem(bound, points.design, constraint.requirement, constraint.label)
+        problem._points = points.confirmed
+        if state.slack(constraint.name) > thresholds.ACTIVE_SLACK:
+            problem._stop_below = float(special.ndtr(-constraint.beta))
         found = constraint.requirement.sample(problem, **asdict(replace(options, cov=cov)))
         if found.interval is None or found.cov is None:
             raise InputError(f"The sample of {constraint.label} needs a cov and an interval.")

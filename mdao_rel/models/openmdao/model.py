@@ -147,8 +147,8 @@ class OpenMDAOModel(Model):
             given = self._token, self._build, edits, home.latest.values, setup
             self._published, self._recipe = state, _Recipe(*given, structure, original)
 
-    def check_names(self, inputs: Sequence[str], outputs: Sequence[str]) -> None:
-        for feedback in self._home.unsettled(outputs)[:1]:
+    def check_outputs(self, keys: Sequence[str]) -> None:
+        for feedback in self._home.unsettled(keys)[:1]:
             warn(
                 f"{feedback}, so each run passes through the model until that settles. Reorder "
                 "the components, as with auto_order, or give their loop a nonlinear solver."

@@ -9,8 +9,11 @@ from scipy import special
 from mdao_rel.arrays import Array
 from mdao_rel.errors import unknown_name
 from mdao_rel.events.algebra import Event
+from mdao_rel.groups.requirement import as_requirement
 from mdao_rel.methods import sampling
 from mdao_rel.methods.sampling.runs import default_max_runs
+from mdao_rel.models.bound import BoundModel
+from mdao_rel.models.design import Design
 from mdao_rel.results.results import Estimate
 from mdao_rel.studies.analysis.first_order import Analysis, Points
 
@@ -29,11 +32,12 @@ class AnalysisProblem:
         The number of standard normal variables.
     """
 
-    def __init__(
-        self, analysis: Analysis, points: Points | None = None, stop_below: float | None = None
-    ) -> None:
-        # Design points spare sampling a first search, and it may end once it is below a pf.
-        self._analysis, self._points, self._stop_below = analysis, points, stop_below
+    # Known design points spare sampling a first search, and it may end once it is below a pf.
+    _points: Points | None = None
+    _stop_below: float | None = None
+
+    def __init__(self, bound: BoundModel, margins: Design, event: Any, label: str) -> None:
+        analysis = self._analysis = Analysis(bound, margins, as_requirement(event), label)
         self.event, self.size = analysis.event, analysis.limit_state.size
 
     def margins(self, u: ArrayLike) -> Array:

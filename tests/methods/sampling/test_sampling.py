@@ -195,7 +195,8 @@ def verify():
 
     def method(problem, **options):
         points = design_points(problem._analysis, "local")
-        return mr.AnalysisProblem(problem._analysis, points).sample("g", cov=0.02, **options)
+        problem._points = points
+        return problem.sample("g", cov=0.02, **options)
 
     return lambda study, **options: study.analyze("g", method, **options)
 
