@@ -96,7 +96,7 @@ class CacheAudit:
         else:
             sizes = np.abs(stored).max(axis=-1, keepdims=True)
         allowed = _SAME * (np.abs(stored) + 1e-3 * sizes) + 1e-14
-        allowed += self._noise * (kind == "run")
+        allowed += self._noise if kind == "run" else 0.0
         differs = ~(np.abs(fresh - stored) <= allowed)
         if differs.any() and not np.isnan(fresh).any():
             scatter = self._scatter(kind, x, fresh)

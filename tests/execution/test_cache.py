@@ -216,3 +216,20 @@ def test_a_loose_solver_does_not_excuse_a_small_edit():
     problem.set_val("datum", 1000.05)
     with pytest.raises(mr.InputError, match="written by a different model"):
         study.analyze("reading", cache="runs.db")
+
+
+def test_stored_derivatives_of_several_outputs_are_checked():
+    def study(slope):
+        def jac(area, strength, load):
+            return {
+                "mass": {"area": slope},
+                "margin": {"area": strength, "strength": area, "load": -1},
+            }
+
+        return bar_study(mr.FunctionModel(bar, jac))
+
+    first, second = (study(2.0).optimize(cache="runs.db") for _ in range(2))
+    assert second.objective == first.objective == pytest.approx(2 * bar_area(), rel=1e-4)
+    assert second.evaluations < first.evaluations / 3
+    with pytest.raises(mr.InputError, match="a derivative of 'mass'"):
+        study(2.001).optimize(cache="runs.db")
