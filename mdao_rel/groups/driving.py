@@ -10,6 +10,7 @@ import openmdao.api as om
 from mdao_rel import openmdao_internals as internals
 from mdao_rel.arrays import Array
 from mdao_rel.components.base import ModelComp
+from mdao_rel.drivers import nsga2
 from mdao_rel.drivers.base import Advice, VectorDriver
 from mdao_rel.drivers.names import is_gradient_free
 from mdao_rel.errors import ConvergenceError
@@ -38,6 +39,8 @@ class DrivenProblem:
         # OpenMDAO's population drivers mix scaled values with unscaled bounds.
         self.is_raw = isinstance(problem.driver, om.SimpleGADriver | om.DifferentialEvolutionDriver)
         self.is_gradient_free = is_gradient_free(problem.driver)
+        if dict(problem.driver.options.items()).get("optimizer") == "NSGA2":
+            nsga2.allow_repeated_runs()
         if "singular_jac_behavior" in problem.driver.options:
             problem.driver.options["singular_jac_behavior"] = "ignore"  # spare rows are constant
 

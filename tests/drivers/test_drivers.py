@@ -220,3 +220,17 @@ def test_a_population_that_settles_early_searches_again_nearby():
     result = cantilever.build().optimize(driver="ga", driver_options=options)
     assert result.cycles > 1
     assert result.objective == pytest.approx(9.52025, rel=1e-3)
+
+
+@pytest.mark.pyoptsparse
+def test_nsga2_runs_again_without_releasing_a_callback_that_it_does_not_hold():
+    driver = om.pyOptSparseDriver(optimizer="NSGA2", print_results=False)
+    driver.opt_settings.update(PopSize=12, maxGen=10, PrintOut=0)
+    result = bar_study(upper=20).optimize(driver=driver)
+    assert result.design["area"] == pytest.approx(bar_area(), rel=0.01)
+    wrapper, callbacks = sys.modules["pyoptsparse.pyNSGA2.pyNSGA2"].nsga2, [lambda: None] * 9
+    before = sys.getrefcount(callbacks[0])
+    wrapper.set_pyfunc(callbacks[0])
+    wrapper.set_pyfunc(print)
+    after = sys.getrefcount(callbacks[0])
+    assert after == before
