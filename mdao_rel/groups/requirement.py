@@ -49,14 +49,13 @@ class Requirement(ABC):
     A limit state that meets a new, independent draw of everything on each of 100 flights:
 
     >>> import numpy as np
-    >>> from scipy import stats
+    >>> from scipy import special
     >>> import mdao_rel as mr
     >>> class HundredFlights(mr.Requirement):
     ...     def index(self, beta, alpha):
-    ...         pf = -np.expm1(100 * stats.norm.logcdf(beta[0]))
-    ...         total = np.clip(stats.norm.isf(pf), -8, 37)
-    ...         slope = 100 * stats.norm.cdf(beta) ** 99 * np.exp((total**2 - beta**2) / 2)
-    ...         return total, slope, 0 * alpha
+    ...         log_safe = special.log_ndtr(beta)  # logarithms keep a slope in both tails
+    ...         total = special.ndtri_exp(100 * log_safe[0])
+    ...         return total, 100 * np.exp(99 * log_safe + (total**2 - beta**2) / 2), 0 * alpha
     ...
     ...     def sample(self, problem, **options):
     ...         one = problem.sample(self.modes[0], **options)
@@ -67,6 +66,7 @@ class Requirement(ABC):
     >>> study.add_limit_state("margin", lower=0)
     >>> round(study.analyze(HundredFlights("margin")).pf, 5)
     0.00316
+    >>> mr.check_extension(HundredFlights("margin"))
     """
 
     is_monotone = True
