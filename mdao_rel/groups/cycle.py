@@ -26,10 +26,11 @@ class CycleState:
     may_restart: bool = True
     began_safe: bool = False
 
-    # Since the latest start: the cycles, those in a row that gained nothing, and those that did
-    # not bring the design points to rest.
+    # Since the latest start: the cycles, those in a row that gained nothing or in which the driver
+    # did not converge, and those that did not bring the design points to rest.
     cycles: int = 0
     stalls: int = 0
+    setbacks: int = 0
     oscillations: int = 0
 
     # Of the present cycle. `movement` is how far the design points have yet to move.

@@ -74,6 +74,7 @@ class Loop:
         """Count the progress, and see whether the design is feasible and optimal."""
         if not state.is_searched:
             return replace(state, is_candidate=False)
+        state = replace(state, setbacks=0 if state.driver_converged else state.setbacks + 1)
         state = replace(state, stalls=state.stalls + 1 if self.judge.has_stalled(state) else 0)
         try:
             is_near = state.stalls or state.movement < thresholds.FAR_MOVEMENT
@@ -168,6 +169,7 @@ class Loop:
             is_stuck = state.stalls >= 1 or state.cycles >= thresholds.MOST_CYCLES_WITHOUT_GRADIENTS
         else:
             is_stuck = state.stalls >= thresholds.MOST_STALLS
+        is_stuck |= state.setbacks >= thresholds.MOST_SETBACKS
         return state.cycles >= thresholds.MOST_CYCLES or (state.cycles > 1 and is_stuck)
 
     def _given_up(self, state: CycleState) -> CycleState:

@@ -45,6 +45,8 @@ MOST_FROZEN_CYCLES = 10
 MOST_CYCLES = 30
 # A driver without gradients repeats itself, so it gets one stall and few cycles.
 MOST_STALLS, MOST_CYCLES_WITHOUT_GRADIENTS = 3, 5
+# A driver that has not converged this many times in a row will only waste more runs.
+MOST_SETBACKS = 6
 # Each failed run halves the move limit, which is then a four-thousandth of the first step.
 MOST_FAILED_RUNS, MOVE_LIMIT_CUT, MOVE_LIMIT_GROWTH = 12, 0.5, 1.5
 # A sampled system probability is smoother than its stated error, so only slow progress blames it.

@@ -116,3 +116,13 @@ def test_only_a_driver_that_was_asked_for_its_best_can_have_stalled(precision, s
     with problem.model.managed_by_loop():
         state = (loop := problem._loop()).prepare(loop.start(problem._formulation))
         assert loop.judge.has_stalled(dataclasses.replace(state, precision=precision)) == stalled
+
+
+def test_a_driver_that_never_converges_is_given_up_early():
+    def model(x, y, load):
+        return {"f": 100 * (y - x**2) ** 2 + (1 - x) ** 2, "g": 20 - x - load}
+
+    study = study_of(model, {"x": (-9, -5.0, 9), "y": (-9, 20.0, 90)}, {"load": mr.Normal(5, 1)})
+    with pytest.warns(mr.ReliabilityWarning, match="the driver did not converge"):
+        result = study.optimize("ria", om.ScipyOptimizeDriver(maxiter=1, disp=False))
+    assert result.cycles <= 6
