@@ -47,6 +47,13 @@ def warn(message: str, stacklevel: int = 1) -> None:
     warnings.warn(message, ReliabilityWarning, stacklevel=stacklevel + 1)
 
 
+def listed(names: Iterable[str], most: int = 6) -> str:
+    """The first few of the different names, in quotes."""
+    distinct = list(dict.fromkeys(names))
+    rest = f" and {len(distinct) - most} more" * (len(distinct) > most)
+    return ", ".join(map(repr, distinct[:most])) + rest
+
+
 def unknown_name(kind: str, name: str, known: Iterable[str]) -> InputError:
     """An error for a name that is not among the known ones, which suggests the nearest."""
     names = list(known)

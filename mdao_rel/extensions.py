@@ -9,7 +9,7 @@ from scipy import special, stats
 from mdao_rel.arrays import Array
 from mdao_rel.errors import InputError
 from mdao_rel.events.algebra import series
-from mdao_rel.groups import tracking
+from mdao_rel.groups import planning, tracking
 from mdao_rel.groups.formulation import Formulation
 from mdao_rel.groups.requirement import Requirement
 from mdao_rel.models.function import FunctionModel
@@ -151,7 +151,7 @@ def _check_formulation(formulation: Formulation) -> None:
         ) from error
     with problem.model.managed_by_loop():
         state = (loop := problem._loop()).start(formulation)
-        state = replace(state, points=tracking.planned(tracking.searched(state.points)))
+        state = replace(state, points=planning.planned(tracking.searched(state.points)))
         loop.driven.record(state, state.points.parameters)
         beta = f"reliability.{problem._group.index_output('first')[0]}"
         _expect("The value of indices", problem.get_val(beta), [3, 3], "the frozen points", 0.01)

@@ -11,11 +11,19 @@ from typing import Any
 
 import numpy as np
 import openmdao.api as om
+from openmdao.core.component import Component
 from openmdao.core.constants import _SetupStatus
 from openmdao.core.driver import Driver, RecordingDebugging
 from openmdao.core.system import System
 from openmdao.core.total_jac import _TotalJacInfo
 from openmdao.solvers.solver import NonlinearSolver
+from openmdao.utils.coloring import (
+    Coloring,
+    ColoringMeta,
+    _compute_coloring,
+    _compute_total_coloring_context,
+)
+from openmdao.utils.indexer import indexer
 
 from mdao_rel.arrays import Array, Indices
 
@@ -143,9 +151,61 @@ class _Totals(_TotalJacInfo):
         """Left out: it knows only the driver's variables, and a study tests its derivatives."""
 
 
-def totals(problem: om.Problem, of: Sequence[str], wrt: Sequence[str]) -> Any:
-    """`compute_totals` without the driver, which cuts down and converts what it was given."""
-    return _Totals(problem, list(of), list(wrt), "dict", driver=False).compute_totals()
+def totals(
+    problem: om.Problem,
+    of: Sequence[str],
+    wrt: Sequence[str],
+    colouring: Coloring | None = None,
+    entries: Sequence[Indices] | None = None,
+) -> Any:
+    """`compute_totals` without the driver, which cuts down and converts what it was given.
+
+    `entries` are the flat places in each of `of` whose derivatives are wanted.
+    """
+    options: dict[str, Any] = {"driver": False}
+    if colouring is not None:
+        options["coloring_info"] = ColoringMeta()
+        options["coloring_info"]._coloring = colouring
+    if entries is None:
+        return _Totals(problem, list(of), list(wrt), "dict", **options).compute_totals()
+
+    def cut_down(inner: Callable[..., Any], *arguments: Any) -> Any:
+        rows, *rest = inner(*arguments)
+        for (name, meta), own in zip(rows.items(), entries, strict=True):
+            shape = problem.model._var_allprocs_abs2meta["output"][meta["source"]]["shape"]
+            indices = indexer(own, src_shape=shape or (1,), flat_src=True)
+            rows[name] = meta | {"indices": indices, "size": len(own), "global_size": len(own)}
+        return rows, *rest
+
+    with wrapped(problem.model, "_get_totals_metadata", cut_down):
+        return _Totals(problem, list(of), list(wrt), "dict", **options).compute_totals()
+
+
+def total_colouring(problem: om.Problem, of: Sequence[str], wrt: Sequence[str]) -> Any:
+    """A colouring or None, and the pattern of the totals that are not zero with random partials."""
+    with _compute_total_coloring_context(problem, ColoringMeta()), np.errstate(all="ignore"):
+        pattern = _Totals(problem, list(of), list(wrt), "array", driver=False).compute_totals() != 0
+    if not 0 < pattern.mean() < 0.5:
+        return None, pattern
+    # A way takes at least as many solves as its fullest line has entries. Both at once are slow
+    # to colour, and only help where each has a full line.
+    least = {"fwd": pattern.sum(axis=1).max(), "rev": pattern.sum(axis=0).max()}
+    if (mode := problem._orig_mode) == "auto" and min(least.values()) < min(pattern.shape) / 4:
+        mode = min(least, key=least.__getitem__)
+    return _compute_coloring(pattern, mode), pattern
+
+
+def asks_for_colouring(driver: Driver) -> bool:
+    """Whether `declare_coloring` or `use_fixed_coloring` was called on it."""
+    return bool(driver._coloring_info.dynamic or driver._coloring_info.static is not None)
+
+
+def hides_its_partials(system: System) -> bool:
+    """Whether its derivatives come from code of its own or differences, and not from a matrix."""
+    is_free = isinstance(system, Component) and system.matrix_free
+    return bool(
+        is_free or system._owns_approx_jac or getattr(system, "_has_solve_linear", 0) is True
+    )
 
 
 @contextmanager

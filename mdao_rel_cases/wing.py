@@ -83,5 +83,6 @@ def build(pf: float = 1e-3) -> mr.Study:
     study.add_random_var("alpha", mr.Normal(std=0.5))
     study.add_random_var("rho", mr.Normal(cov=0.04))
     study.add_random_var("v", mr.Normal(cov=0.02))
+    study.hold_at_means("cruise.L_equals_W")  # a gust changes the lift before any trim can
     study.add_reliability_constraint(mr.series(STRESS_MARGINS), pf=pf, name="spar fails")
     return study

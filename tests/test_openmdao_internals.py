@@ -196,3 +196,36 @@ def test_what_a_driver_of_our_own_sees_and_records():
         problem.model.run_solve_nonlinear()
     cases = om.CaseReader("own.sql").get_cases()
     assert [(case.name.rpartition("|")[2], case["f"][0]) for case in cases] == [("0", 9), ("7", 4)]
+
+
+def diagonal_problem():
+    problem, sized = om.Problem(), {"x": np.arange(1.0, 9), "y": np.zeros(8)}
+    comp = om.ExecComp("y = x**2", has_diag_partials=True, **sized)
+    problem.model.add_subsystem("square", comp, promotes=["*"])
+    ready(problem).run_model()
+    return problem, problem.model.get_source("x")
+
+
+def test_a_colouring_takes_one_solve_for_a_diagonal_and_changes_no_total():
+    problem, source = diagonal_problem()
+    colouring, pattern = internals.total_colouring(problem, ["y"], [source])
+    assert np.array_equal(pattern, np.eye(8))
+    assert colouring.total_solves() == 1
+    totals = internals.totals(problem, ["y"], [source], colouring)
+    assert np.allclose(totals["y"][source], np.diag(2 * np.arange(1.0, 9)))
+
+
+def test_totals_can_be_cut_down_to_some_entries():
+    problem, source = diagonal_problem()
+    totals = internals.totals(problem, ["y"], [source], entries=[np.array([2, 5])])
+    assert np.allclose(totals["y"][source], np.diag(2 * np.arange(1.0, 9))[[2, 5]])
+
+
+def test_a_driver_shows_that_it_wants_colouring_and_a_group_that_it_differences():
+    problem, driver = coupled_problem(), om.ScipyOptimizeDriver()
+    assert not internals.asks_for_colouring(driver)
+    driver.declare_coloring()
+    assert internals.asks_for_colouring(driver)
+    assert not internals.hides_its_partials(problem.model)
+    problem.model.approx_totals()
+    assert internals.hides_its_partials(problem.model)

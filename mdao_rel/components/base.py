@@ -63,6 +63,9 @@ class ModelComp(om.ExplicitComponent):
         """
         return f"{name}_" if name in self._parameter_slices else name
 
+    def _read(self, inputs: Any, *names: str) -> list[Array]:
+        return [inputs[self.own_name(name)] for name in names]
+
     def _limit_state(self, inputs: Any) -> LimitStateFunction:
         return self._design(inputs).limit_state
 
@@ -88,6 +91,9 @@ class ModelComp(om.ExplicitComponent):
 class ModesComp(ModelComp):
     """A component with one row for each failure mode of some limit states."""
 
+    # Set by a loop, which confirms every point later, where a stalled search still gives a bound.
+    _takes_stalled_points = False
+
     def initialize(self) -> None:
         super().initialize()
         declare = self.options.declare
@@ -106,9 +112,6 @@ class ModesComp(ModelComp):
             raise InputError("There is no limit state yet. Declare one with add_limit_state.")
         self._modes: Indices = np.array([modes.position[name] for name in self.mode_names])
         self._shape = len(self._modes), self._bound.inputs.size
-
-    def _read(self, inputs: Any, *names: str) -> list[Array]:
-        return [inputs[self.own_name(name)] for name in names]
 
     def _searched_rows(self, inputs: Any) -> Indices:
         return np.arange(len(self._modes))
@@ -130,7 +133,8 @@ class ModesComp(ModelComp):
         near = [row for row in modes if row not in points]
         searches = [search(Margin(limit_state, modes[row]), row) for row in near]
         for row, point in zip(near, run_together(limit_state, searches), strict=True):
-            require_found(limit_state, modes[row], point)
+            if not self._takes_stalled_points:
+                require_found(limit_state, modes[row], point)
             points[row] = point
         return [points[row] for row in modes]
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from mdao_rel.arrays import Array, Indices, Marks
+from mdao_rel.components.correction import CorrectingComp
 from mdao_rel.components.form import FormComp
 from mdao_rel.components.performance import Role
 from mdao_rel.errors import ConvergenceError
@@ -141,12 +142,12 @@ class FrozenFormComp(FormComp, ABC):
         partials[self.own_name("direction"), self.own_name("towards")] = is_frozen.ravel()
 
 
-class SingleLoopFormComp(FrozenFormComp):
+class SingleLoopFormComp(FrozenFormComp, CorrectingComp):
     """Single-loop indices, for systems with too many modes to make each target a design variable.
 
-    A frozen mode's index is `(margin + offset) / slope`, with the margin at the point `start`
-    (role 1) or at the means (role 2). That is the target at which the same row of a single-loop
-    performance measure is zero.
+    A frozen mode's index is `(margin + offset) / slope`, with the corrected margin at the point
+    `start` (role 1) or at the means (role 2). That is the target at which the same row of a
+    single-loop performance measure is zero.
     """
 
     def setup(self) -> None:
@@ -154,6 +155,7 @@ class SingleLoopFormComp(FrozenFormComp):
         count, size = self._shape
         self._add_own_input("offset", np.zeros(count), "Added to the margin of a frozen mode")
         self._add_own_input("slope", np.ones(count), "Margin lost per unit of index")
+        self._add_correction(count, "beta", "pf")
         rows, entries = np.arange(count), np.arange(count * size)
         for of in ("beta", "pf"):
             self._declare_sparse(of, "offset", rows, rows)
@@ -169,19 +171,24 @@ class SingleLoopFormComp(FrozenFormComp):
         return (snapped(start * ~at_means[:, None]), self._modes[rows], at_means), offset, slope
 
     def indices(self, inputs: Any) -> Array:
-        where, offset, slope = self._frozen(inputs)
-        return (self._limit_state(inputs).mode_values(*where) + offset) / slope
+        (where, offset, slope), rows = self._frozen(inputs), self._frozen_rows(inputs)
+        margins = self._limit_state(inputs).mode_values(*where)
+        return (self._corrected(inputs, rows, margins) + offset) / slope
+
+    def _slopes(self, inputs: Any) -> tuple[Array, Array]:
+        slopes = self._limit_state(inputs).mode_derivatives(*self._frozen(inputs)[0])
+        return self._corrected_slopes(inputs, self._frozen_rows(inputs), *slopes)
 
     def index_gradients(self, inputs: Any) -> Array:
-        where, _, slope = self._frozen(inputs)
-        return self._limit_state(inputs).mode_derivatives(*where)[1] / slope[:, None]
+        return self._slopes(inputs)[1] / self._frozen(inputs)[2][:, None]
 
     def compute_partials(self, inputs: Any, partials: Any) -> None:
         super().compute_partials(inputs, partials)
         (where, _, slope), rows = self._frozen(inputs), self._frozen_rows(inputs)
         (beta, worth), to_u = np.zeros((2, self.shape[0], 1)), np.zeros(self._shape)
         beta[rows, 0], worth[rows, 0] = self.indices(inputs), 1 / slope
-        to_u[rows] = self._limit_state(inputs).mode_derivatives(*where)[0]
+        to_u[rows], margins = self._slopes(inputs)[0], self._limit_state(inputs).mode_values(*where)
         for of, factor in (("beta", worth), ("pf", -np.exp(log_normal_density(beta)) * worth)):
+            self._set_correction_partials(inputs, partials, of, rows, margins, factor[rows, 0])
             for wrt, values in (("offset", 1.0), ("slope", -beta), ("start", to_u)):
                 partials[self.own_name(of), self.own_name(wrt)] = (factor * values).ravel()

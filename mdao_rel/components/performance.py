@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mdao_rel.arrays import Array, Indices
+from mdao_rel.components.correction import CorrectingComp
 from mdao_rel.components.inverse_form import InverseFormComp
 from mdao_rel.methods.form.searches import snapped
 
@@ -44,7 +45,7 @@ class _Plan:
         self.follows_target = is_own & (self.beyond == 0)
 
 
-class PerformanceMeasureComp(InverseFormComp):
+class PerformanceMeasureComp(InverseFormComp, CorrectingComp):
     """The single-loop `performance`: each margin at `target` times the direction `start`.
 
     It takes one run for each mode and no search, and equals inverse FORM once `start` is the
@@ -54,6 +55,8 @@ class PerformanceMeasureComp(InverseFormComp):
 
     A row with `role` 1 or 2 needs no run of its own. It is the margin at its `anchor` (1) or at
     the means (2), plus `offset - slope * target`. A row with role 3 is a spare, and gives 1.
+    Wherever no search is made, the margin is multiplied by `gain`, and `tilt` times the
+    parameters is added. With those, one run can give many rows their own values and slopes.
 
     Parameters
     ----------
@@ -74,6 +77,7 @@ class PerformanceMeasureComp(InverseFormComp):
         self._add_own_input("offset", np.zeros(count), "Added to the margin of a shared run")
         self._add_own_input("slope", np.ones(count), "Margin lost per unit of target")
         self._add_own_input("search", 0.0, "1 to search from `start` in place of one run there")
+        self._add_correction(count, "performance")
         rows, entries = np.arange(count), np.arange(count * size)
         self._latest_plan: tuple[bytes, _Plan] | None = None
         self._own_partials = []
@@ -107,7 +111,9 @@ class PerformanceMeasureComp(InverseFormComp):
         if len(rows := plan.frozen):
             limit_state, offset = self._limit_state(inputs), inputs[self.own_name("offset")][rows]
             values = limit_state.mode_values(plan.points, self._modes[rows], plan.at_means)
-            performance[rows] = values + offset - plan.slope * plan.beyond
+            performance[rows] = (
+                self._corrected(inputs, rows, values) + offset - plan.slope * plan.beyond
+            )
             direction[rows] = plan.start
 
     def compute_partials(self, inputs: Any, partials: Any) -> None:
@@ -117,10 +123,14 @@ class PerformanceMeasureComp(InverseFormComp):
         blocks = [partials[key].reshape(len(to_p), -1) for key in self._own_partials]
         for block in blocks:
             block.fill(0.0)
+        values = np.zeros(0)
         if len(rows := plan.frozen):
-            gradients, to_p[rows] = self._limit_state(inputs).mode_derivatives(
-                plan.points, self._modes[rows], plan.at_means
+            limit_state, where = (
+                self._limit_state(inputs),
+                (plan.points, self._modes[rows], plan.at_means),
             )
+            values, slopes = limit_state.mode_values(*where), limit_state.mode_derivatives(*where)
+            gradients, to_p[rows] = self._corrected_slopes(inputs, rows, *slopes)
             outwards = (gradients * plan.start).sum(axis=1)
             to_target[rows] = np.where(plan.follows_target, outwards, -plan.slope)
             to_offset, to_slope, to_start, to_anchor, direction_to_start = blocks
@@ -128,4 +138,5 @@ class PerformanceMeasureComp(InverseFormComp):
             to_slope[rows, 0] = -plan.beyond
             to_start[rows] = plan.radius * gradients
             to_anchor[rows] = plan.is_shared * gradients
+        self._set_correction_partials(inputs, partials, "performance", rows, values)
         self._set_partials(partials, to_p, to_target, *of_alpha)

@@ -70,11 +70,11 @@ class SamplingComp(ModelComp):
             raise InputError("There is no limit state yet. Declare one with add_limit_state.")
         asked = series(bound.modes.names) if options["event"] is None else options["event"]
         self._event = bound.modes.resolve(asked)
-        max_runs = options["max_runs"]
+        max_runs, cost = options["max_runs"], bound.evaluator.model._runs_per_point
         if max_runs is None:
-            max_runs = default_max_runs(bound.evaluator.model.vectorized)
+            max_runs = default_max_runs(bound.evaluator.model.vectorized, cost)
         given = {name: options[name] for name in ("cov", "seed", "on_failure")}
-        self._goal = Goal(max_runs=max_runs, **given)
+        self._goal = Goal(max_runs=max_runs, runs_per_sample=cost, **given)
         # Samples are not in the model's memory, so the partials would have to run them again.
         self._latest: tuple[object, Sampled] | None = None
         self.add_output(self.own_name("beta"), shape=1, desc="Generalised reliability index")

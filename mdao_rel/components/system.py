@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 import openmdao.api as om
+from scipy import special
 
 from mdao_rel.arrays import Array
 from mdao_rel.errors import ConvergenceError, InputError, warn
 from mdao_rel.events.algebra import Event, as_event
-from mdao_rel.methods.form.first_order import FirstOrder
+from mdao_rel.methods.form.first_order import FirstOrder, PlainFirstOrder
 from mdao_rel.methods.system.index import index_from_correlation, system_index
 from mdao_rel.methods.system.inputs import compiled, expanded
 from mdao_rel.methods.system.linear_system import check_method
@@ -66,7 +67,7 @@ class SystemReliabilityComp(om.ExplicitComponent):
             self.add_input("direction", np.zeros((size, num_random)), desc="Towards failure")
         self.add_output("beta", shape=(1,), desc="Generalised reliability index")
         self.add_output("pf", shape=(1,), desc="Probability of the event")
-        self.declare_partials("*", "*")
+        self.declare_partials(["beta", "pf"], ["component_beta", self._dependence])
 
     def compute(self, inputs: Any, outputs: Any) -> None:
         result = self._analyse(inputs)
@@ -103,11 +104,58 @@ class SystemReliabilityComp(om.ExplicitComponent):
 
 
 class RequirementComp(SystemReliabilityComp):
-    """The index of a requirement of any kind, which `index` gives from its modes' planes."""
+    """The index of a requirement of any kind, which `index` gives from its modes' planes.
+
+    A loop may hold each mode to a floor instead, and then gives as `allocated` the index that the
+    `floors` amount to. `spare` is what each mode has beyond its floor, and `beta` the bound that
+    follows from the least. Otherwise `allocated` is negative, and `spare` is 1.
+    """
 
     def __init__(self, index: Callable[[Array, Array], FirstOrder], **options: Any) -> None:
         super().__init__(**options)
         self._index_of = index
+        self._latest: tuple[bytes, FirstOrder] | None = None
+
+    def setup(self) -> None:
+        super().setup()
+        rows = np.arange(len(self._names))
+        self.add_input("allocated", -1.0, desc="The index that the floors amount to")
+        self.add_input("floors", np.zeros(len(rows)), desc="The least index of each mode")
+        self.add_output("spare", np.ones(len(rows)), desc="Each mode's index above its floor")
+        self.declare_partials("spare", ["component_beta", "floors"], rows=rows, cols=rows)
+        self.declare_partials(["beta", "pf"], ["allocated", "floors"])
+
+    def compute(self, inputs: Any, outputs: Any) -> None:
+        super().compute(inputs, outputs)
+        outputs["spare"] = (
+            inputs["component_beta"] - inputs["floors"] if _is_allocated(inputs) else 1
+        )
+
+    def compute_partials(self, inputs: Any, partials: Any) -> None:
+        super().compute_partials(inputs, partials)
+        share = float(_is_allocated(inputs))
+        partials["spare", "component_beta"], partials["spare", "floors"] = share, -share
+        for of in ("beta", "pf"):
+            partials[of, "floors"] = -share * partials[of, "component_beta"]
+            partials[of, "allocated"] = share * partials[of, "component_beta"].sum()
+
+    def _analyse(self, inputs: Any) -> FirstOrder:
+        if not _is_allocated(inputs):
+            return super()._analyse(inputs)
+        spare = inputs["component_beta"] - inputs["floors"]
+        beta = float(inputs["allocated"][0] + spare.min())
+        least = 1.0 * (np.arange(len(spare)) == np.argmin(spare))
+        return PlainFirstOrder(
+            beta, float(special.ndtr(-beta)), least, 0 * inputs["direction"], least
+        )
 
     def _index(self, beta: Array, dependence: Array) -> FirstOrder:
-        return self._index_of(beta, dependence)
+        """Integrating is costly, and the derivatives are asked for where the value was."""
+        key, latest = beta.tobytes() + dependence.tobytes(), self._latest
+        if latest is None or latest[0] != key:
+            latest = self._latest = key, self._index_of(beta.copy(), dependence.copy())
+        return latest[1]
+
+
+def _is_allocated(inputs: Any) -> bool:
+    return bool(inputs["allocated"][0] > -0.5)

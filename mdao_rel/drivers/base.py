@@ -9,6 +9,8 @@ import numpy as np
 from mdao_rel.arrays import Array
 from mdao_rel.openmdao_internals import DriverBase
 
+_LEAST_SHARE = 0.45
+
 
 @dataclass
 class Advice:
@@ -17,6 +19,8 @@ class Advice:
     # The change of the scaled objective that is worth resolving.
     precision: float = 1e-7
     is_first_cycle: bool = True
+    # Whether earlier runs have gained far less than the slopes promised.
+    expects_kinks: bool = field(default=False, kw_only=True)
     integers: frozenset[str] = frozenset()
     # Makes the model runs of several designs, given by name, in one batch.
     prefetch: Callable[[list[dict[str, Array]]], None] | None = field(default=None, repr=False)
@@ -88,6 +92,14 @@ class VectorDriver(DriverBase):
     def _gradients(self, x: Array) -> Array:
         self._values(x)
         return self._signs[:, None] * self.scaled_totals()[self._rows]
+
+    def _cautious_bounds(self, x: Array) -> Array:
+        """The least values to which one step may take the variables.
+
+        Stresses and the like have their poles towards zero, and a linearisation does not see them.
+        """
+        is_guarded = (self._lower > 0) | ((self._lower == 0) & (x > 0.1))
+        return np.where(is_guarded, np.maximum(_LEAST_SHARE * x, self._lower), self._lower)
 
     def _violation(self, values: Array) -> float:
         equalities, inequalities = values[1 : 1 + self._equalities], values[1 + self._equalities :]

@@ -16,10 +16,10 @@ from mdao_rel.errors import InputError, unknown_name, warn
 
 # pyOptSparse prints and writes files unless it is told not to.
 _PYOPTSPARSE: dict[str, dict[str, Any]] = {
-    "SLSQP": {"ACC": 1e-7, "IPRINT": -1},
+    "SLSQP": {"IPRINT": -1},
     "PSQP": {"IPRINT": 0},
     "NSGA2": {"PopSize": 40, "maxGen": 60, "PrintOut": 0},
-    "IPOPT": {"print_level": 0, "sb": "yes", "tol": 1e-7},
+    "IPOPT": {"print_level": 0, "sb": "yes"},
     "SNOPT": {},
 }
 _USES_NO_GRADIENTS = {

@@ -1,6 +1,7 @@
 """SciPy's SLSQP, arranged to spend few model runs when it is started again and again."""
 
 from collections import deque
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 import numpy as np
@@ -8,13 +9,15 @@ from scipy import optimize
 
 from mdao_rel.arrays import Array, Indices, unit
 from mdao_rel.drivers.base import VectorDriver
-from mdao_rel.methods.form.cutting_planes import least_distance
+from mdao_rel.drivers.kinks import descend_kinks
+from mdao_rel.methods.bundle import least_distance
 from mdao_rel.methods.quasi_newton import damped_bfgs
 
 # SLSQP has one tolerance for the objective and the constraints, which need not be as exact.
 _CONSTRAINT_WEIGHT = 0.03
-_LEAST_SHARE = 0.45
-_MOST_FRUITLESS_RESTARTS = 4
+# The first ranks iterates. Along a curved constraint, progress shows only under a lighter one.
+_PENALTIES = np.array([10, 0.3, 0.01])
+_MOST_FRUITLESS_RESTARTS, _MOST_IDLE_ITERATIONS = 4, 12
 
 
 class SlsqpDriver(VectorDriver):
@@ -50,9 +53,9 @@ class SlsqpDriver(VectorDriver):
         is_known = self._curvature is not None and not self.advice.is_first_cycle
         hessian = self._curvature / scaling if is_known else None
         precision, budget = self.options["tol"] or self.advice.precision, self.options["maxiter"]
-        least, nearest, fruitless = np.inf, start, 0
+        least, nearest, fruitless, record = np.inf, start, 0, _Record(start)
         while True:
-            run = _Run(self, start, free, hessian)
+            run = _Run(self, start, free, hessian, record)
             ending = run.solve(precision, budget)
             hessian, budget = run.learnt_hessian(), budget - len(run.iterates)
             if ending.restart is None or budget <= 0:
@@ -62,11 +65,31 @@ class SlsqpDriver(VectorDriver):
             fruitless = fruitless + 1 if violation > 0.9 * least > 1e-3 else 0
             least, nearest = (violation, design) if violation < least else (least, nearest)
             if fruitless == _MOST_FRUITLESS_RESTARTS:
-                self._values(nearest)
+                record.design = nearest
                 break
             start = ending.restart
         self._curvature = hessian * scaling if ending.has_converged else None
+        if not ending.has_converged:
+            self._values(record.design)
+        if budget > 0 and (self.advice.expects_kinks or not ending.has_converged):
+            assert self._latest is not None
+            return descend_kinks(self, np.frombuffer(self._latest[0]), free, precision)
         return ending.has_converged
+
+
+@dataclass
+class _Record:
+    """The iterate of least merit over all calls of SLSQP, and how many have followed it."""
+
+    design: Array
+    merits: Array = field(default_factory=lambda: np.full(len(_PENALTIES), np.inf))
+    age: int = 0
+
+    def note(self, design: Array, objective: float, violation: float) -> None:
+        merits = objective + _PENALTIES * violation
+        self.age = 0 if np.any(merits < self.merits - 1e-9) else self.age + 1
+        self.design = design if merits[0] < self.merits[0] else self.design
+        self.merits = np.minimum(merits, self.merits)
 
 
 class _Ending(Exception):
@@ -80,9 +103,14 @@ class _Run:
     """One call of SLSQP in the variables z, where `x = start + basis @ z`."""
 
     def __init__(
-        self, driver: SlsqpDriver, start: Array, free: Indices, hessian: Array | None
+        self,
+        driver: SlsqpDriver,
+        start: Array,
+        free: Indices,
+        hessian: Array | None,
+        record: _Record,
     ) -> None:
-        self._driver, self._start, self._free = driver, start, free
+        self._driver, self._start, self._free, self._record = driver, start, free, record
         self._is_plain = hessian is None
         self._hessian, root = np.eye(len(free)), np.eye(len(free))
         if hessian is not None:
@@ -125,22 +153,19 @@ class _Run:
         self._recent.append(self._x(z))
         self._trials += 1
         stands = len(self._recent) == self._recent.maxlen and np.ptp(self._recent, 0).max() < 1e-6
-        if stands or self._trials > 20 + 4 * len(self.iterates):
+        # On a kink it would wander as long.
+        wanders = self.iterates and self._record.age > _MOST_IDLE_ITERATIONS + len(self._free)
+        if stands or wanders or self._trials > 20 + 4 * len(self.iterates):
             raise _Ending
         self._tried.append((z.copy(), self._values(z)))
         return float(self._tried[-1][1][0])
 
     def _cautious_share(self, last: Array, z: Array) -> float:
-        """How much of a step can be taken before a positive variable has shrunk too far.
-
-        Stresses and the like have their poles towards zero, and a linearisation does not see them.
-        """
-        here, there, lower = self._x(last), self._x(z), self._driver._lower
-        is_guarded = (lower > 0) | ((lower == 0) & (here > 0.1))
-        falls = is_guarded & (there < 0.99 * _LEAST_SHARE * here)
-        if not falls.any():
-            return 1.0
-        return float(np.min((1 - _LEAST_SHARE) * here[falls] / (here - there)[falls]))
+        """How much of a step can be taken before a positive variable has shrunk too far."""
+        here, there = self._x(last), self._x(z)
+        least = self._driver._cautious_bounds(here)
+        falls = (there < 0.99 * least) & (least > self._driver._lower)
+        return float(np.min((here - least)[falls] / (here - there)[falls], initial=1.0))
 
     def _restores(self, z: Array, values: Array) -> bool:
         """Whether a full step that SLSQP has refused mends the constraints at a fair price.
@@ -157,7 +182,8 @@ class _Run:
     def _gradients(self, z: Array) -> Array:
         if not self.iterates or (z != self.iterates[-1][0]).any():
             self.iterates.append((z.copy(), self._values(z), self._driver._gradients(self._x(z))))
-            self._tried = []
+            values, self._tried = self.iterates[-1][1], []
+            self._record.note(self._x(z), values[0], self._driver._violation(values))
         return self.iterates[-1][2] @ self._basis
 
     def solve(self, precision: float, maxiter: int) -> _Ending:
@@ -188,9 +214,6 @@ class _Run:
                 options={"maxiter": maxiter, "ftol": precision},
             )
         except _Ending as ending:
-            if ending.restart is None:
-                violation = self._driver._violation
-                self._values(min(self.iterates, key=lambda at: at[1][0] + 10 * violation(at[1]))[0])
             return ending
         self._values(result.x)
         return _Ending(result.success)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mdao_rel.arrays import Array, Indices
+from mdao_rel.arrays import Array, Indices, Marks
 from mdao_rel.errors import DerivativesRefused, InputError, ReliabilityError, model_failure
 from mdao_rel.execution.cache import CacheNamespace
 from mdao_rel.execution.cache_audit import CacheAudit
@@ -38,13 +38,21 @@ class Evaluator:
     have finished.
     """
 
-    def __init__(self, runner: Runner, first_point: Array, resources: Resources) -> None:
+    def __init__(
+        self,
+        runner: Runner,
+        first_point: Array,
+        resources: Resources,
+        *,
+        trusts_workers: bool = False,
+    ) -> None:
         self.model, self.resources = runner.model, resources
         self.evaluations = self.gradient_evaluations = self.failed_runs = 0
         self._recalled = self._repeated = 0
         self.uses_own_derivatives = self.model.derivatives == "supplied"
         self.watch: Callable[[], None] = lambda: None
         self._values, self._jacobians, self._lock = _Memory(), _Memory(), threading.Lock()
+        self._parts = _Memory()  # Jacobians of which only some rows are known
         self.last_failure = ""
         self._namespace: CacheNamespace | None = None
         self.audit: CacheAudit | None = None
@@ -58,10 +66,11 @@ class Evaluator:
             runner = runner.with_shapes(first.shapes)
         self.inputs, self.outputs = runner.inputs, runner.outputs
         self._send = resources.workers.sender(runner)
-        if resources.workers.executor is not None and self.model.may_differ_on_workers:
+        may_differ = self.model.may_differ_on_workers and not trusts_workers
+        if resources.workers.executor is not None and may_differ:
             self._require_same_on_workers(runner, first_point)
         if first.shapes:
-            first.count = 0
+            first.count = first.gradients = 0
             first.values = runner.finite(self.outputs.values[None], first_point[None], first)
         if self.resources.cache is not None:
             self._namespace = self.resources.cache.namespace(runner)
@@ -107,6 +116,11 @@ class Evaluator:
                 "builds the problem."
             )
 
+    def charge(self, other: "Evaluator") -> None:
+        """Count as its own the runs of another, which was made for other outputs."""
+        other.check_cache()
+        self._count(Runs(count=other.evaluations, gradients=other.gradient_evaluations))
+
     def check_cache(self) -> None:
         """Refuse the cache unless the model repeats the hits that a result would rest on most."""
         if self.audit is not None:
@@ -116,34 +130,37 @@ class Evaluator:
         """Empty the memory, because the model has changed."""
         self._values.clear()
         self._jacobians.clear()
+        self._parts.clear()
 
     def _stored_or(self, x: Array, fresh: Array) -> Array:
         """A resumed study must see the very numbers that it saw before."""
         stored = {} if self._namespace is None else self._namespace.find("run", x[None])
         return stored.get(0, fresh)
 
-    def values(self, points: Array, *, gradients_follow: bool = False) -> Array:
+    def values(
+        self, points: Array, *, gradients_follow: bool = False, rows: Marks | None = None
+    ) -> Array:
         """The outputs at each row.
 
         `gradients_follow` has the model's own derivatives taken at once. That spares an OpenMDAO
-        problem a second run, and workers a second wait.
+        problem a second run, and workers a second wait. `rows` are as for `supplied_jacobians`.
         """
         fresh = []
         if gradients_follow and self.uses_own_derivatives:
-            fresh = [x for x in points if x.tobytes() not in self._values]
+            fresh = [k for k, x in enumerate(points) if x.tobytes() not in self._values]
         if fresh and self.model.linearizes_by_running:
             with suppress(DerivativesRefused):
-                self.supplied_jacobians(np.array(fresh))
+                self.supplied_jacobians(points[fresh], None if rows is None else rows[fresh])
         elif fresh:
-            jobs = [partial(self.values, points), partial(self._try_jacobians, fresh)]
+            jobs = [partial(self.values, points), partial(self._try_jacobians, points[fresh])]
             values: Array = self.resources.side_by_side(jobs)[0]
             return values
         return self._recall(self._values, points, "run")
 
-    def _try_jacobians(self, points: list[Array]) -> None:
+    def _try_jacobians(self, points: Array) -> None:
         # Where the model itself fails they may raise anything. If they are needed, they will again.
         try:
-            self.supplied_jacobians(np.array(points))
+            self.supplied_jacobians(points)
         except DerivativesRefused:
             return
         except ReliabilityError:
@@ -151,11 +168,41 @@ class Evaluator:
         except Exception:
             return
 
-    def supplied_jacobians(self, points: Array) -> Array:
-        """The model's own derivatives at each row, as (points, outputs, inputs)."""
+    @property
+    def spares_rows(self) -> bool:
+        """Whether it pays to say which derivatives are wanted. A cache holds whole ones only."""
+        is_able = self.uses_own_derivatives and self.model._spares_entries(self.outputs.size)
+        return bool(is_able) and self._namespace is None
+
+    def supplied_jacobians(self, points: Array, rows: Marks | None = None) -> Array:
+        """The model's own derivatives at each point, as (points, outputs, inputs).
+
+        If it `spares_rows`, those of outputs that `rows` does not mark for a point may be NaN.
+        """
         if self._refusal:
             raise DerivativesRefused(self._refusal)
+        if rows is not None and self.spares_rows:
+            return self._rows_of_jacobians(points, rows)
         return self._recall(self._jacobians, points, "linearize")
+
+    def _rows_of_jacobians(self, points: Array, rows: Marks) -> Array:
+        keys, found = [x.tobytes() for x in points], {}
+        missing: dict[bytes, Marks] = {}
+        for key, wanted in zip(keys, rows, strict=True):
+            found[key] = known = self._jacobians.get(key, self._parts.get(key))
+            if known is None or (key not in self._jacobians and np.isnan(known[wanted]).any()):
+                missing[key] = wanted | missing.get(key, False)
+        tasks = [np.r_[np.frombuffer(key), wanted][None] for key, wanted in missing.items()]
+        for task, runs in self._send("linearize_rows", tasks) if tasks else ():
+            self._keep(x := tasks[task][:, : self.inputs.size], runs)
+            if runs.jacobians is not None:
+                new, known = runs.jacobians[0], found[key := x.tobytes()]
+                found[key] = merged = new if known is None else np.where(np.isnan(new), known, new)
+                is_whole = runs.failure or not np.isnan(merged).any()
+                (self._jacobians if is_whole else self._parts).store(key, merged)
+        if self._refusal:
+            raise DerivativesRefused(self._refusal)
+        return np.array([found[key] for key in keys])
 
     def run(self, points: Numbers) -> Numbers:
         """The outputs at each row, not kept in memory: for samples."""
@@ -224,7 +271,7 @@ class Evaluator:
     def _count(self, runs: Runs) -> None:
         with self._lock:
             self.evaluations += runs.count
-            self.gradient_evaluations += 0 if runs.jacobians is None else len(runs.jacobians)
+            self.gradient_evaluations += runs.gradients
             if runs.refusal:
                 self._refusal, self.uses_own_derivatives = runs.refusal, False
             if runs.failure:

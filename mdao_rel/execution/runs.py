@@ -19,6 +19,8 @@ class Runs:
     jacobians: Array | None = None
     count: int = 0
     failure: str = ""
+    # The calls of the model's own derivatives.
+    gradients: int = 0
     # Why the model would give no derivatives. Nothing else is then filled in but the count.
     refusal: str = ""
     # The outputs as they came, from a run made to learn their shapes.
@@ -34,7 +36,7 @@ class Runner(Protocol):
     has_shapes: bool
 
     def run(self, points: Numbers) -> Runs:
-        """The outputs. The other kinds are "first", "linearize", and their like with "_again"."""
+        """The outputs. Other kinds are "first", "linearize", "linearize_rows" and "*_again"."""
 
     def with_shapes(self, shapes: dict[str, Array]) -> "Runner":
         """The runner for outputs whose shapes a run of the kind "first" has shown."""

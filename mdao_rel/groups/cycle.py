@@ -32,6 +32,14 @@ class CycleState:
     stalls: int = 0
     setbacks: int = 0
     oscillations: int = 0
+    # Whether the run at the means may stand in for the modes' own, and its latest error.
+    may_correct: bool = True
+    misfit: float = np.inf
+    # What the slopes last promised, and whether a driver has since failed to keep such a promise.
+    promised_gain: float = 0.0
+    has_met_kinks: bool = False
+    # Whether the latest search came upon a design point elsewhere.
+    has_new_points: bool = False
 
     # Of the present cycle. `movement` is how far the design points have yet to move.
     objective_before: float = np.nan

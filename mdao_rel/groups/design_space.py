@@ -1,101 +1,29 @@
 """The deterministic side of a design problem: its scaling, feasibility and optimality."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import openmdao.api as om
-from openmdao.utils.general_utils import determine_adder_scaler
 
-from mdao_rel.arrays import Array, Indices, unit
+from mdao_rel.arrays import Array, unit
 from mdao_rel.errors import InputError
+from mdao_rel.groups.quantity import Quantity, resolve_quantity
+from mdao_rel.groups.repeats import repeated_rows
 from mdao_rel.groups.responses import Responses
-from mdao_rel.methods.form.cutting_planes import least_distance
+from mdao_rel.methods.bundle import least_distance
 from mdao_rel.models.bound import BoundModel
 from mdao_rel.models.declarations import Declaration, Declarations, Statistic
 from mdao_rel.models.design import Design
-from mdao_rel.models.modes import bounds_of
-from mdao_rel.variables import Variable, difference_units, openmdao_name, plain, spread
+from mdao_rel.variables import difference_units
 
 _LEAST_INFLUENCE = 0.05
+# A design is cornered if it is this many scales from a constraint, and cannot mend this share.
+_CLEARLY_VIOLATED, _LEAST_PROGRESS = 2e-3, 0.3
 
 # How far a further constraint is above zero, and its gradient to the parameters.
 Slack = tuple[float, Array]
 Slacks = Mapping[str, Slack]
-
-
-@dataclass(frozen=True)
-class Quantity:
-    """A declaration resolved to places in a flat vector, with bounds in the model's units."""
-
-    declared: Declaration
-    variable: Variable
-    entries: Indices
-    places: Indices
-    lower: Array
-    upper: Array
-    units: str | None
-    scaler: Array | None
-
-    @property
-    def openmdao_name(self) -> str:
-        return openmdao_name(self.variable.name)
-
-    def in_declared_units(self, values: Array) -> Array:
-        factor, offset = self.variable.conversion_from(self.units)
-        return values / factor - offset
-
-    def scaler_for(self, scale: Array | float) -> Array:
-        """OpenMDAO's scaler that makes a change of `scale`, in the model's units, count as one."""
-        return np.asarray(self.variable.conversion_from(self.units)[0] / scale)
-
-    def read(self, flat: Array) -> float | Array:
-        return plain(self.in_declared_units(flat[self.places]).reshape(self.entries.shape))
-
-    def with_bounds(self, meta: Mapping[str, Any]) -> "Quantity":
-        """The quantity with the bounds in OpenMDAO's metadata, unless they are its own."""
-        ends: dict[str, Any] = {side: meta.get(side) for side in ("lower", "upper", "equals")}
-        start = int(self.places[0] - self.entries.flat[0])
-        other = resolve_quantity(replace(self.declared, **ends), self.variable, start, self.units)
-        is_same = np.allclose([other.lower, other.upper], [self.lower, self.upper], 1e-13, 0)
-        return self if is_same else other
-
-    @property
-    def bounds(self) -> dict[str, Array | None]:
-        ends = {"lower": self.lower, "upper": self.upper}.items()
-        return {
-            k: self.in_declared_units(end) if np.isfinite(end).any() else None for k, end in ends
-        }
-
-    @property
-    def selection(self) -> dict[str, object]:
-        if self.declared.indices is None:
-            return {"units": self.units}
-        return {"units": self.units, "indices": self.entries.ravel(), "flat_indices": True}
-
-
-def resolve_quantity(
-    declared: Declaration, variable: Variable, start: int, units: str | None
-) -> Quantity:
-    entries = variable.select(declared.indices, declared.flat_indices)
-    if declared.equals is None:
-        lower, upper = bounds_of(declared, variable)
-    else:
-        lower = upper = spread(declared.equals, entries, f"equals of {declared.label!r}")
-    factor, offset = variable.conversion_from(units)
-    scaler = None
-    if declared.scaling:
-        keys = ("ref0", "ref", "adder", "scaler")
-        try:
-            _, total = determine_adder_scaler(*(declared.scaling.get(key) for key in keys))
-        except ValueError as error:
-            raise InputError(f"The scaling of {declared.label!r} is wrong: {error}") from None
-        scaler = spread(total, entries, f"The scaling of {declared.label!r}") / factor
-        if not scaler.all():
-            raise InputError(f"The scaler of {declared.label!r} is zero.")
-    bounds = (lower + offset) * factor, (upper + offset) * factor
-    return Quantity(declared, variable, entries, start + entries.ravel(), *bounds, units, scaler)
 
 
 class DesignSpace:
@@ -121,12 +49,44 @@ class DesignSpace:
             )
         self.sense = -1.0 if (s := self.objective.scaler) is not None and s[0] < 0 else 1.0
         self.constraints = [self._response(c) for c in declarations.constraints.values()]
+        # The constraints as they were stated, where the driver gets only a part of them.
+        self._whole: dict[str, Quantity] = {}
+        self._labels = [*(c.declared.label for c in self.constraints)]
         if not declarations.statistics:
             responses = self.objective, *self.constraints
             bound.runs.response_rows = np.concatenate([r.places for r in responses])
         self._gather_bounds()
         self._first_scales: tuple[Array, float] | None = None
         self._objective_scale = 1.0
+
+    @property
+    def stated(self) -> list[Quantity]:
+        """All constraints, with the equalities that repeat others."""
+        known = {c.declared.label: c for c in self.constraints} | self._whole
+        return [known[label] for label in self._labels]
+
+    def set_aside_repeats(self, bound: BoundModel) -> None:
+        """Keep equalities that others imply from the driver. They are still checked."""
+        equalities = [c for c in self.constraints if c.declared.equals is not None]
+        if not equalities:
+            return
+        places, start = np.concatenate([c.places for c in equalities]), bound.parameters.values
+        scales = self._scales_by_size(np.abs(start[self.columns]))
+
+        def normals_at(step: Array | float) -> Array:
+            p = start.copy()
+            p[self.columns] = np.clip(p[self.columns] + step * scales, self.lower, self.upper)
+            return self.responses.jacobian(bound.at(p))[places][:, self.columns] * scales
+
+        is_repeat = repeated_rows(normals_at, len(scales))
+        ends = np.cumsum([len(c.places) for c in equalities])[:-1]
+        for whole, repeats in zip(equalities, np.split(is_repeat, ends), strict=True):
+            if repeats.any():
+                self._whole[whole.declared.label], kept = whole, whole.entries.ravel()[~repeats]
+                equals = whole.in_declared_units(whole.lower)[~repeats]
+                part = replace(whole.declared, equals=equals, indices=kept, flat_indices=True)
+                rest = [self._response(replace(part, scaling={}))] if len(kept) else []
+                self.constraints = [c for c in self.constraints if c is not whole] + rest
 
     def _gather_bounds(self) -> None:
         self.columns, self.lower, self.upper = (
@@ -163,7 +123,7 @@ class DesignSpace:
 
     def declare(self, group: om.Group) -> None:
         """Add the responses to a group, and declare the problem on it."""
-        responses = self.objective, *self.constraints
+        responses = self.objective, *self.stated
         self.responses.add_to(group, {self._label(q): q.declared.name for q in responses})
         for variable in self.variables:
             group.add_design_var(variable.openmdao_name, **variable.bounds, **variable.selection)
@@ -283,7 +243,7 @@ class DesignSpace:
             for variable in self.variables
             if variable.declared.is_integer and np.any(np.round(variable.read(design.p), 9) % 1)
         ]
-        for constraint in self.constraints:
+        for constraint in self.stated:
             values = self.responses.values(design)[constraint.places]
             excess = np.maximum(constraint.lower - values, values - constraint.upper)
             worst = int(np.argmax(excess / (scales := self._constraint_scales(design, constraint))))
@@ -294,15 +254,24 @@ class DesignSpace:
                 phrases.append(f"the constraint {label!r} is violated by {amount:.3g}")
         return phrases
 
-    def _linearized(self, design: Design, slacks: Slacks) -> tuple[Array, Array]:
-        """Unit normals and distances, in scales, of all bounds and constraints that are near."""
-        start, identity = design.p[self.columns], np.eye(len(self.columns))
+    def rooms(self, design: Design) -> Array:
+        """How far a design is within each side of each bound and constraint."""
+        start = design.p[self.columns]
         rooms = [(start - self.lower) / self.scales, (self.upper - start) / self.scales]
-        normals = [identity, -identity]
         for constraint in self.constraints:
-            values, gradients = self._linearize(design, constraint)
+            values = self.responses.values(design)[constraint.places]
             rooms += [values - constraint.lower, constraint.upper - values]
-            normals += [gradients, -gradients]
+        return np.concatenate(rooms)
+
+    def normals(self, design: Design) -> Array:
+        """The gradients of `rooms` to the scaled design."""
+        slopes = [np.eye(len(self.columns))]
+        slopes += [self._linearize(design, constraint)[1] for constraint in self.constraints]
+        return np.vstack([side for own in slopes for side in (own, -own)])
+
+    def linear_constraints(self, design: Design, slacks: Slacks) -> tuple[Array, Array]:
+        """Unit normals and distances, in scales, of all bounds and constraints that are near."""
+        rooms, normals = [self.rooms(design)], [self.normals(design)]
         for slack, gradient in slacks.values():
             rooms.append(np.array([slack]))
             normals.append(gradient[None, self.columns] * self.scales)
@@ -311,21 +280,38 @@ class DesignSpace:
         near = (room < 2 * length) & (length > 0)
         return matrix[near] / length[near, None], room[near] / length[near]
 
+    def downhill(self, design: Design) -> Array:
+        """The negative gradient of the scaled objective."""
+        return -self._objective(design)[1] / self._objective_scale
+
     def descent(self, design: Design, slacks: Slacks) -> tuple[float, float]:
         """What one projected gradient step could win of the scaled objective, and its length.
 
         The gain is zero exactly where the Karush-Kuhn-Tucker conditions hold.
         """
-        normals, room = self._linearized(design, slacks)
-        downhill = -self._objective(design)[1] / self._objective_scale
+        normals, room = self.linear_constraints(design, slacks)
+        downhill = self.downhill(design)
         solved = least_distance(normals, -np.maximum(room, 0) - normals @ downhill - 1e-12)
         if solved is None:
             return np.inf, np.inf
         return float(downhill @ (downhill + solved[0])), float(np.abs(downhill + solved[0]).max())
 
+    def is_cornered(self, design: Design, slacks: Slacks) -> bool:
+        """Whether the bounds keep any step from mending most of the worst violation."""
+        normals, room = self.linear_constraints(design, slacks)
+        start, worst = design.p[self.columns], -room.min(initial=0.0)
+        if worst < _CLEARLY_VIOLATED:
+            return False
+        # A constraint that is met, as the bounds are, stays so. The others may keep most of it.
+        mended = room + np.where(room < -1e-9, (1 - _LEAST_PROGRESS) * worst, 1e-9)
+        is_on_bound = (start <= self.lower + 1e-6 * self.scales) | (
+            start >= self.upper - 1e-6 * self.scales
+        )
+        return bool(is_on_bound.any()) and least_distance(normals, -mended) is None
+
     def restored(self, design: Design, slacks: Slacks) -> Array | None:
         """The nearest parameters that meet the linearised constraints, if they are very near."""
-        normals, room = self._linearized(design, slacks)
+        normals, room = self.linear_constraints(design, slacks)
         solved = least_distance(normals, -room - 1e-12)
         if solved is None or not 0 < np.linalg.norm(solved[0]) < 0.01:
             return None

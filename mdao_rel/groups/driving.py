@@ -12,6 +12,7 @@ from mdao_rel.arrays import Array
 from mdao_rel.components.base import ModelComp
 from mdao_rel.drivers import nsga2
 from mdao_rel.drivers.base import Advice, VectorDriver
+from mdao_rel.drivers.foreign import advised
 from mdao_rel.drivers.names import is_gradient_free
 from mdao_rel.errors import ConvergenceError
 from mdao_rel.groups import thresholds
@@ -75,7 +76,9 @@ class DrivenProblem:
         """Run the driver, and again within a shorter move limit whenever the model fails."""
         space, design = self.space, state.points.design
         start, whole = design.p[space.columns], (space.lower, space.upper)
-        self._advise(state)
+        advice = self._advice(state)
+        if isinstance(driver := self.problem.driver, VectorDriver):
+            driver.advice = advice
         while True:
             limit = state.move_limit * space.scales
             box = np.maximum(space.lower, start - limit), np.minimum(space.upper, start + limit)
@@ -84,16 +87,18 @@ class DrivenProblem:
             state = replace(state, driver_runs=state.driver_runs + 1)
             try:
                 prefix = f"{self._prefix}cycle{state.driver_runs}"
-                result = om.Problem.run_driver(self.problem, prefix)
+                with advised(driver, advice):
+                    result = om.Problem.run_driver(self.problem, prefix)
                 break
-            except ConvergenceError:
+            except ConvergenceError as error:
                 state = replace(state, failed_runs=state.failed_runs + 1)
                 distance = np.max(np.abs(self.parameters()[space.columns] - start) / space.scales)
                 # Where a frozen point fails at once, a search would step back from it.
                 if distance == 0 and (searching := state.fallen_back()) is not state:
                     state = searching
                 elif distance == 0 or state.failed_runs > thresholds.MOST_FAILED_RUNS:
-                    raise
+                    self.set_design(design.p)
+                    return state.failed(f"The driver could not go on. {error}")
                 else:
                     limited = thresholds.MOVE_LIMIT_CUT * min(state.move_limit, distance)
                     state = replace(state, move_limit=limited)
@@ -112,13 +117,13 @@ class DrivenProblem:
         with internals.driver_case(self.problem.driver, state.driver_runs):
             self.problem.model.run_solve_nonlinear()
 
-    def _advise(self, state: CycleState) -> None:
-        if isinstance(driver := self.problem.driver, VectorDriver):
-            integers = [v.variable.name for v in self.space.variables if v.declared.is_integer]
-            is_parallel = self.bound.evaluator.resources.workers.executor is not None
-            names, is_first = frozenset(map(openmdao_name, integers)), state.driver_runs == 0
-            prefetch = self._prefetch if is_parallel else None
-            driver.advice = Advice(state.precision, is_first, names, prefetch)
+    def _advice(self, state: CycleState) -> Advice:
+        integers = [v.variable.name for v in self.space.variables if v.declared.is_integer]
+        is_parallel = self.bound.evaluator.resources.workers.executor is not None
+        names, is_first = frozenset(map(openmdao_name, integers)), state.driver_runs == 0
+        prefetch = self._prefetch if is_parallel else None
+        kinks = state.has_met_kinks or state.stalls > 0
+        return Advice(state.precision, is_first, names, prefetch, expects_kinks=kinks)
 
     def _prefetch(self, designs: list[dict[str, Array]]) -> None:
         """Make the runs that these designs will ask for, all at once, and let memory keep them."""

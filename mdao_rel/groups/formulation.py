@@ -41,6 +41,8 @@ class Formulation(ABC):
     _searches = _differentiates_alpha = False
     # Whether the runs that the driver made can stand in for a search between cycles.
     _reuses_runs = False
+    # Whether its components can let the run at the means stand in for a mode's own.
+    _takes_corrections = False
     # Whether its indices are known to be the true ones once the design points have come to rest.
     _is_exact_at_rest = False
     # Gives each mode's margin at its target, where that is to be constrained instead of its index.

@@ -39,7 +39,7 @@ class PerformanceMeasureApproach(ReliabilityIndexApproach):
     def _inputs(self, points: DesignPoints, searches: bool) -> dict[str, Inputs]:
         return super()._inputs(points, searches) | {
             "measure": {"start": known_points(points, "alpha")},
-            "rivals": _measure_inputs(points, points.secondary),
+            "rivals": _measure_inputs(points, points.rivals(len(points.constraints))),
         }
 
 
@@ -50,6 +50,7 @@ class Sora(Formulation):
     """
 
     name, _measure_component, _is_exact_at_rest = "sora", PerformanceMeasureComp, True
+    _takes_corrections = True
 
     def component(self, **options: Any) -> FormComp:
         return SingleLoopFormComp(**options)
@@ -64,13 +65,17 @@ class Sora(Formulation):
         role[role != Role.MEANS] = Role.SHARED
         slope = np.where(measure["slope"] > 0, measure["slope"], points.margin_scales)
         planes = {"role": role, "start": start, "offset": offset, "slope": slope}
-        return planes | {"towards": measure["start"]}
+        return planes | {
+            "towards": measure["start"],
+            "gain": measure["gain"],
+            "tilt": measure["tilt"],
+        }
 
     def _inputs(self, points: DesignPoints, searches: bool) -> dict[str, Inputs]:
         form, measure = self.freeze(points), _measure_inputs(points, points.primary)
         for inputs in (form, measure) if searches else ():
             inputs["role"][inputs["role"] == Role.SHARED] = Role.OWN
-        secondary = _measure_inputs(points, points.secondary)
+        secondary = _measure_inputs(points, points.rivals(len(points.constraints)))
         return {"form": form, "measure": measure | {"search": searches}, "rivals": secondary}
 
 
@@ -89,19 +94,26 @@ def _measure_inputs(points: DesignPoints, states: Sequence[PointState]) -> dict[
     count, size = len(points.constraints), points.limit_state.size
     role: Array = np.full(count, float(Role.NONE))
     (offset, slope), (start, shared) = np.zeros((2, count)), np.zeros((2, count, size))
+    gain, tilt = np.ones(count), np.zeros((count, len(points.parameters)))
     for state in states:
         k, point = state.constraint, state.point
         role[k], start[k], slope[k] = state.role, point.alpha, point.slope
         if state.shared_point is not None:
             shared[k], offset[k] = state.shared_point, -point.gradient @ state.shared_point
+        elif own := state.correction:
+            gain[k], tilt[k], offset[k] = own.gain, own.tilt, own.offset
         elif state.role is Role.MEANS:
             at_means = points.limit_state.values_at_means()[points.mode(state)]
             # A mode without scatter must end clear of zero, or rounding would decide its fate.
             clearance = 0.01 * points.margin_scales[k] * (point.slope == 0)
-            if points.is_fixed(state) and point.beta < 0:
-                slope[k] = 0  # the scatter of a design that fails is no guide to a safe one's
             offset[k] = point.value - point.gradient @ point.u - at_means - clearance
-    return {"role": role, "start": start, "anchor": shared, "offset": offset, "slope": slope}
+            # The scatter of a design that fails is no guide to a safe one's.
+            if point.beta < 0 and points.is_fixed(state):
+                slope[k] = 0
+            elif point.beta < 0 and points.is_in_series[k]:
+                offset[k] += point.slope * max(points.least_index(k), points.goal(k))
+    planes = {"role": role, "start": start, "anchor": shared, "offset": offset, "slope": slope}
+    return planes | {"gain": gain, "tilt": tilt}
 
 
 FORMULATIONS: dict[str, Formulation] = {

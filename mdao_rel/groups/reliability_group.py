@@ -10,6 +10,8 @@ from scipy import special
 from mdao_rel.arrays import Array, Indices
 from mdao_rel.components.assessment import AssessmentComp
 from mdao_rel.components.base import ModesComp
+from mdao_rel.components.further import FurtherPointsComp
+from mdao_rel.components.inverse_form import InverseFormComp
 from mdao_rel.components.performance import PerformanceMeasureComp, Role
 from mdao_rel.components.readout import ReadoutComp
 from mdao_rel.components.system import RequirementComp
@@ -18,11 +20,14 @@ from mdao_rel.events.algebra import series
 from mdao_rel.groups import thresholds
 from mdao_rel.groups.design_points import DesignPoints
 from mdao_rel.groups.mode_constraints import ModeConstraints, ReliabilityConstraint
+from mdao_rel.groups.planning import further_inputs
 from mdao_rel.methods.form.searches import MAX_INDEX, DesignPoint, Status
 from mdao_rel.models.bound import BoundModel
 from mdao_rel.variables import openmdao_name
 
 _BOUND_BY_POLARITY = {1: "lower", -1: "upper", 0: "equals"}
+# Drivers take no constraint without a bound, so one that floors replace gets this.
+_NO_BOUND = -1e6
 
 
 class ReliabilityGroup(om.Group):
@@ -44,6 +49,7 @@ class ReliabilityGroup(om.Group):
         declare("free_targets", True, desc="Whether the driver can choose a system's targets.")
         declare("optimizes", True, desc="Whether the driver optimises at all.")
         declare("tolerance", 1e-4, desc="How near the searches come to their points.")
+        declare("further_points", 3, desc="How many more design points it can hold for the driver.")
         declare("prefix", "", desc="Keeps its aliases apart from those of other groups.")
 
     @property
@@ -58,7 +64,7 @@ class ReliabilityGroup(om.Group):
         self.measured = count if self.options["free_targets"] and is_few else constraints.fixed
         self.measured *= self.options["measure_component"] is not None
         self._searchers: dict[str, tuple[ModesComp, slice]] = {}
-        self._systems: list[RequirementComp] = []
+        self._systems: dict[str, RequirementComp] = {}
         # The aliases of the constraints on performances, with their modes, and of those on indices.
         self._scaled: dict[str, Indices] = {}
         self._bounded: dict[str, str] = {}
@@ -68,6 +74,13 @@ class ReliabilityGroup(om.Group):
             self._add_indices()
         for number, system in enumerate(constraints.systems, start=1):
             self._add_system(f"system_{number}", system)
+        self._further = FurtherPointsComp(
+            model=self.options["model"], rows=self.options["further_points"]
+        )
+        self.add_subsystem("further", self._further, promotes_inputs=self._parameters)
+        self.add_constraint(
+            f"further.{self._own('performance')}", lower=0.0, alias=self._alias("further:points")
+        )
 
     def _own(self, name: str) -> str:
         return f"{name}_" if name in self._parameters else name
@@ -141,7 +154,7 @@ class ReliabilityGroup(om.Group):
         size = self.options["model"].inputs.size
         event = series(requirement.modes)
         comp = RequirementComp(requirement._first_order, event=event, num_random=size)
-        self._systems.append(self.add_subsystem(name, comp))
+        self._systems[system.name] = self.add_subsystem(name, comp)
         beta, alpha = f"assess.{self._own('index')}", f"assess.{self._own('alpha')}"
         if modes[0] >= self.measured:
             modes = modes - self.measured
@@ -149,6 +162,7 @@ class ReliabilityGroup(om.Group):
         self.connect(beta, f"{name}.component_beta", src_indices=modes)
         self.connect(alpha, f"{name}.direction", src_indices=om.slicer[modes, :])
         self._require(system, f"{name}.beta")
+        self.add_constraint(f"{name}.spare", lower=0.0, alias=self._alias(f"{system.name}:floors"))
 
     def index_output(self, name: str) -> tuple[str, int]:
         """The output, and the entry of it, that shows a requirement's index."""
@@ -177,7 +191,8 @@ class ReliabilityGroup(om.Group):
         """Let the inputs and the screening of far modes stand in for searches."""
         for comp, part in self._searchers.values():
             comp.options["horizon"] = self.constraints.screening_index[part]
-        for system in self._systems:
+            comp._takes_stalled_points = isinstance(comp, InverseFormComp)
+        for system in self._systems.values():
             system._warns = False  # the estimate at the final design tells what matters
         if self.measured:
             self.set_val(f"assess.{self._own('search')}", 0.0)
@@ -197,7 +212,16 @@ class ReliabilityGroup(om.Group):
                     raise unknown_name("frozen input", own, comp.get_io_metadata("input")) from None
                 except ValueError as error:
                     raise InputError(f"The frozen input {own!r} does not fit: {error}") from None
-        self._set_required(points.required)
+        for own, value in further_inputs(
+            points, self.measured, self.options["further_points"]
+        ).items():
+            self._further.set_val(self._own(own), value)
+        for name, system in self._systems.items():
+            system.set_val(
+                "allocated", max(points.required[name], 0) if name in points.floors else -1
+            )
+            system.set_val("floors", points.floors.get(name, 0.0))
+        self._set_required({**points.required, **dict.fromkeys(points.floors, _NO_BOUND)})
         if count := self.measured:
             self.set_val("targets.beta", [points.target(state) for state in points.states[:count]])
             self.set_val("from_measure.slope", points.margin_scales[:count])
@@ -213,8 +237,11 @@ class ReliabilityGroup(om.Group):
         for comp, _ in self._searchers.values():
             comp.options.update({"horizon": np.inf, "turning": True})
             comp._reset_own_inputs(but="target")
-        for system in self._systems:
+            comp._takes_stalled_points = False
+        self._further._reset_own_inputs()
+        for system in self._systems.values():
             system._warns = True
+            system.set_val("allocated", -1.0)
         if self.measured:
             self.set_val(f"rivals.{self._own('role')}", float(Role.NONE))
         self._set_required(self.constraints.targets)

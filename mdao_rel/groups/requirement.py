@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import special
 
-from mdao_rel.arrays import Array
+from mdao_rel.arrays import Array, Marks
 from mdao_rel.events.algebra import Event, as_event, series
 from mdao_rel.events.diagram import Diagram
 from mdao_rel.methods.form.first_order import (
@@ -18,7 +18,7 @@ from mdao_rel.methods.form.first_order import (
     is_single_mode,
     screening_index,
 )
-from mdao_rel.methods.form.joint_point import linearized_jointly
+from mdao_rel.methods.form.joint_point import is_series, linearized_jointly
 from mdao_rel.methods.form.linearized import LinearizedEvent
 from mdao_rel.methods.form.searches import MAX_INDEX
 from mdao_rel.methods.limit_state import LimitStateFunction
@@ -136,6 +136,10 @@ class Requirement(ABC):
         """For each mode: 1 if making it safer helps, -1 if that harms, and 0 if it may do both."""
         return np.full(len(self.modes), float(self.is_monotone))
 
+    def _critical_modes(self, beta: Array) -> Marks:
+        """The modes that would each bring failure, once the weakest of the others have failed."""
+        return np.zeros(len(beta), dtype=bool)
+
     def _screening_index(self, target: float) -> float:
         """The index beyond which a mode cannot matter."""
         return _FARTHEST_SEARCH
@@ -178,6 +182,15 @@ class EventRequirement(Requirement):
 
     def _polarity(self) -> Array:
         return np.asarray(Diagram(self._event).polarity)
+
+    def _critical_modes(self, beta: Array) -> Marks:
+        if is_series(self._event):
+            return np.ones(len(beta), dtype=bool)
+        margins = np.ones(len(beta))
+        for k in np.argsort(beta, kind="stable"):
+            margins[k] = -1.0
+            margins[k] = -np.sign(self._event.margin(dict(zip(self.modes, margins, strict=True))))
+        return margins > 0
 
     def _screening_index(self, target: float) -> float:
         return screening_index(target)

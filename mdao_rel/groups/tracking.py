@@ -3,19 +3,25 @@
 Each function takes a `DesignPoints` record and returns the next.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from mdao_rel.arrays import Array
 from mdao_rel.components.performance import Role
-from mdao_rel.groups import thresholds
+from mdao_rel.groups import exchange, thresholds
 from mdao_rel.groups.design_points import DesignPoints, PointState
 from mdao_rel.groups.mode_constraints import ModeConstraints
-from mdao_rel.methods.form.confirmation import SearchPlan, at_origin, confirm_design_points
+from mdao_rel.methods.form.branched_point import followed
+from mdao_rel.methods.form.confirmation import (
+    SearchPlan,
+    at_origin,
+    confirm_design_points,
+    require_found,
+)
 from mdao_rel.methods.form.design_point import find_design_point
-from mdao_rel.methods.form.first_order import sharing_radii
+from mdao_rel.methods.form.first_order import screening_index
 from mdao_rel.methods.form.inverse import find_performance_point
 from mdao_rel.methods.form.searches import (
     MAX_INDEX,
@@ -38,65 +44,48 @@ def started(constraints: ModeConstraints, design: Design) -> DesignPoints:
     return DesignPoints(constraints, constraints.targets, design, tuple(states))
 
 
-def _with(points: DesignPoints, changed: Mapping[PointState, PointState]) -> DesignPoints:
-    return replace(points, states=tuple(changed.get(state, state) for state in points.states))
-
-
-def _weighed(points: DesignPoints) -> DesignPoints:
-    """Allow each mode of a system a distance from its design point, by how much it matters."""
-    constraints, estimates = points.constraints, points.estimates()
-    radii = np.full(len(constraints), np.inf)
-    radii[: constraints.fixed] = thresholds.FINEST_RADIUS
-    for system in constraints.systems:
-        own = constraints.of[system.name]
-        radii[own] = np.minimum(radii[own], sharing_radii(estimates[system.name].dbeta_dbeta))
-    return _with(points, {s: replace(s, radius=radii[s.constraint]) for s in points.states})
-
-
-def _runs(points: DesignPoints, sharing: float = 0.0) -> Iterator[tuple[PointState, Array, bool]]:
-    """Where to run each near point, and whether that run is its alone."""
-    if near := points.near():
-        wanted = np.array([points.wanted(state) for state in near])
-        radii = np.maximum([state.radius for state in near], sharing)
-        company = np.bincount(leader := leaders(wanted, radii))
-        for state, first in zip(near, leader, strict=True):
-            yield state, wanted[first], bool(company[first] == 1)
-
-
-def planned(points: DesignPoints, sharing: float = 0.0, *, at_means: bool = False) -> DesignPoints:
-    """Choose where each mode is run. Those within `sharing` of each other get one run."""
-    points = _weighed(points)
-    plan = {s: replace(s, role=Role.MEANS, shared_point=None, planned=None) for s in points.states}
-    for state, u, is_alone in () if at_means else _runs(points, sharing):
-        role, shared = (Role.OWN, None) if is_alone else (Role.SHARED, u)
-        plan[state] = replace(state, role=role, shared_point=shared, planned=state.point)
-    return _with(points, plan)
-
-
 def linearized(points: DesignPoints, design: Design, targets: Array) -> tuple[DesignPoints, float]:
-    """Linearise each mode where the driver last ran it, which costs nothing more.
+    """Linearise each mode where the driver last ran it, or where the run at the means stood for.
 
-    Also returns how far the design points that matter now seem to lie from those runs.
+    Also returns how far the design points that matter now seem to lie from there.
     """
-    u, farthest = np.zeros((len(points.states), design.limit_state.size)), thresholds.FARTHEST_INDEX
+    points, farthest = replace(points, design=design, confirmed={}), thresholds.FARTHEST_INDEX
+    where = dict.fromkeys(points.states, np.zeros(design.limit_state.size))
     for k, state in enumerate(points.states):
         if state.role is Role.OWN:
-            own = state.constraint
-            target = targets[own] if own < len(targets) else points.target(state)
-            u[k] = snapped(np.clip(target, -farthest, farthest) * state.point.alpha)
+            is_measured = state.constraint < len(targets) and (
+                k == state.constraint or state in points.rivals(len(targets))
+            )
+            target = targets[state.constraint] if is_measured else points.target(state)
+            where[state] = snapped(np.clip(target, -farthest, farthest) * state.point.alpha)
         elif state.shared_point is not None:
-            u[k] = state.shared_point
-    modes = np.array([points.mode(state) for state in points.states])
-    values = design.limit_state.mode_values(u, modes)
-    gradients = np.nan_to_num(design.limit_state.mode_gradients(u, modes))
-    states = (
-        replace(state, point=DesignPoint(u[k], float(values[k]), gradients[k], Status.ESTIMATED))
-        for k, state in enumerate(points.states)
-    )
-    points = _weighed(replace(points, design=design, confirmed={}, states=tuple(states)))
+            where[state] = state.shared_point
+    where |= _where_foreseen(points)
+    points = _with_branches(points.with_states(points.linearized_at(where))).weighed()
     weights = {s: min(1.0, thresholds.LEADING_RADIUS / s.radius) for s in points.near()}
     moves = [weight * np.linalg.norm(points.wanted(s) - s.point.u) for s, weight in weights.items()]
     return points, float(max(moves, default=0.0))
+
+
+def _where_foreseen(points: DesignPoints) -> dict[PointState, Array]:
+    """For the states that the run at the means stood in for, shared points where they now are."""
+    states = [state for state in points.states if state.correction]
+    if not states:
+        return {}
+    aims = [points.target(state, points.foreseen(state)) * state.point.alpha for state in states]
+    radii = [max(state.radius, state.correction.sharing) for state in states if state.correction]
+    shared = snapped(np.array(aims))[leaders(np.array(aims), np.array(radii))]
+    return dict(zip(states, shared, strict=True))
+
+
+def misfit(points: DesignPoints) -> float:
+    """How far the run at the means was from foreseeing the indices that matter."""
+    gaps = (
+        abs(state.point.beta - points.foreseen(state)) * (thresholds.LEADING_RADIUS / radius) ** 2
+        for state in points.near()
+        if state.correction and (radius := max(state.radius, thresholds.LEADING_RADIUS))
+    )
+    return max(gaps, default=0.0)
 
 
 def moved(points: DesignPoints, design: Design, found: Mapping[int, DesignPoint]) -> DesignPoints:
@@ -107,19 +96,44 @@ def moved(points: DesignPoints, design: Design, found: Mapping[int, DesignPoint]
             changed[state] = replace(state, point=found[k])
         elif not points.is_near(state):
             changed[state] = replace(state, point=origin[points.mode(state)])
-    return replace(_with(points, changed), design=design, confirmed={})
+    return _with_branches(replace(points.with_states(changed), design=design, confirmed={}))
 
 
-def _starts(points: DesignPoints) -> Iterator[tuple[PointState, Array]]:
-    """The near points, each with a run already made that is good enough, or else a new one."""
-    for state, u, _ in _runs(points):
-        is_there = np.linalg.norm(points.wanted(state) - state.point.u) <= state.radius
-        yield state, state.point.u if is_there else u
+def _with_branches(points: DesignPoints) -> DesignPoints:
+    """Bring the planes that hold the modes' branches to the present design."""
+    limit_state, modes, searches = points.limit_state, points.constraints.modes.tolist(), []
+    for mode, before in points.branched.items():
+        main = points.states[k := modes.index(mode)].point
+        searches.append(followed(Margin(limit_state, mode), before, main.u, points.goal(k)))
+    branched = dict(zip(points.branched, run_together(limit_state, searches), strict=True))
+    for mode, point in branched.items():
+        require_found(limit_state, mode, point)
+    return replace(points, branched=branched)
 
 
-def searched(points: DesignPoints, roughness: float = 0.0) -> DesignPoints:
-    """Follow each near point to its local design point, to within `roughness` at best."""
-    starts, searches, limit_state = list(_starts(points)), [], points.limit_state
+def _starts(
+    points: DesignPoints, states: Sequence[PointState], roughness: float = 0.0
+) -> Iterator[tuple[PointState, Array]]:
+    """Each state with a run already made that is good enough, or else a new one."""
+    for state, u, _ in points.runs(states, roughness):
+        distance = np.linalg.norm(points.wanted(state) - state.point.u)
+        # From a run at its target, a search only descends. Where its slope leads may be better.
+        is_at_target = points.is_fixed(state) and np.isclose(
+            np.linalg.norm(state.point.u), abs(points.target(state))
+        )
+        is_near = distance <= max(state.radius, roughness)
+        yield state, state.point.u if is_near or is_at_target else u
+
+
+def searched(
+    points: DesignPoints, roughness: float = 0.0, jump: float = thresholds.JUMP_ANGLE
+) -> DesignPoints:
+    """Follow each near point to its local design point, to within `roughness` at best.
+
+    A point that has turned by more than `jump` has left a place that is worth remembering.
+    """
+    starts, limit_state = list(_starts(points, points.near(), roughness)), points.limit_state
+    searches = []
     for state, start in starts:
         margin, beta = Margin(limit_state, points.mode(state)), points.target(state)
         tolerance = max(state.radius, roughness)
@@ -129,67 +143,61 @@ def searched(points: DesignPoints, roughness: float = 0.0) -> DesignPoints:
             else find_design_point(margin, start, tolerance, check_saddle=False)
         )
     ends = zip(starts, run_together(limit_state, searches), strict=True)
-    changed = {s: replace(s, point=end) for (s, _), end in ends if end.status is not Status.STALLED}
-    return with_secondary_points(_with(points, changed))
-
-
-def with_secondary_points(points: DesignPoints) -> DesignPoints:
-    """Drop secondary points that have merged with their primary, and keep any it jumped from.
-
-    Every alpha gives a valid constraint, so an old one can only keep the driver from going back
-    to a design that fails there.
-    """
-    angles = {s: _angle(s.point, points.states[s.constraint].point) for s in points.secondary}
-    kept = {s.constraint: s for s, angle in angles.items() if angle > thresholds.DISTINCT_ANGLE}
-    for k, state in enumerate(points.primary):
-        left, target = state.planned, points.target(state)
-        if left is None or k in kept or points.constraints.polarity[k] < 1 or target <= 0:
-            continue
-        if _angle(left, state.point) > thresholds.JUMP_ANGLE:
-            # Its margin there is not known at this design, only that it is no worse.
-            beta = max(state.point.beta if np.isfinite(state.point.beta) else 0.0, target)
-            point = DesignPoint(snapped(beta * left.alpha), 0.0, left.gradient, Status.ESTIMATED)
-            kept[k] = PointState(k, point, distrusts_origin=True)
-    return replace(points, states=(*points.primary, *kept.values()))
+    changed = {}
+    for (state, _), end in ends:
+        if end.status is not Status.STALLED:
+            changed[state] = replace(state, point=end)
+        elif points.is_fixed(state):  # the worst point that it reached still bounds the design
+            gradient = -end.u * end.slope / points.target(state)
+            changed[state] = replace(
+                state, point=DesignPoint(end.u, end.value, gradient, Status.ESTIMATED)
+            )
+    return exchange.sorted_out(points.with_states(changed), jump)
 
 
 def confirmed(points: DesignPoints) -> DesignPoints:
     """Find every mode's index at this design, test each point, and look for others.
 
-    The nearest becomes a mode's primary point, and a distinct second one its secondary.
+    The nearest becomes a mode's primary point, and any distinct others its secondary ones.
     """
     if not points.states:
         return points
-    points = _weighed(points)
+    points = points.weighed()
     found = confirm_design_points(points.limit_state, _search_plans(points))
-    primary, secondary = [], []
+    primary, secondary, polarity = [], [], points.constraints.polarity
     for k, state in enumerate(points.primary):
-        nearest, *others = found[points.mode(state)]
+        nearest, *others = (point for point in found[points.mode(state)] if not point.branches)
         primary.append(replace(state, point=nearest))
-        distinct = [other for other in others if _angle(other, nearest) > thresholds.DISTINCT_ANGLE]
-        if points.is_near(primary[-1]) and nearest.beta > 0 and points.constraints.polarity[k] > 0:
-            secondary += [PointState(k, other, distrusts_origin=True) for other in distinct[:1]]
-    return replace(points, states=(*primary, *secondary), confirmed=found)
+        if points.is_near(primary[-1]) and nearest.beta > 0 and polarity[k] > 0:
+            secondary += [PointState(k, own, Role.OWN, distrusts_origin=True) for own in others]
+    secondary += exchange.close_rivals(points, primary + secondary) if points.secondary else []
+    branched = {mode: own[0] for mode, own in found.items() if own[0].branches}
+    return replace(points, states=(*primary, *secondary), confirmed=found, branched=branched)
 
 
 def _search_plans(points: DesignPoints) -> dict[int, SearchPlan]:
     starts: dict[int, list[Array]] = {}
-    for state, start in _starts(points):
+    for state, start in _starts(points, points.near()):
         is_found = state.point.status is Status.FOUND
         starts.setdefault(points.mode(state), []).append(state.point.u if is_found else start)
-    for state in points.states[: points.constraints.fixed]:
-        if abs(state.point.beta) < MAX_INDEX:  # go straight to a distant one
-            starts.setdefault(points.mode(state), [state.point.beta * state.point.alpha])
     plans: dict[int, SearchPlan] = {}
+    idle = [s for s in points.primary if points.is_fixed(s) and not points.is_near(s)]
     for state in points.states:
-        known = plans.get(mode := points.mode(state), SearchPlan((), np.inf, -np.inf))
-        plans[mode] = SearchPlan(
-            starts.get(mode, ()),
-            min(known.tolerance, max(state.radius, thresholds.CONFIRMATION_RADIUS)),
-            max(known.screening_index, points.constraints.screening_index[state.constraint]),
-        )
-    return plans
-
-
-def _angle(first: DesignPoint, second: DesignPoint) -> float:
-    return float(np.linalg.norm(first.alpha - second.alpha))
+        k, mode, goal = state.constraint, points.mode(state), points.goal(state.constraint)
+        tolerance = max(state.radius, thresholds.CONFIRMATION_RADIUS)
+        farthest, enough = points.constraints.screening_index[k], goal + thresholds.RARE_IN_A_SYSTEM
+        if points.is_fixed(state):
+            farthest, enough = screening_index(max(goal, 0.0)), goal
+            farthest = farthest if len(idle) > thresholds.MOST_IDLE_SEARCHES else MAX_INDEX
+            if abs(state.point.beta) < farthest:  # go straight to a distant one
+                starts.setdefault(mode, [state.point.beta * state.point.alpha])
+        leads = [snapped(goal * s.point.alpha) for s in points.earlier if points.mode(s) == mode]
+        if known := plans.get(mode):
+            tolerance, farthest = (
+                min(known.tolerance, tolerance),
+                max(known.screening_index, farthest),
+            )
+            goal, enough = max(known.target, goal), max(known.enough, enough)
+        has_kinks = any(s.point.is_on_kink for s in points.states if points.mode(s) == mode)
+        plans[mode] = SearchPlan((), tolerance, farthest, leads, goal, enough, has_kinks)
+    return {mode: replace(plan, starts=starts.get(mode, ())) for mode, plan in plans.items()}

@@ -12,6 +12,7 @@ from mdao_rel.hierarchies.chain import ChainedModel, Stage
 from mdao_rel.hierarchies.tree import Compilation
 from mdao_rel.models.declarations import Declaration
 from mdao_rel.models.runner import ModelRunner
+from mdao_rel.models.states.pairing import held_labels
 from mdao_rel.studies.compiling import merged_declarations
 from mdao_rel.studies.study import Study
 from mdao_rel.variables import Layout, Variable, split_entry
@@ -102,7 +103,7 @@ def _add_chance(study: Study, own: Study, element: Element, names: _Names) -> No
         if not names.is_repeat(element, chance.name):
             units = element.bound.inputs.units_of(chance.name, chance.units)
             name = names.input(element, chance.name)
-            study._random.append(replace(chance, name=name, units=units))
+            study._random.append(replace(chance, name=name, units=units, also_feeds=()))
     for *pair, rho in own._correlations:
         bases = [split_entry(name)[0] for name in pair]
         a, b = (names.input(element, bases[k]) + pair[k][len(bases[k]) :] for k in (0, 1))
@@ -121,7 +122,14 @@ def _add_requirements(study: Study, own: Study, element: Element, names: _Names)
 
     study._limit_states |= carried(own._limit_states)
     merged = merged_declarations(own._model, own._declared)
-    study._declared.constraints |= carried(merged.constraints)
+    # The element's model solves its states, which leaves their bounds in place of equalities.
+    solved = {label for _, labels in getattr(element.bound.model, "pairs", ()) for label in labels}
+    constraints = element.space.declarations.constraints | merged.constraints
+    study._declared.constraints |= carried(
+        {n: c for n, c in constraints.items() if n not in solved}
+    )
+    held = held_labels(own._model, replace(merged, constraints=constraints), own._pairing)
+    study.hold_at_means(*(prefix + label for label in sorted(held)))
     for name in statistics.keys() & own._declared.statistics.keys():
         s = statistics[name]
         order = s.order if s.method == "quadrature" else None

@@ -8,7 +8,7 @@ import numpy as np
 
 from mdao_rel.arrays import Array
 from mdao_rel.errors import InputError
-from mdao_rel.groups.design_space import Quantity
+from mdao_rel.groups.quantity import Quantity
 from mdao_rel.hierarchies.cascade.elements import Coupling, Element, End, naming, parameter_end
 from mdao_rel.hierarchies.elements import matching_units
 from mdao_rel.variables import Variable, openmdao_name

@@ -142,9 +142,11 @@ class HierarchyProblem(om.Problem):
             return {name: plain(part) for name, part in coordinator.gaps.layout.split(flat).items()}
 
         design = gathered("design")
+        added = ((name, result.message.removeprefix(message)) for name, result in own.items())
+        notes = [f" In {name!r}:{note}" for name, note in added if note]
         return HierarchyResult(
             success=success,
-            message=message + note_on_unused(self._unused()),
+            message=message + note_on_unused(self._unused()) + "".join(notes),
             objective=coordinator.objective(),
             design={label: design[label] for label in self._compiled.design_vars()},
             reliability=gathered("reliability"),

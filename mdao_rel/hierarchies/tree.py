@@ -11,7 +11,7 @@ from mdao_rel import openmdao_internals as internals
 from mdao_rel.drivers.names import make_driver
 from mdao_rel.errors import InputError, unknown_name
 from mdao_rel.execution.resources import Resources
-from mdao_rel.groups.design_space import Quantity
+from mdao_rel.groups.quantity import Quantity
 from mdao_rel.hierarchies.cascade.elements import Coupling, Element, Tree, naming
 from mdao_rel.hierarchies.elements import (
     DeclaredElement,

@@ -1,11 +1,24 @@
 """The interface through which every method sees a model: g(u; p) for all failure modes."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from mdao_rel.arrays import Array, Indices, Marks
 from mdao_rel.errors import ConvergenceError, model_failure
+
+# Pairs of a point's row and a mode.
+Asked = Iterable[tuple[int, int]]
+
+
+class InputAxes(NamedTuple):
+    """For each random input: how u moves it alone, and the unit normal to its level surfaces."""
+
+    names: Sequence[str]
+    moves: Array
+    normals: Array
 
 
 class LimitStateFunction(ABC):
@@ -41,6 +54,11 @@ class LimitStateFunction(ABC):
     def difference_step(self) -> float:
         """The step of the finite differences behind `gradients`, or 0 if they are exact."""
         return 0.0
+
+    @property
+    def axes(self) -> InputAxes:
+        """The model's random inputs as directions of standard normal space."""
+        return InputAxes([f"u[{k}]" for k in range(self.size)], *[np.eye(self.size)] * 2)
 
     @property
     def last_failure(self) -> str:
@@ -80,6 +98,14 @@ class LimitStateFunction(ABC):
         moves = 1.0 if at_means is None else ~at_means[:, None]
         return self.mode_gradients(u, modes) * moves, self.sensitivities(u, modes)
 
+    def _values_of(self, u: Array, asked: Asked) -> Array:
+        """As `values`, where the gradients that follow are only those that are `asked` for."""
+        return self.values(u, gradients_follow=True)
+
+    def _gradients_of(self, u: Array, asked: Asked) -> Array:
+        """As `gradients`, but those that are not `asked` for may be NaN."""
+        return self.gradients(u)
+
     def second_derivatives(self, u: Array, mode: int) -> tuple[Array, Array]:
         """How a margin's gradient in u changes with u and with p.
 
@@ -114,6 +140,10 @@ class LimitStateWrapper(LimitStateFunction):
     @property
     def difference_step(self) -> float:
         return self.inner.difference_step
+
+    @property
+    def axes(self) -> InputAxes:
+        return self.inner.axes
 
     @property
     def last_failure(self) -> str:

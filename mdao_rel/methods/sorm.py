@@ -103,7 +103,7 @@ def difference_step(margin: Margin, point: DesignPoint) -> float:
 
 def fit_paraboloid(margin: Margin, point: DesignPoint) -> Search[Paraboloid]:
     """By central differences of the model's gradient, or of its values if it gives none."""
-    if len(point.support) > 1 or point.on_jump:
+    if len(point.support) > 1 or point.on_jump or point.branches:
         raise ConvergenceError(
             f"The design point of {margin.name!r} lies on a kink or a jump, which has no "
             "curvature. Use sampling: method='auto'."
@@ -115,7 +115,8 @@ def fit_paraboloid(margin: Margin, point: DesignPoint) -> Search[Paraboloid]:
     if margin.limit_state.difference_step:
         hessian = yield from _from_values(margin, point, step * tangents)
     else:
-        found = yield Want.GRADIENTS, point.u + step * np.concatenate([tangents, -tangents])
+        beside = point.u + step * np.concatenate([tangents, -tangents])
+        found = yield Want.GRADIENTS, beside, margin.mode
         forward, backward = np.split(found[:, margin.mode], 2)
         hessian = step * (forward - backward) @ tangents.T / 2
     if np.isnan(hessian).any():

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from types import MappingProxyType
 
 import numpy as np
 
@@ -27,6 +28,8 @@ class BoundModel:
     """
 
     approximation: Approximation | None = None
+    # The equalities that neither a state solves nor the user holds at the means.
+    open_equalities: Mapping[str, Declaration] = MappingProxyType({})
 
     def __init__(
         self,
@@ -37,6 +40,7 @@ class BoundModel:
         *,
         at_means: bool = False,
         resources: Resources | None = None,
+        first: Array | None = None,
     ) -> None:
         inputs.check_scatter()
         self.model, self.inputs, self.parameters = model, inputs, inputs.parameters
@@ -52,9 +56,13 @@ class BoundModel:
         model.check_inputs(list(inputs.by_key))
         model.check_outputs(list(outputs))
         transform = inputs.at(self.parameters.values)
-        first = transform.means if at_means else transform.to_x(np.zeros(inputs.size))
+        is_second = first is not None
+        if first is None:
+            first = transform.means if at_means else transform.to_x(np.zeros(inputs.size))
         runner = ModelRunner(model, inputs.by_key, outputs)
-        self.evaluator = Evaluator(runner, first, resources or Resources())
+        self.evaluator = Evaluator(
+            runner, first, resources or Resources(), trusts_workers=is_second
+        )
         self.outputs = self.evaluator.outputs
         self.output_by_key = dict(zip(outputs, self.outputs.variables.values(), strict=True))
         limited = [(own, self.output(own.name), own.units) for own in limit_states.values()]
@@ -67,6 +75,11 @@ class BoundModel:
         self._latest: Design | None = None
         # Replaced whenever runs are forgotten, for those who keep results of their own.
         self.memory = object()
+
+    def for_responses(self, responses: Iterable[Declaration], first: Array) -> "BoundModel":
+        """The model for other outputs, which will be run at `first`."""
+        resources = self.evaluator.resources
+        return BoundModel(self.model, self.inputs, {}, responses, resources=resources, first=first)
 
     def output(self, name: str) -> Variable:
         key = self.model.find_output(name)[0]

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from mdao_rel.arrays import Array
+from mdao_rel.arrays import Array, as_numbers
 from mdao_rel.probability.distribution import Distribution
 from mdao_rel.probability.joint import JointDistribution
 
@@ -27,6 +27,15 @@ class Declaration:
     @property
     def label(self) -> str:
         return self.alias or self.name
+
+    @property
+    def span(self) -> tuple[float, float] | None:
+        """The least and the greatest bound, if it has both."""
+        if self.lower is None or self.upper is None:
+            return None
+        ends, label = (self.lower, self.upper), f"A bound of {self.name!r}"
+        lower, upper = (as_numbers(end, label, allow_infinite=True) for end in ends)
+        return float(lower.min()), float(upper.max())
 
 
 @dataclass(frozen=True)
@@ -67,7 +76,10 @@ class InputDeclaration:
 
 @dataclass(frozen=True)
 class RandomDeclaration:
-    """A random input. If it shares a joint distribution, it is the `member`th of `members`."""
+    """A random input. If it shares a joint distribution, it is the `member`th of `members`.
+
+    The inputs that it `also_feeds` take its value.
+    """
 
     name: str
     distribution: Distribution | JointDistribution
@@ -75,6 +87,7 @@ class RandomDeclaration:
     indices: Any = None
     member: int = 0
     members: int = 1
+    also_feeds: tuple[str, ...] = ()
 
     @property
     def parameters(self) -> Mapping[str, Any]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mdao_rel.arrays import Array, Indices, uneven_weights
+from mdao_rel.arrays import Array, Indices, Marks, uneven_weights
 from mdao_rel.errors import DerivativesRefused, warn
 from mdao_rel.execution.evaluator import Evaluator
 
@@ -33,11 +33,16 @@ class Differentiator:
     def forget(self) -> None:
         self._complex_columns.clear()
 
-    def jacobians(self, points: Array, columns: Indices, scales: Array) -> Array:
-        """Derivatives as (points, outputs, columns), with NaN where the model fails."""
+    def jacobians(
+        self, points: Array, columns: Indices, scales: Array, rows: Marks | None = None
+    ) -> Array:
+        """Derivatives as (points, outputs, columns), with NaN where the model fails.
+
+        They may also be NaN for the outputs that `rows` does not mark for a point.
+        """
         if self.method == "supplied":
             try:
-                return self._evaluator.supplied_jacobians(points)[:, :, columns]
+                return self._evaluator.supplied_jacobians(points, rows)[:, :, columns]
             except DerivativesRefused as refusal:
                 self._use_differences(f"The model gives no derivatives: {refusal}.", "")
         if len(columns) == 0:
@@ -56,6 +61,8 @@ class Differentiator:
 
     def _use_differences(self, cause: str, remedy: str) -> None:
         self.method, self._evaluator.uses_own_derivatives = "fd", False
+        if self._evaluator.model._differences_inside:  # only their steps were wrong
+            return
         if (note := f"{cause} Finite differences are used instead{remedy}.") not in self.notes:
             self.notes.append(note)
             warn(note, 3)
@@ -110,6 +117,7 @@ class Differentiator:
         if self.method != method:
             return self.examine(x, columns, random, scales, floor)
         allowed = np.maximum(np.linalg.norm(slopes, axis=1), floor)
+        allowed = np.maximum(allowed, self._round_off(np.linalg.norm(slopes, axis=1)))
         if self.method != "fd":
             wrong = probe.wrong_slope(slopes, 0.01 * allowed)
             flat = np.intersect1d(columns[~slopes.any(axis=0)], random)
@@ -126,6 +134,12 @@ class Differentiator:
             self._measure_noise(probe, floor, _COARSE_STEP)
         if is_crest and not self.noise.any() and probe.has_stairs():
             self._measure_noise(probe, floor, _LONG_STEP)
+
+    def _round_off(self, sizes: Array) -> Array:
+        """The slopes that a linear solver may leave where there is none, beside those that are."""
+        parts, sizes = self._evaluator.outputs.slices.values(), np.nan_to_num(sizes)
+        each = [np.full(part.stop - part.start, sizes[part].max(initial=0)) for part in parts]
+        return 1e-9 * np.concatenate(each) + 1e-13 * sizes.max()
 
     def _wrong_far_off(self, x: Array, flat: Indices, scales: Array, allowed: Array) -> str:
         """Test, a long way off, the inputs to which every derivative is zero.

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from copy import copy
+from functools import cached_property
 
 import numpy as np
 
 from mdao_rel.arrays import Array, Indices, Marks
-from mdao_rel.methods.limit_state import LimitStateFunction
+from mdao_rel.methods.limit_state import Asked, InputAxes, LimitStateFunction
 from mdao_rel.models.modes import Modes
 from mdao_rel.models.outputs import ModelOutputs
 from mdao_rel.models.transform import EvaluationPoints, IsoprobabilisticTransform
@@ -39,6 +40,10 @@ class ModelLimitState(LimitStateFunction):
         differentiator = self._outputs.examined()
         return 0.0 if differentiator.method != "fd" else differentiator.coarse_step or 1e-6
 
+    @cached_property
+    def axes(self) -> InputAxes:
+        return InputAxes(self._outputs.input_names, *self.transform.axes())
+
     @property
     def last_failure(self) -> str:
         return self._outputs.evaluator.last_failure
@@ -46,9 +51,33 @@ class ModelLimitState(LimitStateFunction):
     def values(self, u: Array, *, gradients_follow: bool = False) -> Array:
         return self.values_at_inputs(self.transform.to_x(u), gradients_follow=gradients_follow)
 
-    def values_at_inputs(self, x: Array, *, gradients_follow: bool = False) -> Array:
-        outputs = self._outputs.evaluator.values(x, gradients_follow=gradients_follow)
+    def values_at_inputs(
+        self, x: Array, *, gradients_follow: bool = False, rows: Marks | None = None
+    ) -> Array:
+        outputs = self._outputs.evaluator.values(x, gradients_follow=gradients_follow, rows=rows)
         return self._modes.margins(outputs)
+
+    def _rows(self, u: Array, asked: Asked, count: int = 0) -> Marks | None:
+        """The outputs to differentiate at each of `count` points, of which these come first.
+
+        Every mode is judged from the origin or the means, so all are wanted there.
+        """
+        outputs = self._outputs
+        if not outputs.evaluator.spares_rows:
+            return None
+        rows = np.ones((count or len(u), outputs.evaluator.outputs.size), dtype=bool)
+        rows[: len(u)] = ~u.any(axis=1, keepdims=True)
+        for point, mode in asked:
+            rows[point, self._modes.rows[mode]] = True
+        rows[:, outputs.response_rows] |= outputs.responses_ignore_chance
+        return rows
+
+    def _values_of(self, u: Array, asked: Asked) -> Array:
+        x, rows = self.transform.to_x(u), self._rows(u, asked)
+        return self.values_at_inputs(x, gradients_follow=True, rows=rows)
+
+    def _gradients_of(self, u: Array, asked: Asked) -> Array:
+        return self._gradients(u, self._rows(u, asked))
 
     def values_at_means(self) -> Array:
         return self.values_at_inputs(self.transform.means[None])[0]
@@ -57,13 +86,16 @@ class ModelLimitState(LimitStateFunction):
         return self._modes.margins(self._outputs.evaluator.run(self.transform.to_x(u)))
 
     def gradients(self, u: Array) -> Array:
+        return self._gradients(u, None)
+
+    def _gradients(self, u: Array, rows: Marks | None) -> Array:
         x, columns = self.transform.to_x(u), self.transform.columns
-        jacobians = self._outputs.examined().jacobians(x, columns, self.scales)
+        jacobians = self._outputs.examined().jacobians(x, columns, self.scales, rows)
         return self.transform.gradient_to_u(u, self._modes.margin_gradients(jacobians))
 
-    def gradients_at_inputs(self, x: Array) -> Array:
+    def gradients_at_inputs(self, x: Array, rows: Marks | None = None) -> Array:
         """Derivatives (points, modes, x)."""
-        return self._modes.margin_gradients(self._outputs.jacobians(x, self.scales))
+        return self._modes.margin_gradients(self._outputs.jacobians(x, self.scales, rows))
 
     def _points(self, u: Array, at_means: Marks | None) -> EvaluationPoints:
         """Values and derivatives are asked for in turn, so the latest points are kept."""
@@ -75,17 +107,19 @@ class ModelLimitState(LimitStateFunction):
             self.first_run = latest[1].x[0]
         return latest[1]
 
-    def _batch(self, points: EvaluationPoints) -> Array:
-        """The inputs at the points, and at the means if the responses will need them."""
+    def _batch(self, points: EvaluationPoints, modes: Indices) -> tuple[Array, Marks | None]:
+        """The inputs at the points, and at the means if the responses will need them, and rows."""
+        x = points.x
         if self._outputs.needs_responses and not self._outputs.responses_ignore_chance:
-            return np.concatenate([points.x, self.transform.means[None]])
-        return points.x
+            x = np.concatenate([x, self.transform.means[None]])
+        return x, self._rows(points.u, zip(points.of_row, modes, strict=True), len(x))
 
     def mode_values(self, u: Array, modes: Indices, at_means: Marks | None = None) -> Array:
         if len(u) == 0:
             return np.zeros(0)
         points = self._points(u, at_means)
-        values = self.values_at_inputs(self._batch(points), gradients_follow=True)
+        x, rows = self._batch(points, modes)
+        values = self.values_at_inputs(x, gradients_follow=True, rows=rows)
         if np.isnan(values := values[points.of_row, modes]).any():
             raise self.failure()
         return values
@@ -94,7 +128,8 @@ class ModelLimitState(LimitStateFunction):
         if len(u) == 0:
             return u
         points = self._points(u, None)
-        return self.gradients(points.u)[points.of_row, modes]
+        asked = zip(points.of_row, modes, strict=True)
+        return self._gradients_of(points.u, asked)[points.of_row, modes]
 
     def sensitivities(self, u: Array, modes: Indices) -> Array:
         return self.mode_derivatives(u, modes)[1]
@@ -105,7 +140,7 @@ class ModelLimitState(LimitStateFunction):
         if len(u) == 0:
             return u, np.zeros((0, len(self.p)))
         points = self._points(u, at_means)
-        to_x = self.gradients_at_inputs(self._batch(points))[points.of_row, modes]
+        to_x = self.gradients_at_inputs(*self._batch(points, modes))[points.of_row, modes]
         to_u, to_p = self.transform.gradients_at(points, to_x)
         if np.isnan(to_p).any():
             raise self.failure()
@@ -130,6 +165,14 @@ class Design:
         self.exact = ModelLimitState(outputs, transform, modes)
         self.limit_state = self.exact if approximation is None else approximation(self.exact)
 
+    @property
+    def needs_a_run_at_means(self) -> bool:
+        """Whether the responses cannot be read from a run that a mode makes."""
+        return not self._outputs.responses_ignore_chance
+
+    def examine_again(self) -> None:
+        self._outputs.examine_again(self.transform.means, self.transform.scales)
+
     def _response_point(self) -> Array:
         is_shared = self._outputs.responses_ignore_chance and self.exact.first_run is not None
         return np.array([self.exact.first_run if is_shared else self.transform.means])
@@ -139,9 +182,12 @@ class Design:
         return self._outputs.evaluator.values(self._response_point(), gradients_follow=True)[0]
 
     def jacobian_at_means(self) -> Array:
-        """The derivatives of the outputs to p, likewise."""
+        """The derivatives of the outputs to p, likewise. The others may be NaN."""
         outputs = self._outputs
-        jacobian = outputs.jacobians(self._response_point(), self.exact.scales)[0]
+        rows = np.isin(np.arange(outputs.evaluator.outputs.size), outputs.response_rows)[None]
+        is_shared = outputs.responses_ignore_chance and self.exact.first_run is not None
+        x, scales = self._response_point(), self.exact.scales
+        jacobian = outputs.jacobians(x, scales, rows if is_shared else None)[0]
         to_random = jacobian[outputs.response_rows][:, self.transform.columns]
         if outputs.responses_ignore_chance and to_random.any():
             outputs.responses_ignore_chance = False

@@ -1,8 +1,9 @@
 """The interface that functions and OpenMDAO problems share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
 from typing import Any, Literal
 
 from mdao_rel.arrays import Array, Indices
@@ -11,6 +12,26 @@ from mdao_rel.variables import Variable
 
 Values = Mapping[str, Any]
 Derivatives = Mapping[str, Mapping[str, Any]]
+
+
+_COUNTS: ContextVar[list[tuple[int, int]] | None] = ContextVar("counts", default=None)
+
+
+def count_runs(runs: int, gradients: int) -> None:
+    """Say, from inside a call of a model, what it has spent of the user's. Else it is one run."""
+    if (counts := _COUNTS.get()) is not None:
+        counts.append((runs, gradients))
+
+
+@contextmanager
+def counting() -> Iterator[list[tuple[int, int]]]:
+    """Collect what the calls inside say through `count_runs`."""
+    counts: list[tuple[int, int]] = []
+    token = _COUNTS.set(counts)
+    try:
+        yield counts
+    finally:
+        _COUNTS.reset(token)
 
 
 class Model(ABC):
@@ -29,6 +50,10 @@ class Model(ABC):
     exchanges_files = False
     # True once its user has had the chance of an edit that workers would not be sent.
     may_differ_on_workers = False
+    # About how many runs of the user's model one of its own takes.
+    _runs_per_point = 1
+    # True where the derivatives that it supplies rest on differences of the user's model.
+    _differences_inside = False
 
     def refresh(self) -> Hashable:
         """Take in what the user has changed.
@@ -208,6 +233,16 @@ class Model(ABC):
             If the model fails there.
         """
 
+    def _spares_entries(self, rows: int) -> bool:
+        """Whether the derivatives of a few of this many output entries may cost less than all."""
+        return False
+
+    def _linearize_entries(
+        self, inputs: Values, outputs: Sequence[str], entries: Sequence[Indices]
+    ) -> tuple[Values, Derivatives]:
+        """As `linearize`, but derivatives may be NaN beyond these flat entries of each output."""
+        return self.linearize(inputs, outputs)
+
 
 class ModelWrapper(Model):
     """A model that passes on to another whatever it does not override."""
@@ -219,12 +254,17 @@ class ModelWrapper(Model):
         "step",
         "exchanges_files",
         "may_differ_on_workers",
-        "_problem",
+        "_runs_per_point",
+        "_differences_inside",
     )
 
     def __init__(self, inner: Model, identity: str) -> None:
         self.inner, self.identity = inner, inner.identity + identity
         self.refresh()
+
+    @property
+    def _problem(self) -> Any:
+        return self.inner._problem
 
     def refresh(self) -> Hashable:
         revision = self.inner.refresh()

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mdao_rel.arrays import Array, Indices
+from mdao_rel.arrays import Array, Indices, Marks
 from mdao_rel.execution.evaluator import Evaluator
 from mdao_rel.models.derivatives import Differentiator
 from mdao_rel.models.inputs import RandomInputs
@@ -20,11 +20,12 @@ class ModelOutputs:
     ) -> None:
         self.evaluator, self.differentiator = evaluator, Differentiator(evaluator)
         self._inputs, self._modes, self._first_point = inputs, modes, first_point
+        self.input_names = inputs.labels
         self.needs_responses, self.response_rows = False, np.zeros(0, dtype=np.intp)
         # Whether the responses have ignored every random input so far. Any run at a design then
         # gives them, and none need be made at the means.
         self.responses_ignore_chance = False
-        self._is_examined = False
+        self._is_examined = self._is_reexamined = False
 
     def forget(self, *, examination: bool) -> None:
         """Drop every run, and if asked what they showed of the derivatives."""
@@ -39,11 +40,20 @@ class ModelOutputs:
         """
         if not self._is_examined:
             self._is_examined = True
-            self._examine(self._first_point, self._inputs, self.differentiator)
+            self._examine(self._first_point, self._inputs.at(self._inputs.parameters.values).scales)
         return self.differentiator
 
-    def _examine(self, x: Array, inputs: RandomInputs, differentiator: Differentiator) -> None:
-        scales, rows = inputs.at(inputs.parameters.values).scales, self._modes.rows
+    def examine_again(self, x: Array, scales: Array) -> None:
+        """Test differences once more. At a poor start, huge outputs can hide their noise."""
+        differentiator = self.examined()
+        if differentiator.method == "fd" and not (
+            self._is_reexamined or differentiator.coarse_step
+        ):
+            self._is_reexamined = True
+            self._examine(x, scales)
+
+    def _examine(self, x: Array, scales: Array) -> None:
+        inputs, differentiator, rows = self._inputs, self.differentiator, self._modes.rows
         outputs = np.nan_to_num(self.evaluator.values(x[None], gradients_follow=True)[0])
         floor = 1e-4 * np.abs(outputs)
         floor[rows] = np.inf
@@ -53,10 +63,10 @@ class ModelOutputs:
             jacobian = differentiator.jacobians(x[None], inputs.columns, scales)
             self.responses_ignore_chance = not jacobian[0, self.response_rows].any()
 
-    def jacobians(self, x: Array, scales: Array) -> Array:
+    def jacobians(self, x: Array, scales: Array, rows: Marks | None = None) -> Array:
         """Derivatives (points, outputs, x), zero for the entries that nothing moves."""
         moving: Indices = self._inputs.moving
-        found = self.examined().jacobians(x, moving, scales)
+        found = self.examined().jacobians(x, moving, scales, rows)
         if len(moving) == x.shape[1]:
             return found
         jacobians = np.zeros((*found.shape[:2], x.shape[1]))

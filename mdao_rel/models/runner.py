@@ -2,15 +2,17 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import openmdao.api as om
+from scipy import sparse
 
-from mdao_rel.arrays import Array
+from mdao_rel.arrays import Array, Marks
 from mdao_rel.errors import DerivativesRefused, InputError, ReliabilityError
 from mdao_rel.execution.runs import Numbers, Runs
-from mdao_rel.models.model import Derivatives, Model, Values
+from mdao_rel.models.model import Derivatives, Model, Values, counting
 from mdao_rel.variables import Layout, Variable
 
 
@@ -37,7 +39,9 @@ class ModelRunner:
 
     def with_shapes(self, shapes: dict[str, Array]) -> "ModelRunner":
         outputs = {
-            key: given if isinstance(given, Variable) else Variable(given[0], shapes[key], given[1])
+            key: replace(given, value=shapes[key].reshape(given.value.shape))
+            if isinstance(given, Variable)
+            else Variable(given[0], shapes[key], given[1])
             for key, given in self._outputs.items()
         }
         return ModelRunner(self.model, self._inputs, outputs)
@@ -60,24 +64,71 @@ class ModelRunner:
             runs.values = np.concatenate([self._run_together(x[None], runs) for x in points])
         return runs
 
-    def linearize(self, points: Array) -> Runs:
+    def linearize_rows(self, tasks: Array) -> Runs:
+        """As `linearize`, where each point is followed by marks on the outputs that are wanted."""
+        points, marks = np.hsplit(tasks, [self.inputs.size])
+        return self.linearize(points, marks > 0)
+
+    def linearize(self, points: Array, rows: Marks | None = None) -> Runs:
         """The model's own derivatives, and its values too if that takes a run."""
         values = np.full((len(points), self.outputs.size), np.nan)
         jacobians = np.full((*values.shape, self.inputs.size), np.nan)
         is_run = self.model.linearizes_by_running
-        runs = Runs(values if is_run else None, jacobians, len(points) * is_run)
+        runs = Runs(values if is_run else None, jacobians)
         for k, x in enumerate(points):
-            with self._guarded(x, runs):
+            with self._guarded(x, runs), _counted(runs, int(is_run), 1):
                 try:
-                    arguments = self._arguments(x)
-                    returned, derivatives = self.model.linearize(arguments, self._output_keys)
+                    returned, derivatives = self._linearized(x, None if rows is None else rows[k])
                 except DerivativesRefused as refusal:
-                    return Runs(count=(k + 1) * is_run, refusal=str(refusal))
+                    runs.values, runs.jacobians, runs.refusal = None, None, str(refusal)
+                    break
                 if is_run:
                     self.finite(self._flatten(returned, values[k : k + 1]), x[None], runs)
                 if derivatives:
-                    jacobians[k] = self._assemble(derivatives, x, runs)
+                    jacobians[k] = self._assemble(
+                        derivatives, x, runs, True if rows is None else rows[k]
+                    )
         return runs
+
+    def linearize_sparse(self, x: Array) -> tuple[Runs, sparse.csr_array | None]:
+        """As `linearize` at one point, with the Jacobian apart. It is None if the model fails."""
+        is_run = self.model.linearizes_by_running
+        runs = Runs(np.full((1, self.outputs.size), np.nan) if is_run else None)
+        derivatives: Derivatives = {}
+        with self._guarded(x, runs), _counted(runs, int(is_run), 1):
+            try:
+                returned, derivatives = self._linearized(x, None)
+            except DerivativesRefused as refusal:
+                runs.refusal = str(refusal)
+            else:
+                if runs.values is not None:
+                    self.finite(self._flatten(returned, runs.values), x[None], runs)
+        return runs, self._assemble_sparse(derivatives, runs) if derivatives else None
+
+    def _assemble_sparse(self, derivatives: Derivatives, runs: Runs) -> sparse.csr_array | None:
+        parts = [(np.zeros(0), *np.zeros((2, 0), dtype=np.intp))]
+        for key, of in zip(self._output_keys, self.outputs.variables.values(), strict=True):
+            for name, block in derivatives[key].items():
+                if wrt := self._inputs.get(name):
+                    if sparse.issparse(block) and block.shape == (of.value.size, wrt.value.size):
+                        rows, columns, data = (coo := block.tocoo()).row, coo.col, coo.data
+                    else:
+                        rows, columns = np.nonzero(dense := np.atleast_2d(_block(block, of, wrt)))
+                        data = dense[rows, columns]
+                    corner = self.outputs.slices[of.name].start, self.inputs.slices[wrt.name].start
+                    parts.append((data, rows + corner[0], columns + corner[1]))
+        data, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+        for k in np.flatnonzero(~np.isfinite(data))[:1]:
+            of_label, wrt_label = self.outputs.label(rows[k]), self.inputs.label(columns[k])
+            runs.failure = f"the derivative of {of_label!r} to {wrt_label!r} is {data[k]}"
+            return None
+        return sparse.csr_array((data, (rows, columns)), (self.outputs.size, self.inputs.size))
+
+    def _linearized(self, x: Array, rows: Marks | None) -> tuple[Values, Derivatives]:
+        if rows is None:
+            return self.model.linearize(self._arguments(x), self._output_keys)
+        entries = [np.flatnonzero(rows[part]) for part in self.outputs.slices.values()]
+        return self.model._linearize_entries(self._arguments(x), self._output_keys, entries)
 
     def run_again(self, points: Array) -> Runs:
         with self.model.another_first_guess():
@@ -118,9 +169,8 @@ class ModelRunner:
             raise
 
     def _call(self, points: Numbers, runs: Runs) -> Values | None:
-        runs.count += len(points)
         x = points if self.model.vectorized else points[0]
-        with self._guarded(x, runs):
+        with self._guarded(x, runs), _counted(runs, len(points), 0):
             return self.model.run(self._arguments(x), self._output_keys)
         return None
 
@@ -152,21 +202,33 @@ class ModelRunner:
             flat[bad] = np.nan
         return flat
 
-    def _assemble(self, derivatives: Derivatives, x: Array, runs: Runs) -> Array:
+    def _assemble(
+        self, derivatives: Derivatives, x: Array, runs: Runs, wanted: Marks | bool
+    ) -> Array:
         jacobian = np.zeros((self.outputs.size, self.inputs.size))
         for key, of in zip(self._output_keys, self.outputs.variables.values(), strict=True):
             rows = jacobian[self.outputs.slices[of.name]]
             for name, block in derivatives[key].items():
                 if wrt := self._inputs.get(name):
                     rows[:, self.inputs.slices[wrt.name]] = _block(block, of, wrt)
-        if (bad := ~np.isfinite(jacobian)).any():
-            row, column = np.argwhere(bad)[0]
+        for row, column in np.argwhere((bad := ~np.isfinite(jacobian)) & np.c_[wanted])[:1]:
             runs.failure = (
                 f"the derivative of {self.outputs.label(row)!r} to {self.inputs.label(column)!r} "
                 f"is {jacobian[row, column]} at {self.inputs.describe(x)}"
             )
-            jacobian[bad] = np.nan
+        jacobian[bad] = np.nan
         return jacobian
+
+
+@contextmanager
+def _counted(runs: Runs, count: int, gradients: int) -> Iterator[None]:
+    """Count a call of the model as this much, unless the model says what it has spent."""
+    with counting() as counts:
+        try:
+            yield
+        finally:
+            for own, own_gradients in counts or [(count, gradients * (not runs.refusal))]:
+                runs.count, runs.gradients = runs.count + own, runs.gradients + own_gradients
 
 
 def _numbers(value: Any, name: str, dtype: Any) -> Any:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mdao_rel.arrays import Array, Indices, Marks
+from mdao_rel.arrays import Array, Indices, Marks, unit
 from mdao_rel.probability.joint import JointDistribution
 
 
@@ -58,6 +58,17 @@ class IsoprobabilisticTransform:
         x = np.repeat(self.means[None], len(points), axis=0)
         x[:, self.columns] = self.in_model_units(self.distribution.to_x(points, self.q))
         return x if u.ndim > 1 else x[0]
+
+    def axes(self) -> tuple[Array, Array]:
+        """For each random entry, the move in u that changes it alone, and its unit gradient.
+
+        The move is zero for an entry that is constant, or cannot change without the others.
+        """
+        origin = np.zeros((1, self.distribution.dimension))
+        normals = unit(self.gradient_to_u(origin, np.eye(len(self.columns))[None])[0])
+        is_independent = (np.count_nonzero(normals, axis=0) <= 1).all()
+        moves = normals if is_independent else np.linalg.pinv(normals).T
+        return moves * np.isclose((moves * normals).sum(axis=1, keepdims=True), 1), normals
 
     def gradient_to_u(self, u: Array, to_random: Array) -> Array:
         """Gradients (points, functions, random entries of x) carried to u."""

@@ -1,8 +1,9 @@
 """A model with a statement of what is random in it and what counts as failure."""
 
 import inspect
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import copy
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,15 +13,22 @@ from numpy.typing import ArrayLike
 from mdao_rel.arrays import Array, as_numbers
 from mdao_rel.errors import InputError
 from mdao_rel.models.bound import BoundModel
-from mdao_rel.models.declarations import Declaration, InputDeclaration, RandomDeclaration
+from mdao_rel.models.declarations import (
+    Declaration,
+    Declarations,
+    InputDeclaration,
+    RandomDeclaration,
+)
 from mdao_rel.models.function import FunctionModel
 from mdao_rel.models.inputs import RandomInputs
 from mdao_rel.models.model import Model
 from mdao_rel.models.modes import check_safe_range
 from mdao_rel.models.openmdao.model import OpenMDAOModel
+from mdao_rel.models.shared_inputs import SharedInputs
+from mdao_rel.models.states.pairing import Pairing, Reduction, with_state_variables
 from mdao_rel.probability.distribution import as_distribution
 from mdao_rel.probability.joint import JointDistribution
-from mdao_rel.variables import check_units
+from mdao_rel.variables import check_units, split_entry
 
 ModelLike: TypeAlias = Model | om.Problem | Callable[..., Any]
 
@@ -62,6 +70,7 @@ class UncertainModel:
         self._correlations: list[tuple[str, str, Array]] = []
         self._limit_states: dict[str, Declaration] = {}
         self._responses: dict[str, Declaration] = {}
+        self._pairing = Pairing()
         self._bound: BoundModel | None = None
 
     def add_input(
@@ -105,7 +114,8 @@ class UncertainModel:
         Parameters
         ----------
         name : str or sequence of str
-            An input, or several that one `JointDistribution` fills in turn.
+            An input, or several. A marginal distribution is one variable that feeds them all, and
+            goes by the first name. A `JointDistribution` fills them in turn.
         distribution : Distribution, JointDistribution or a frozen scipy.stats distribution
             A marginal one gives an array independent entries, until `set_correlation`.
         units : str, optional
@@ -120,20 +130,71 @@ class UncertainModel:
             If the name or the units are unknown, or the distribution is of another kind.
         """
         names = [name] if isinstance(name, str) else list(name)
+        if not names or len(set(names)) < len(names):
+            raise InputError(f"A random variable needs one or more different inputs, not {names}.")
         if not isinstance(distribution, JointDistribution):
             distribution = as_distribution(distribution)
-            if len(names) != 1:
-                raise InputError(f"{distribution!r} is that of one input, and not of {names}.")
         elif sum(value is None for value in distribution.parameters.values()) > 1:
             raise InputError(f"Only one parameter of {distribution!r} can be the input's value.")
         for own in names:
             self._model.find_input(own)
             check_units(units, own)
+        fed = () if isinstance(distribution, JointDistribution) else tuple(names[1:])
+        names = names[: len(names) - len(fed)]
         self._random += [
-            RandomDeclaration(own, distribution, units, indices, member, len(names))
+            RandomDeclaration(own, distribution, units, indices, member, len(names), fed)
             for member, own in enumerate(names)
         ]
         self._bound = None
+
+    def add_state(self, variables: str | Sequence[str], *, solves: str | Sequence[str]) -> None:
+        """Have inputs solved again for every value of the random ones, so that equalities hold.
+
+        All pairs are solved as one system, from the variables' starting values. The states of
+        Dymos's phases need no declaration, and a declared pair overrides theirs.
+
+        Parameters
+        ----------
+        variables : str or sequence of str
+            Design variables or other inputs, or entries of them such as ``"x[0]"``. Their bounds
+            hold at the means. Elsewhere they guide the solver, and may be passed.
+        solves : str or sequence of str
+            Equality constraints with as many entries in all. An output that has no constraint is
+            solved for zero.
+
+        Raises
+        ------
+        InputError
+            If a variable is unknown, or either list is empty. Equalities and sizes are checked at
+            first use.
+        """
+        names, equalities = ((x,) if isinstance(x, str) else tuple(x) for x in (variables, solves))
+        if not (names and equalities and all(isinstance(n, str) for n in names + equalities)):
+            raise InputError("add_state takes names or lists of names, and at least one of each.")
+        for name in names:
+            self._model.find_input(split_entry(name)[0])
+        pairs = (*self._pairing.pairs, (names, equalities))
+        self._pairing, self._bound = replace(self._pairing, pairs=pairs), None
+
+    def hold_at_means(self, *equalities: str) -> None:
+        """Say that equality constraints are meant at the means only, as a nominal end point is.
+
+        Any other equality that a random input disturbs, and that no state solves, gets a warning.
+
+        Parameters
+        ----------
+        *equalities : str
+            Their names, which are checked at first use.
+
+        Raises
+        ------
+        InputError
+            If one is no name.
+        """
+        if not all(isinstance(name, str) for name in equalities):
+            raise InputError(f"hold_at_means takes names, one by one, and not {equalities!r}.")
+        held = (*self._pairing.held, *equalities)
+        self._pairing, self._bound = replace(self._pairing, held=held), None
 
     def set_correlation(self, a: str, b: str, rho: ArrayLike) -> None:
         """Set the Pearson correlation of two random variables. A later call overrides an earlier.
@@ -224,6 +285,39 @@ class UncertainModel:
         self._responses[name] = Declaration(name, units=units)
         self._bound = None
 
+    def _declarations(self) -> tuple[Declarations, Mapping[str, Any]]:
+        """The optimisation problem, and the starting values that were given for it."""
+        return self._model.declarations(), {}
+
+    def _reduced(
+        self, declarations: Declarations, starts: Mapping[str, Any], *, at_means: bool = False
+    ) -> tuple["UncertainModel", Declarations]:
+        """A twin whose model feeds shared inputs and solves states, and what is left to solve."""
+        twin, given = self._copy(), (self._random, self._correlations)
+        if any(chance.also_feeds for chance in self._random):
+            inputs = RandomInputs(self._model, self._inputs, *given)
+            twin._model = SharedInputs(self._model, inputs, self._random)
+        model = twin._model
+        declarations, names = with_state_variables(model, declarations, self._pairing, self._random)
+        if not names:
+            return twin, declarations
+        declared = {model.find_input(own.name)[0] for own in self._inputs}
+        for name in names:
+            if model.find_input(name)[0] not in declared:
+                twin._add_design_input(declarations.design_vars[name], starts.get(name))
+        inputs = RandomInputs(model, twin._inputs, *given)
+        twin._inputs = list(self._inputs)
+        if reduction := Reduction(model, declarations, inputs, self._pairing):
+            twin._model = reduction.model(at_means=at_means)
+            twin._inputs = reduction.remaining_inputs(self._inputs)
+            declarations = reduction.remaining_declarations()
+        return twin, declarations
+
+    def _add_design_input(self, variable: Declaration, value: Any, **options: Any) -> None:
+        own = {n: getattr(variable, n) for n in ("indices", "flat_indices", "is_integer")}
+        name = options.pop("name", variable.name)
+        self._add_input(name, value, variable.units, span=variable.span, **own, **options)
+
     def _bind(self, responses: Iterable[Declaration] = (), **options: Any) -> BoundModel:
         """The numerical form of the declarations, with fresh counts and memory."""
         self._model.refresh()
@@ -233,7 +327,7 @@ class UncertainModel:
     def _shared(self) -> BoundModel:
         """The numerical form that components share, until the model or a declaration changes."""
         if self._bound is None or self._bound.revision != self._model.refresh():
-            self._bound = self._bind(self._responses.values())
+            self._bound = self._reduced(*self._declarations())[0]._bind(self._responses.values())
         return self._bound
 
     def _copy(self) -> "UncertainModel":

@@ -66,7 +66,9 @@ def _assumptions(definition: Data) -> Html:
         return Html("")
     marginals = [
         [
-            r["name"] + (r["indices"] or ""),
+            ", ".join(
+                name + (r["indices"] or "") for name in (r["name"], *r.get("also_feeds", ()))
+            ),
             _rounded(r["distribution"])[:300],
             "" if r.get("centre") is None else number(r["centre"]),
             r["units"] or "",
@@ -76,15 +78,19 @@ def _assumptions(definition: Data) -> Html:
     head = ["random variable", "distribution", "centred on", "units"]
     head = [word * any(marginal[k] for marginal in marginals) for k, word in enumerate(head)]
     correlations = definition.get("correlations", ())
-    pairs = ([c["a"], c["b"], number(c["rho"])] for c in correlations if np.any(c["rho"]))
+    correlated = ([c["a"], c["b"], number(c["rho"])] for c in correlations if np.any(c["rho"]))
     modes = definition.get("limit_states", {}).items()
     limits = ([name, f"{mode['fails']} {number(mode['limit'])}"] for name, mode in modes)
     requirements = definition.get("requirements", {}).items()
     events = [[name, r["event"][:600]] for name, r in requirements if r["event"] != name]
     folded = tag("summary", "Limits of the modes"), table(["mode", "fails at or"], limits)
-    random = table(head, marginals), table(["correlation of", "with", ""], pairs)
+    random = table(head, marginals), table(["correlation of", "with", ""], correlated)
     failure = table(["requirement", "fails when"], events), tag("details", *folded)
-    return section("Assumptions", *random, *failure)
+    pairs = definition.get("states", ())
+    solved = [[", ".join(pair["solves"]), ", ".join(pair["variables"])] for pair in pairs]
+    held = [[name, "nothing: it holds at the means only"] for name in definition.get("held", ())]
+    equalities = table(["equality", "met in every run by"], solved + held)
+    return section("Assumptions", *random, equalities, *failure)
 
 
 def _provenance(data: Data, links: Sequence[str]) -> Html:

@@ -104,7 +104,7 @@ class Estimate(_Result):
         Each mode's own index.
     screened : tuple of str
         The modes that were too far from failure to be searched, and so have neither index nor
-        design point.
+        design point. For an event of one such mode, both are extrapolated from a run elsewhere.
     design_points : tuple
         Each has a `mode`, its `beta`, the random `inputs` there, `u` and `direction`.
     variable_importance : mapping

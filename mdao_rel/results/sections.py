@@ -1,6 +1,6 @@
 """The sections of a report on a result, each from JSON data."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -87,9 +87,28 @@ def design(data: Data) -> Html:
     definition = data.get("definition") or {}
     if not data.get("design"):
         return Html("")
-    variables = _bounds_table("variable", data["design"], definition.get("design_vars", {}))
-    values, about = data.get("constraints", {}), definition.get("constraints", {})
-    return section("Design", variables, _bounds_table("constraint", values, about))
+    designed, about = definition.get("design_vars", {}), definition.get("constraints", {})
+    pairs = definition.get("states", ())
+    states = {name: labels for pair in pairs for name, labels in pair["variables"].items()}
+    own = {name: v for name, v in data["design"].items() if name in designed or name not in states}
+    values = data.get("constraints", {})
+    tables = _bounds_table("variable", own, designed), _bounds_table("constraint", values, about)
+    solved = {name: value for name, value in data["design"].items() if name not in own}
+    return section("Design", *tables, _states(solved, states, about, data.get("design_units", {})))
+
+
+def _states(values: Data, labels: Data, constraints: Data, units: Data) -> Html:
+    """The states at the means, folded away if they are as many as a trajectory has."""
+    about = {}
+    for name, value in values.items():
+        bounds = constraints.get(f"{name}:bounds", {})
+        is_whole = len(bounds.get("labels", ())) == np.size(value)
+        about[name] = (
+            {"units": units.get(name)} | (bounds if is_whole else {}) | {"labels": labels[name]}
+        )
+    listing = _bounds_table("state, at the means", values, about)
+    count = sum(map(np.size, values.values()))
+    return tag("details", tag("summary", f"{count} states"), listing) if count > 12 else listing
 
 
 def _probability(estimate: Data | None) -> str:
@@ -127,6 +146,8 @@ def requirements(data: Data) -> Html:
         target, sampled = float(special.ndtr(-estimate["target_beta"])), estimate.get("sampled")
         found = _probability(estimate), _index(estimate), _probability(sampled)
         state = _target_state(estimate, target, data["success"])
+        if is_extrapolated(estimate.get("screened", ()), estimate.get("importance", {})):
+            state += "; β is extrapolated"
         rows.append([name, f"{target:.3e}", f"{estimate['target_beta']:.3f}", *found, state])
     head = ["failure event", "target pf", "target β", "first-order pf", "β", "sampled pf", ""]
     notes = [
@@ -135,6 +156,11 @@ def requirements(data: Data) -> Html:
         for warning in _warnings(estimate)
     ]
     return section("Requirements", table(head, rows), *notes)
+
+
+def is_extrapolated(screened: Sequence[str], importance: Data) -> bool:
+    """Whether an estimate rests on no search, because all of its modes were far from failure."""
+    return len(screened) == len(importance) > 0
 
 
 def largest(shares: Data, least: float = 0.001, most: int = 10) -> list[str]:

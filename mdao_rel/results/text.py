@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mdao_rel.results.sections import largest
+from mdao_rel.results.sections import is_extrapolated, largest
 
 _MOST_SHOWN = 8
 _largest = partial(largest, least=0.005, most=_MOST_SHOWN)
@@ -24,7 +24,7 @@ def table(rows: Sequence[Sequence[str]], indent: str = "") -> list[str]:
     return [(indent + "  ".join(map(str.ljust, row, widths))).rstrip() for row in rows]
 
 
-def _drivers_of_risk(estimate: Any) -> list[str]:
+def _drivers_of_risk(estimate: Any, said: str = "") -> list[str]:
     lines = []
     if len(estimate.importance) > 1:
         shares, index = estimate.importance, {n: f"{b:.3f}" for n, b in estimate.mode_beta.items()}
@@ -34,7 +34,7 @@ def _drivers_of_risk(estimate: Any) -> list[str]:
             lines.append(f"  and {rest} more that matter less")
     if shares := estimate.variable_importance:
         lines.append("  variables: " + ", ".join(f"{n} {shares[n]:.0%}" for n in _largest(shares)))
-    return lines + [f"  warning: {warning}" for warning in estimate.warnings]
+    return lines + [f"  warning: {warning}" for warning in estimate.warnings if warning not in said]
 
 
 def _runs(result: Any) -> str:
@@ -50,6 +50,8 @@ def _figures(estimate: Any) -> list[str]:
         figures = [f"pf below {estimate.pf:.3e}", f"beta above {estimate.beta:.2f}", "(95%)"]
     elif estimate.interval is not None:
         figures[2] = "95% within {:.3e} to {:.3e}".format(*estimate.interval)
+    elif is_extrapolated(estimate.screened, estimate.importance):
+        figures[2] = "extrapolated, as failure is so far off"
     if estimate.failed_runs:
         figures[2] += f", counting {estimate.failed_runs} failed runs"
     return figures
@@ -78,7 +80,7 @@ def result_text(result: Any) -> str:
         ]
         if estimate.sampled is not None:
             rows.append(["sampled", *_figures(estimate.sampled)])
-        lines += table(rows, "  ") + _drivers_of_risk(estimate)
+        lines += table(rows, "  ") + _drivers_of_risk(estimate, result.message)
         if estimate.sampled is not None:
             lines += [f"  warning: {warning}" for warning in estimate.sampled.warnings]
     if result.values:

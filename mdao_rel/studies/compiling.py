@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdao_rel.arrays import as_numbers
 from mdao_rel.errors import InputError, unknown_name
 from mdao_rel.events.algebra import Event
 from mdao_rel.execution.resources import Resources
@@ -16,6 +15,7 @@ from mdao_rel.models.bound import BoundModel
 from mdao_rel.models.declarations import Declaration, Declarations
 from mdao_rel.models.model import Model
 from mdao_rel.models.modes import as_declared, bounds_of, label_in
+from mdao_rel.models.states.pairing import open_equalities, with_state_variables
 from mdao_rel.models.uncertain import UncertainModel
 from mdao_rel.studies.units import require_plain_units
 
@@ -37,23 +37,19 @@ def compile_study(
     design: Mapping[str, Any] | None = None,
     resources: Resources | None = None,
 ) -> Compiled:
-    uncertain, merged = study._copy(), merged_declarations(study._model, declared)
+    uncertain, merged = at_design(study, declared, starts, design)
     events = [constraint.requirement._event for constraint in constraints]
     if to_optimize:
         _check_complete(merged)
-    given = {_design_name(study._model, n, merged.design_vars): n for n in design or {}}
-    for name, variable in merged.design_vars.items():
-        selection = {n: getattr(variable, n) for n in ("indices", "flat_indices", "is_integer")}
-        selection["span"] = _span(variable)
-        uncertain._add_input(name, starts.get(name), variable.units, **selection)
-        if design and name in given:
-            value, path = design[given[name]], given[name]
-            uncertain._add_input(path, value, variable.units, follows_indices=True, **selection)
     limits = {n: c for n, c in merged.constraints.items() if c.name not in declared.statistics}
     uncertain._limit_states = _named_limit_states(
         study._model, events, limits | study._limit_states
     )
     require_plain_units(study, declared, uncertain._limit_states.keys())
+    uncertain, merged = uncertain._reduced(merged, starts, at_means=to_optimize)
+    if to_optimize and not merged.design_vars:
+        raise InputError("There is nothing to optimise, as every design variable is a state.")
+    left_open = open_equalities(uncertain._model, merged, study._pairing)
     responses = [*merged.objectives.values(), *merged.constraints.values()] if to_optimize else []
     named = {response.name for response in responses}
     merged.statistics = {n: s for n, s in declared.statistics.items() if n in named}
@@ -62,6 +58,7 @@ def compile_study(
         *study._responses.values(),
     ]
     bound = uncertain._bind(responses, at_means=to_optimize, resources=resources)
+    bound.open_equalities = left_open if events or study._responses else {}
     for name, variable in merged.design_vars.items():
         if study._model.find_part(name):
             entries = bound.inputs.entries(name, variable.indices, variable.flat_indices)
@@ -79,13 +76,23 @@ def compile_study(
     return Compiled(bound, merged, resolved, unused)
 
 
-def _span(variable: Declaration) -> tuple[float, float] | None:
-    if variable.lower is None or variable.upper is None:
-        return None
-    label = f"A bound of {variable.name!r}"
-    ends = variable.lower, variable.upper
-    lower, upper = (as_numbers(end, label, allow_infinite=True) for end in ends)
-    return float(lower.min()), float(upper.max())
+def at_design(
+    study: UncertainModel,
+    declared: Declarations,
+    starts: Mapping[str, Any],
+    design: Mapping[str, Any] | None,
+) -> tuple[UncertainModel, Declarations]:
+    """A copy with every design variable and state as an input, and all the declarations."""
+    uncertain, model = study._copy(), study._model
+    merged = replace(merged_declarations(model, declared), statistics=declared.statistics)
+    merged, _ = with_state_variables(model, merged, study._pairing, study._random)
+    given = {_design_name(model, name, merged.design_vars): name for name in design or {}}
+    for name, variable in merged.design_vars.items():
+        uncertain._add_design_input(variable, starts.get(name))
+        if design and name in given:
+            path = given[name]
+            uncertain._add_design_input(variable, design[path], name=path, follows_indices=True)
+    return uncertain, merged
 
 
 def _design_name(model: Model, name: str, design_vars: Mapping[str, Declaration]) -> str:

@@ -1,14 +1,16 @@
 """A study's declarations as JSON data, for its record. They are never turned back into code."""
 
 from collections.abc import Iterable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
-from mdao_rel.groups.design_space import Quantity
+from mdao_rel.groups.quantity import Quantity, resolve_quantity
+from mdao_rel.models.bound import BoundModel
 from mdao_rel.models.declarations import RandomDeclaration
 from mdao_rel.models.inputs import RandomInputs
+from mdao_rel.models.states.model import StateModel
 from mdao_rel.models.uncertain import UncertainModel
 from mdao_rel.results.results import as_json
 from mdao_rel.results.sections import Data
@@ -34,6 +36,26 @@ def described(quantity: Quantity, variable: str) -> dict[str, Any]:
     }
 
 
+def _with_states(bound: BoundModel, variable: Quantity) -> Quantity:
+    """A design variable as results have it, with those of its entries that are states."""
+    if not isinstance(bound.model, StateModel):
+        return variable
+    whole = bound.model.design_vars[variable.declared.name]
+    entries = bound.inputs.entries(whole.name, whole.indices, whole.flat_indices)
+    start = int(variable.places[0] - variable.entries.flat[0])
+    declared = replace(whole, indices=entries, flat_indices=True)
+    return resolve_quantity(declared, variable.variable, start, variable.units)
+
+
+def _pairs(bound: BoundModel) -> list[dict[str, Any]]:
+    if not isinstance(model := bound.model, StateModel):
+        return []
+    return [
+        {"variables": {name: model.labels(name) for name in names}, "solves": equalities}
+        for names, equalities in model.pairs
+    ]
+
+
 def _centre(inputs: RandomInputs, chance: RandomDeclaration) -> object:
     """The value that a distribution without a mean scatters around, in the distribution's units."""
     if not chance.is_centred:
@@ -49,6 +71,7 @@ def described_random_vars(
     return [
         {
             "name": prefix + chance.name,
+            **({"also_feeds": chance.also_feeds} if chance.also_feeds else {}),
             "distribution": repr(chance.distribution),
             "units": inputs.units_of(chance.name, chance.units),
             "centre": _centre(inputs, chance),
@@ -81,10 +104,12 @@ def define(study: UncertainModel, problem: StudyProblem, settings: Data) -> dict
                     "integer": v.declared.is_integer,
                     **described(v, v.openmdao_name),
                 }
-                for v in space.variables
+                for v in (_with_states(bound, v) for v in space.variables)
             },
+            "states": _pairs(bound),
+            "held": study._pairing.held,
             "constraints": {
-                c.declared.label: described(c, space.output_name(c)) for c in space.constraints
+                c.declared.label: described(c, space.output_name(c)) for c in space.stated
             },
             "statistics": [asdict(statistic) for statistic in space.responses.statistics.values()],
             "random_vars": described_random_vars(bound.inputs, study._random),

@@ -5,12 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from mdao_rel.errors import warn
 from mdao_rel.groups import thresholds
 from mdao_rel.groups.cycle import CycleState
 from mdao_rel.groups.design_space import DesignSpace
 from mdao_rel.models.bound import BoundModel
 from mdao_rel.results.results import Estimate, OptimizationResult
 from mdao_rel.studies.analysis.first_order import Analysis, nearest_estimate
+from mdao_rel.studies.equalities import equality_warning, nominal_states
 
 Optimum = tuple[CycleState, dict[str, Estimate]]
 
@@ -54,14 +56,24 @@ def result_at(
 ) -> OptimizationResult:
     design, evaluator = state.points.design, bound.evaluator
     responses = space.responses.values(design)
+    states = nominal_states(bound, design)
+    values = {v.declared.name: (v.read(design.p), v.units) for v in space.variables}
+    values, bounds = {**values, **states}, {f"{name}:bounds" for name in states}
+    if warning := equality_warning(bound, design):
+        estimates = {n: replace(e, warnings=(warning, *e.warnings)) for n, e in estimates.items()}
+        warn(warning, 4)
     return OptimizationResult(
         success=state.success,
-        message=state.message,
+        message=f"{state.message} {warning}".rstrip(),
         objective=float(space.objective.read(responses)) if space.sense else np.nan,
-        design={v.declared.name: v.read(design.p) for v in space.variables},
-        design_units={v.declared.name: v.units for v in space.variables if v.units},
+        design={name: value for name, (value, _) in values.items()},
+        design_units={name: units for name, (_, units) in values.items() if units},
         reliability=estimates,
-        constraints={c.declared.label: c.read(responses) for c in space.constraints},
+        constraints={
+            c.declared.label: c.read(responses)
+            for c in space.stated
+            if c.declared.label not in bounds
+        },
         method=method,
         cycles=state.driver_runs,
         failed_runs=evaluator.failed_runs,

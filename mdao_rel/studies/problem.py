@@ -1,6 +1,7 @@
 """A study's OpenMDAO problem: its optimisation, the correction of its targets, and its result."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,8 +11,8 @@ import openmdao.api as om
 
 from mdao_rel import openmdao_internals as internals
 from mdao_rel.drivers.names import is_gradient_free
-from mdao_rel.errors import InputError, warn
-from mdao_rel.groups import thresholds
+from mdao_rel.errors import ConvergenceError, InputError, warn
+from mdao_rel.groups import restarts, thresholds
 from mdao_rel.groups.cycle import CycleState
 from mdao_rel.groups.design_space import DesignSpace
 from mdao_rel.groups.driving import DrivenProblem
@@ -66,6 +67,8 @@ class StudyProblem(om.Problem):
         if len(self._constraints):
             parameters = [openmdao_name(name) for name in self._bound.parameters.slices]
             self.model.add_subsystem("reliability", self._group, promotes_inputs=parameters)
+        with suppress(ConvergenceError):  # a start that fails is reported by the run
+            self._space.set_aside_repeats(self._bound)
         self._space.declare(self.model)
         self._verification: Verification | None = None
         self._define: Callable[[], dict[str, Any] | None] = lambda: None
@@ -86,6 +89,9 @@ class StudyProblem(om.Problem):
         optimizes = bool(self.driver.supports["optimization"])
         options = {"free_targets": not is_blind, "tolerance": tolerance, "optimizes": optimizes}
         self._group.options.update(options)
+        # An optimum is held by at most one point for each design variable.
+        further = min(len(self._space.columns) + 2, thresholds.MOST_FURTHER_POINTS)
+        self._group.options["further_points"] = further
         return super().setup(*args, **kwargs)
 
     def run_driver(self, case_prefix: str | None = None, reset_iter_counts: bool = True) -> Any:
@@ -140,7 +146,7 @@ class StudyProblem(om.Problem):
                     note=f"{evaluator.evaluations} model runs"
                 )
                 try:
-                    state = loop.optimize(state)
+                    state = restarts.optimize(loop, state)
                 finally:
                     evaluator.watch = lambda: None
             if state.success and (violated := self._added_violations()):

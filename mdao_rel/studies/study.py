@@ -24,14 +24,16 @@ from mdao_rel.groups.mode_constraints import ReliabilityConstraint
 from mdao_rel.groups.requirement import Requirement, as_requirement
 from mdao_rel.models import moments
 from mdao_rel.models.declarations import Declaration, Declarations, Statistic
+from mdao_rel.models.inputs import RandomInputs
 from mdao_rel.models.uncertain import ModelLike, UncertainModel
 from mdao_rel.records.writing import recording, run_folder, working_folder
 from mdao_rel.results.comparison import Comparison
 from mdao_rel.results.results import Estimate, OptimizationResult
 from mdao_rel.studies.analysis.methods import Method, find_method
 from mdao_rel.studies.analysis.problem import AnalysisProblem
-from mdao_rel.studies.compiling import Compiled, compile_study
+from mdao_rel.studies.compiling import Compiled, at_design, compile_study, merged_declarations
 from mdao_rel.studies.definition import define
+from mdao_rel.studies.equalities import equality_warning, explaining_equalities
 from mdao_rel.studies.problem import StudyProblem
 from mdao_rel.studies.sweep import run_sweep
 from mdao_rel.studies.verification import Verification, wants_verification
@@ -320,6 +322,10 @@ class Study(UncertainModel):
     def _own_driver(self) -> Driver | None:
         return self._model._problem and self._model._problem.driver
 
+    def _declarations(self) -> tuple[Declarations, Mapping[str, Any]]:
+        merged = merged_declarations(self._model, self._declared)
+        return replace(merged, statistics=self._declared.statistics), self._starts
+
     def _compile(
         self, constraints: Sequence[ReliabilityConstraint] | None = None, **options: Any
     ) -> Compiled:
@@ -424,7 +430,8 @@ class Study(UncertainModel):
         Warns
         -----
         ReliabilityWarning
-            If the result is no success.
+            If the result is no success, or a random input disturbs an equality that is neither
+            solved by a state nor held at the means.
         """
         sampling = _given(verify_cov=verify_cov, verify_runs=verify_runs, on_failure=on_failure)
         formulation, verify = find_formulation(method), wants_verification(verify)
@@ -468,7 +475,8 @@ class Study(UncertainModel):
         """
         if self._model._problem is None:
             raise InputError("A function holds no design. Call it with the values instead.")
-        inputs = self._compile([], design=design).bound.inputs
+        own = at_design(self, self._declared, self._starts, design)[0]
+        inputs = RandomInputs(self._model, own._inputs, [], [])
         for name in design:
             variable = inputs.variable(name)
             value = variable.value.astype(int)[()] if variable.is_integer else variable.value
@@ -566,12 +574,17 @@ class Study(UncertainModel):
             asked = ReliabilityConstraint(label, requirement, np.nan, label)
             bound, _, (resolved,), _ = self._compile([asked], design=design, resources=resources)
             at = bound.at(bound.parameters.values)
-            estimate = run(AnalysisProblem(bound, at, resolved.requirement, label), **options)
+            with explaining_equalities(bound, at):
+                estimate = run(AnalysisProblem(bound, at, resolved.requirement, label), **options)
             before = bound.evaluator.evaluations
+            if warning := equality_warning(bound, at):
+                estimate = replace(estimate, warnings=(warning, *estimate.warnings))
+                warn(warning, 2)
             bound.evaluator.check_cache()
-        repeated = bound.evaluator.evaluations - before
-        spent = estimate.evaluations + repeated
-        return replace(estimate, evaluations=spent) if repeated else estimate
+        further = bound.evaluator.evaluations - before
+        return (
+            replace(estimate, evaluations=estimate.evaluations + further) if further else estimate
+        )
 
 
 def _index(pf: float | None = None, beta: float | None = None) -> float:

@@ -7,6 +7,7 @@ from scipy import special
 
 import mdao_rel as mr
 from mdao_rel.components.frozen_form import SingleLoopFormComp
+from mdao_rel.components.further import FurtherPointsComp
 from mdao_rel.components.responses import ResponsesComp
 
 
@@ -49,7 +50,7 @@ def solved(component, **inputs):
 
 
 TOWARDS = np.array([[-0.36, -0.48, 0.8], [-0.6, 0.48, 0.64]])
-FROZEN = {"offset": [0.3, 0.2], "slope": [1.5, 0.7]}
+FROZEN = {"offset": [0.3, 0.2], "slope": [1.5, 0.7], "gain": [1.3, 0.6], "tilt": 0.02}
 
 
 @pytest.mark.parametrize(
@@ -70,6 +71,14 @@ FROZEN = {"offset": [0.3, 0.2], "slope": [1.5, 0.7]}
 )
 def test_partials(kind, inputs):
     problem = solved(kind(model=curved_model(), tolerance=1e-8), **inputs)
+    data = problem.check_partials(form="central", step=1e-3, out_stream=None)
+    assert_check_partials(data, atol=2e-5, rtol=1e-3)
+
+
+def test_partials_of_further_points_and_of_a_spare_row():
+    inputs = {"mode": [1, -1, 0], "anchor": TOWARDS[[0, 0, 1]], "gain": 1.3, "tilt": 0.02}
+    problem = solved(FurtherPointsComp(model=curved_model(), rows=3), **inputs)
+    assert problem["performance"][1] == 1
     data = problem.check_partials(form="central", step=1e-3, out_stream=None)
     assert_check_partials(data, atol=2e-5, rtol=1e-3)
 

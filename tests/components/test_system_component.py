@@ -15,6 +15,7 @@ from mdao_rel import (
     parallel,
     series,
 )
+from mdao_rel.components.system import RequirementComp
 
 NAMES = list("abcd")
 EVENTS = [series(NAMES), at_least(2, NAMES), (fails("a") & ~fails("b")) | parallel("c", "d")]
@@ -34,6 +35,19 @@ def solved(event, inputs, **options):
 def check(problem):
     data = problem.check_partials(form="central", step=1e-6, out_stream=None)
     assert_check_partials(data, atol=1e-6, rtol=1e-5)
+
+
+def test_with_floors_the_index_follows_the_mode_that_has_least_to_spare():
+    problem = om.Problem(reports=False)
+    component = RequirementComp(None, event=series(NAMES), num_random=2)
+    problem.model.add_subsystem("system", component, promotes=["*"])
+    problem.setup()
+    problem["allocated"], problem["floors"] = 3.0, [3.2, 3.4, 3.3, 3.9]
+    problem["component_beta"], problem["direction"] = [3.5, 3.3, 4.0, 5.0], [0.6, 0.8]
+    problem.run_model()
+    assert problem["spare"] == pytest.approx([0.3, -0.1, 0.7, 1.1])
+    assert problem["beta"] == pytest.approx(2.9)
+    check(problem)
 
 
 @pytest.mark.parametrize("event", EVENTS, ids=str)

@@ -120,6 +120,7 @@ def test_a_discrete_design_variable_of_a_problem_carries_over():
     assert problem["count"] == 12
 
 
+@pytest.mark.slow
 def test_a_population_finds_the_truss_without_a_diagonal():
     """SLSQP stays at the symmetric local optimum of 103.36."""
     result = truss.build(areas="free").optimize(driver="ga+slsqp")

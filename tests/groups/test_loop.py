@@ -9,7 +9,7 @@ from problems import bar_area, bar_study, study_of, two_variables
 from scipy import optimize
 
 import mdao_rel as mr
-from mdao_rel.groups import tracking
+from mdao_rel.groups import planning, tracking
 
 
 def test_a_step_leaves_the_state_that_it_was_given():
@@ -104,7 +104,7 @@ def test_a_design_just_short_of_its_target_is_restored_without_the_driver():
     problem.set_val("area", 0.999 * bar_area())
     with problem.model.managed_by_loop():
         state = (loop := problem._loop()).prepare(loop.start(problem._formulation))
-        state = dataclasses.replace(state, points=tracking.planned(tracking.searched(state.points)))
+        state = dataclasses.replace(state, points=planning.planned(tracking.searched(state.points)))
         state = loop.test(dataclasses.replace(state, is_searched=True, movement=0.0))
     assert state.driver_runs == 0
     assert problem.get_val("area") == pytest.approx(bar_area(), rel=1e-5)

@@ -20,7 +20,8 @@ from problems import (
 from scipy import optimize, special
 
 import mdao_rel as mr
-from mdao_rel.groups import tracking
+from mdao_rel.components.performance import Role
+from mdao_rel.groups import exchange
 from mdao_rel.groups.formulations import FORMULATIONS
 from mdao_rel.methods.form.searches import DesignPoint, Status
 
@@ -81,8 +82,8 @@ def test_a_mode_that_can_no_longer_fail_keeps_its_old_direction_at_the_target():
     first, second = points.states
     unreachable = DesignPoint(np.zeros(2), 1.0, np.array([0.0, -1.0]), Status.UNREACHABLE)
     states = replace(first, planned=first.point, point=unreachable), second
-    (kept,) = tracking.with_secondary_points(replace(points, states=states)).secondary
-    assert kept.point.u == pytest.approx([3, 0])
+    (kept,) = exchange.sorted_out(replace(points, states=states), 0.6).earlier
+    assert kept.point.alpha == pytest.approx([1, 0]) and kept.role is Role.OWN
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -233,7 +234,8 @@ def test_far_and_repeated_modes_cost_no_runs():
         assert study.optimize().design["area"] == pytest.approx(bar_area(), rel=1e-4)
         return len(counted.calls)
 
-    assert runs(np.r_[np.ones(8), np.linspace(0.01, 0.2, 100)]) <= 1.5 * runs(np.ones(1))
+    # The far modes hardly feel the load, so they share two runs that look for a branch along it.
+    assert runs(np.r_[np.ones(8), np.linspace(0.01, 0.2, 100)]) - 2 <= 1.5 * runs(np.ones(1))
 
 
 def test_a_mode_that_looks_far_from_the_mean_and_is_not():

@@ -26,7 +26,9 @@ def test_the_bundled_case_reaches_its_fixed_point():
 
 
 def test_the_bundled_case_all_in_one_is_the_first_order_optimum():
-    assert allocation.build().optimize("all-in-one").objective == pytest.approx(1.287211, abs=2e-5)
+    result = allocation.build().optimize("all-in-one")
+    assert result.objective == pytest.approx(1.287211, abs=2e-5)
+    assert result.evaluations < 600  # its flat, concave optimum must not be taken for a kink
 
 
 def test_nested_subsystems_of_equal_parts_get_equal_shares():

@@ -143,7 +143,11 @@ class Pessimist(LinearIndex):
         return frozen | {"intercept": frozen["intercept"] - 0.5}
 
 
-class Circular(Optimist):
+class Circular(LinearIndex):
+    def freeze(self, points):
+        frozen = super().freeze(points)
+        return frozen | {"intercept": frozen["intercept"] + 1}
+
     def fallback(self):
         return self
 

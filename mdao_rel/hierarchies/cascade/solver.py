@@ -10,7 +10,7 @@ from mdao_rel.arrays import Array
 from mdao_rel.drivers.names import is_gradient_free
 from mdao_rel.drivers.slsqp import SlsqpDriver
 from mdao_rel.errors import ConvergenceError
-from mdao_rel.groups import thresholds, tracking
+from mdao_rel.groups import planning, thresholds, tracking
 from mdao_rel.groups.cycle import CycleState
 from mdao_rel.groups.driving import DrivenProblem
 from mdao_rel.groups.loop import Loop
@@ -164,7 +164,8 @@ class ElementSolver(Loop):
     def solve(self, least_force: float, accuracy: float) -> None:
         """Minimise the merit to within `accuracy`, or to the limit of the model's noise."""
         self._least_force, self._accuracy = least_force, accuracy
-        self.state = self.update(self.drive(self.prepare(self.state)))
+        self.state = self.drive(self.prepare(self.state))
+        self.state = self.state if self.state.message else self.update(self.state)
         if self.state.message:
             raise ConvergenceError(self.state.message)
 
@@ -176,7 +177,7 @@ class ElementSolver(Loop):
             driver.forget_curvature()  # it was learnt in another basis
         noise = max(0.03 * state.noise(), _SEARCH_NOISE * self._searches)
         precision = max(float(np.clip(self._accuracy / force, *_PRECISIONS)), noise)
-        points = tracking.planned(state.points, at_means=is_first)
+        points = planning.planned(state.points, at_means=is_first)
         return replace(state, points=points, precision=precision)
 
     def drive(self, state: CycleState) -> CycleState:
@@ -186,6 +187,9 @@ class ElementSolver(Loop):
             step = np.linalg.lstsq(self.driven.problem.model.step.options["basis"], move)[0]
             self._last_step = self._radius * np.abs(step).max()
         return state
+
+    def _should_be_at_rest(self, state: CycleState) -> bool:
+        return False  # its points move for as long as its targets do
 
     def _zoom(self, is_first: bool) -> None:
         """Magnify the coming step for a driver whose tolerance cannot be set."""

@@ -8,9 +8,10 @@ import openmdao.api as om
 from scipy import linalg
 
 from mdao_rel.arrays import Array, Indices
-from mdao_rel.groups.design_space import DesignSpace, Quantity, Slacks, resolve_quantity
+from mdao_rel.groups.design_space import DesignSpace, Slacks
+from mdao_rel.groups.quantity import Quantity, resolve_quantity
 from mdao_rel.hierarchies.cascade.components import MeritComp, StepComp
-from mdao_rel.methods.form.cutting_planes import least_distance
+from mdao_rel.methods.bundle import least_distance
 from mdao_rel.models.bound import BoundModel
 from mdao_rel.models.declarations import Declaration, Declarations
 from mdao_rel.models.design import Design
@@ -153,13 +154,13 @@ class ElementSpace(DesignSpace):
     def give(self, design: Design, slacks: Slacks, held: Indices, weights: Array) -> Array:
         """The `influence` on all quantities, with active constraints and springs on `held`."""
         jacobian = self.linearized(design)[1] * self.scales
-        normals, room = self._linearized(design, slacks)
+        normals, room = self.linear_constraints(design, slacks)
         springs = np.sqrt(weights)[:, None] * jacobian[held], _WALL * normals[room < 1e-3]
         return np.linalg.norm(jacobian @ self._round_basis(np.vstack(springs)), axis=1)
 
     def expected_step(self, design: Design, slacks: Slacks) -> float:
         """The length of the step to the optimum of the linearised problem; one if it has none."""
-        normals, room = self._linearized(design, slacks)
+        normals, room = self.linear_constraints(design, slacks)
         normals = normals @ self._basis
         downhill = -self._objective(design)[1] @ self._basis / self._objective_scale
         solved = least_distance(normals, -room - normals @ downhill - 1e-12)

@@ -3,31 +3,13 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.optimize import nnls
 
-from mdao_rel.arrays import Array, unit
+from mdao_rel.arrays import unit
+from mdao_rel.methods.bundle import least_distance
 from mdao_rel.methods.form.probes import has_ties, nudged
 from mdao_rel.methods.form.searches import MAX_INDEX, DesignPoint, Margin, Search, snapped
 
 _LOCAL = 0.02
-
-
-def least_distance(normals: Array, offsets: Array) -> tuple[Array, Array] | None:
-    """The shortest u with `normals @ u >= offsets` and its multipliers, or None if there is none.
-
-    The multipliers combine the normals to u. They come from the dual, a non-negative
-    least-squares problem.
-    """
-    if len(normals) == 0:
-        return np.zeros(normals.shape[1]), np.zeros(0)
-    matrix = np.vstack([normals.T, offsets])
-    goal = np.zeros(len(matrix))
-    goal[-1] = 1
-    weights, _ = nnls(matrix, goal, maxiter=20 * len(offsets) + 50)
-    slack = 1 - offsets @ weights
-    if slack < 1e-9:
-        return None
-    return normals.T @ weights / slack, weights / slack
 
 
 def descend_kink(

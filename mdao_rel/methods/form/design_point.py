@@ -58,7 +58,8 @@ def find_design_point(
             point = other
         else:
             if search.refutes(point):
-                point = replace(point, status=Status.STALLED)
+                nearer = point.u if search.nearest_failure is None else search.nearest_failure
+                point = replace(point, u=nearer, status=Status.STALLED)
             break
     point = replace(point, value=sign * point.value, gradient=sign * point.gradient)
     return replace(point, bend=search.shape.bend, bulge=search.shape.bulge)
@@ -88,7 +89,7 @@ class _Descent:
     ) -> None:
         self._margin, self._at_origin = margin, at_origin
         self._tolerance, self._known = tolerance, known
-        self._nearest_failure: Array | None = None
+        self.nearest_failure: Array | None = None
         self.met_known = False
         self.shape = Shape()
 
@@ -98,9 +99,9 @@ class _Descent:
         return value
 
     def _note(self, u: Array, value: float) -> None:
-        nearest = self._nearest_failure
+        nearest = self.nearest_failure
         if value <= 0 and (nearest is None or u @ u < nearest @ nearest):
-            self._nearest_failure = u
+            self.nearest_failure = u
 
     def _linearize(self, u: Array) -> Search[DesignPoint]:
         """The linearisation at u, or on the way to the origin if the model fails there."""
@@ -215,11 +216,11 @@ class _Descent:
         distances = np.linalg.norm(scouts, axis=1).round(6)
         order = np.lexsort((values, distances * (values <= 0), values > 0))
         starts = [scouts[k] for k in order if promising[k] or values[k] <= 0][:3]
-        if self._nearest_failure is None and origin.slope == 0:
+        if self.nearest_failure is None and origin.slope == 0:
             for scout in scouts[: len(directions)][np.isinf(values[: len(directions)])]:
                 yield from self._approach_failed_run(scout)
-        if self._nearest_failure is not None:
-            starts.insert(0, self._nearest_failure)
+        if self.nearest_failure is not None:
+            starts.insert(0, self.nearest_failure)
         if origin.slope == 0 and np.any(np.isfinite(values) & (values != self._at_origin)):
             starts.append(nudged(origin.u, 0.1))
         for start in {start.tobytes(): start for start in starts}.values():
@@ -228,7 +229,7 @@ class _Descent:
             point = yield from self.descend(start)
             if point.status is Status.FOUND or self.met_known:
                 return point
-        if self._nearest_failure is not None:
+        if self.nearest_failure is not None:
             return stalled
         is_near = abs(stalled.beta) < _SCOUT_RADII[-1]
         if np.isinf(values).all() or (np.isinf(values).any() and is_near):
@@ -246,7 +247,7 @@ class _Descent:
 
     def refutes(self, point: DesignPoint) -> bool:
         """Whether a run has shown that failure lies nearer than this point."""
-        nearest = self._nearest_failure
+        nearest = self.nearest_failure
         allowance = 0.01 + self._tolerance**2 + 3 * self._margin.beta_noise(point.slope)
         return point.beta < -allowance or (
             nearest is not None and float(np.linalg.norm(nearest)) < point.beta - allowance
@@ -258,8 +259,8 @@ class _Descent:
         if point.beta < 0 and radius > 0.05:  # the far side of a failure region
             inside = snapped(point.u - min(0.05, radius / 4) * unit(point.u))
             yield from self._value(inside)
-        if self.refutes(point) and self._nearest_failure is not None:
-            return (yield from self._crossing(self._nearest_failure))
+        if self.refutes(point) and self.nearest_failure is not None:
+            return (yield from self._crossing(self.nearest_failure))
         self.shape = Shape()
         if check_saddle:
             off_plane = self._at_origin - point.value + float(point.gradient @ point.u)

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mdao_rel.arrays import Array, unit
-from mdao_rel.methods.form.confirmation import distinct, require_found
+from mdao_rel.methods.form.challenges import distinct
+from mdao_rel.methods.form.confirmation import require_found
 from mdao_rel.methods.form.curvature import share_left
 from mdao_rel.methods.form.design_point import SAME_POINT, crossing, find_design_point
 from mdao_rel.methods.form.first_order import screening_index

@@ -4,14 +4,24 @@ It starts from the advanced mean value step of Wu, Millwater and Cruse (1990).
 """
 
 from dataclasses import replace
+from itertools import permutations
 
 import numpy as np
 
 from mdao_rel.arrays import Array, unit
+from mdao_rel.methods.bundle import proximal_step
 from mdao_rel.methods.form.curvature import shape_at, turned
-from mdao_rel.methods.form.design_point import find_design_point
+from mdao_rel.methods.form.design_point import crossing
 from mdao_rel.methods.form.probes import away_from
-from mdao_rel.methods.form.searches import DesignPoint, Margin, Search, Status, snapped
+from mdao_rel.methods.form.searches import MAX_INDEX, DesignPoint, Margin, Search, Status, snapped
+
+# A curvature, times the radius, beyond which a change of the gradient is taken for a kink.
+_SHARP = 6.0
+# On a kink, the value is found to the square of this distance at best.
+_KINK_TOLERANCE = 3e-3
+# A face is trusted less by this share of the sphere's own curvature, the farther off it was seen.
+_LOCALITY = 0.05
+_OFF_KINK = 3e-5
 
 
 def find_performance_point(
@@ -21,11 +31,12 @@ def find_performance_point(
     tolerance: float = 1e-3,
     *,
     check_saddle: bool = True,
+    longest: float = np.inf,
 ) -> Search[DesignPoint]:
     """Where the margin is least at distance `beta`, or greatest if `beta` is negative.
 
     The search starts at `beta * alpha`, by default along the gradient at the origin. The
-    value found is the margin's quantile, to first order.
+    value found is the margin's quantile, to first order. No smooth step exceeds `longest`.
     """
     origin = np.zeros(margin.limit_state.size)
     if abs(beta) < 1e-9:
@@ -41,7 +52,9 @@ def find_performance_point(
         scouts = snapped(abs(beta) * away_from(start, 4))
         values = np.nan_to_num((yield from lowered.values(scouts)), nan=np.inf)
         start = scouts[np.argmin(values)]
-    point = yield from _descend(lowered, start, tolerance)
+    point = yield from _descend(lowered, start, tolerance, longest)
+    if point.slope == 0 and point.value < 0 < beta:
+        return (yield from _short_of_a_plateau(margin, point))
     for _ in range(4 * check_saddle):
         sideways = (yield from shape_at(lowered, point)).way_off
         if sideways is None:
@@ -50,10 +63,26 @@ def find_performance_point(
         if not other.value < point.value:
             break
         point = other
-    point = point.seen_from(lowered)
-    if point.status is Status.STALLED:
-        return (yield from _by_levels(margin, beta, point, tolerance))
-    return point
+    return point.seen_from(lowered)
+
+
+def find_by_radii(margin: Margin, start: Array, tolerance: float) -> Search[DesignPoint]:
+    """A design point by Newton's method on the radius at which the least margin is zero.
+
+    The margin must be positive at the origin. This crosses kinks and plateaus in fewer runs than
+    FORM's own search, and never leaves its start for a better place.
+    """
+    radius = float(np.linalg.norm(start))
+    for _ in range(8):
+        point = yield from find_performance_point(
+            margin, radius, start, tolerance, check_saddle=False
+        )
+        if len(point.support) == 1 or not 0 < point.beta < MAX_INDEX:
+            break
+        if abs(point.beta - radius) < max(tolerance, 3 * margin.beta_noise(point.slope)):
+            return point
+        radius, start = float(np.clip(point.beta, radius / 2, radius + 2)), point.u
+    return replace(point, status=Status.STALLED)
 
 
 def _short_of_failed_runs(margin: Margin, wanted: Array) -> Search[DesignPoint]:
@@ -71,38 +100,51 @@ def _short_of_failed_runs(margin: Margin, wanted: Array) -> Search[DesignPoint]:
     raise margin.limit_state.failure(f" on the way to the target index of {margin.name!r}")
 
 
+def _short_of_a_plateau(margin: Margin, flat: DesignPoint) -> Search[DesignPoint]:
+    """The margin where it fails and is clipped, extrapolated from its limit to keep a slope."""
+    if (yield from margin.value(0 * flat.u)) <= 0:
+        return flat
+    edge = yield from margin.linearized((yield from crossing(margin, flat.u, 0.05)))
+    if not edge.gradient @ flat.u < 0:
+        return flat
+    expected = float(edge.value + edge.gradient @ (flat.u - edge.u))
+    return DesignPoint(flat.u, expected, edge.gradient, support=((1.0, edge.u),))
+
+
 def _misalignment(point: DesignPoint) -> Array:
     """The part of the gradient along the sphere, as the distance that it asks u to move."""
     outward = unit(point.u)
     return np.linalg.norm(point.u) * (point.alpha - (point.alpha @ outward) * outward)
 
 
-def _descend(margin: Margin, start: Array, tolerance: float) -> Search[DesignPoint]:
+def _descend(
+    margin: Margin, start: Array, tolerance: float, longest: float = np.inf
+) -> Search[DesignPoint]:
     """BFGS on the sphere. Its first step is the classical one, and every step must descend."""
     value = yield from margin.value(start)
     point = DesignPoint(start, value, (yield from margin.gradient(start)))
     if np.isnan(value) or np.isnan(point.slope):
         raise margin.limit_state.failure(f" at the target index of {margin.name!r}")
     pairs: list[tuple[Array, Array]] = []
-    for _ in range(60):
+    seen = [point]
+    for _ in range(40):
         pull, outward = _misalignment(point), unit(point.u)
         if np.linalg.norm(pull) <= margin.tolerances(tolerance, point.u, point.slope)[1]:
             return point
         step = _two_loop(pairs, pull) if pairs else pull / max(float(point.alpha @ outward), 0.3)
-        following = yield from _line_search(margin, point, step - (step @ outward) * outward)
-        if following is None and not pairs:
-            break
+        step = step - (step @ outward) * outward
+        step *= min(1.0, longest / (float(np.linalg.norm(step)) + 1e-300))
+        following = yield from _line_search(margin, point, step)
         if following is None:
-            pairs = []
-            continue
+            break
+        seen.append(following)
         move, change = following.u - point.u, pull - _misalignment(following)
-        if np.linalg.norm(move) < 1e-3 * np.linalg.norm(change):
-            break  # a kink
+        if _SHARP * np.linalg.norm(move) < np.linalg.norm(change):
+            break
         if move @ change < 0.05 * move @ move:  # a nearly flat sphere asks for long steps
             change = 0.25 * move
         pairs, point = [*pairs[-9:], (move, change)], following
-    near = np.linalg.norm(_misalignment(point)) < 0.02
-    return point if near else replace(point, status=Status.STALLED)
+    return (yield from _descend_faces(margin, seen[-4:], max(tolerance, _KINK_TOLERANCE)))
 
 
 def _two_loop(pairs: list[tuple[Array, Array]], pull: Array) -> Array:
@@ -121,7 +163,7 @@ def _line_search(margin: Margin, point: DesignPoint, step: Array) -> Search[Desi
     descent = float(point.gradient @ step)
     slack = 2 * point.slope * (margin.beta_noise(point.slope) + 1e-10) + 1e-14 * abs(point.value)
     length = min(1.0, 3 * radius / (float(np.linalg.norm(step)) + 1e-300))
-    for _ in range(8 if descent < 0 else 0):
+    for _ in range(3 if descent < 0 else 0):
         trial = snapped(radius * unit(point.u + length * step))
         value = yield from margin.value(trial)
         if value <= point.value + 1e-4 * length * descent + slack:
@@ -133,18 +175,74 @@ def _line_search(margin: Margin, point: DesignPoint, step: Array) -> Search[Desi
     return None
 
 
-def _by_levels(
-    margin: Margin, beta: float, stalled: DesignPoint, tolerance: float
+def _descend_faces(
+    margin: Margin, faces: list[DesignPoint], tolerance: float
 ) -> Search[DesignPoint]:
-    """Newton's method on the level whose FORM index is beta, since FORM can stop on a kink."""
-    point, level = stalled, stalled.value
-    for _ in range(10):
-        shifted = replace(margin, level=level)
-        found = yield from find_design_point(shifted, point.u, tolerance, check_saddle=False)
-        if found.status is not Status.FOUND:
+    """A bundle method on the sphere, for a margin with kinks, noise or a very sharp valley."""
+    best = min(faces, key=lambda face: face.value)
+    radius, firmness, is_clear = float(np.linalg.norm(best.u)), 1.0, False
+    for _ in range(30 + 2 * min(len(best.u), 15)):
+        outward, slope = unit(best.u), float(np.max([face.slope for face in faces]))
+        gradients = np.array([face.gradient for face in faces])
+        errors = _errors(best, faces, slope)
+        across = gradients - np.outer(gradients @ outward, outward)
+        stiffness = max(float(-best.gradient @ outward), 0.3 * slope) / radius
+        step, weights = proximal_step(-errors, across, stiffness)
+        along = margin.tolerances(tolerance, best.u, slope)[1]
+        enough = slope * (min(along, 0.1) ** 2 / radius + 2 * margin.beta_noise(slope))
+        enough += 1.5 * _OFF_KINK * np.linalg.norm(across, axis=1).max()
+        if -np.max(across @ step - errors) <= enough:
+            if is_clear or not (places := _clear_of_the_kink(faces, weights)):
+                return _on_faces(best, faces, weights)
+            for k, u in places.items():
+                if not np.isnan((face := (yield from margin.linearized(u))).slope):
+                    best, faces[k] = face if faces[k] is best else best, face
+            is_clear = True
+            continue
+        if firmness > 1:
+            step, weights = proximal_step(-errors, across, firmness * stiffness)
+        promised = -np.max(across @ step - errors)
+        # The step aims at the kink itself, where differences would mix the slopes of its faces.
+        aside = _OFF_KINK * unit(across[np.argmax(weights)] - weights @ across)
+        trial = yield from margin.linearized(snapped(radius * unit(best.u + step + aside)))
+        if np.isnan(trial.value + trial.slope):
+            firmness *= 4
+            continue
+        if trial.value < best.value - 0.05 * promised:
+            best, firmness = trial, max(firmness / 2, 1.0)
+        elif _errors(best, [trial], slope)[0] > trial.gradient @ step + 0.5 * promised:
+            firmness *= 3  # its face is too far off to hold the next step back
+        if firmness > 1e6:
             break
-        level += (found.beta - beta) * found.slope
-        point = replace(found, u=snapped(beta * found.alpha), value=level)
-        if abs(found.beta - beta) < max(tolerance, 1e-4):
-            return point
-    return stalled
+        faces = [f for f, weight in zip(faces, weights, strict=True) if weight > 0 or f is best]
+        faces.append(trial)
+    return replace(best, status=Status.STALLED)
+
+
+def _clear_of_the_kink(faces: list[DesignPoint], weights: Array) -> dict[int, Array]:
+    """Places a little way onto those faces that were seen from the kink itself."""
+    meeting, places = np.flatnonzero(weights > 1e-6).tolist(), {}
+    for k, j in permutations(meeting, 2):
+        own, other = faces[k], faces[j]
+        fold, size = own.gradient - other.gradient, np.linalg.norm(own.gradient - other.gradient)
+        height = own.value - other.value - other.gradient @ (own.u - other.u)
+        if size > 0.02 * own.slope and abs(height) < 0.3 * _OFF_KINK * size:
+            places[k] = snapped(own.u + _OFF_KINK * fold / size)
+    return places
+
+
+def _errors(best: DesignPoint, faces: list[DesignPoint], slope: float) -> Array:
+    """How far below the best point each face is taken to pass."""
+    gaps = best.u - np.array([face.u for face in faces])
+    planes = [face.value + face.gradient @ gap for face, gap in zip(faces, gaps, strict=True)]
+    far_off = _LOCALITY * slope / np.linalg.norm(best.u) * (gaps**2).sum(axis=1)
+    return np.maximum(np.abs(best.value - np.array(planes)), far_off)
+
+
+def _on_faces(best: DesignPoint, faces: list[DesignPoint], weights: Array) -> DesignPoint:
+    """The point with the weighted gradient of the faces that meet in it."""
+    meeting = [(float(w), face) for w, face in zip(weights, faces, strict=True) if w > 1e-6]
+    gradient = np.sum([weight * face.gradient for weight, face in meeting], axis=0)
+    is_kink = any(np.linalg.norm(face.alpha + unit(gradient)) > 0.02 for _, face in meeting)
+    support = tuple((weight, face.u) for weight, face in meeting)
+    return replace(best, gradient=gradient, support=support * is_kink)

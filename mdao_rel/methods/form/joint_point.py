@@ -9,8 +9,8 @@ from mdao_rel.arrays import Array, Indices
 from mdao_rel.errors import InputError
 from mdao_rel.events.algebra import Event, cut_sets
 from mdao_rel.events.diagram import Diagram
+from mdao_rel.methods.bundle import least_distance
 from mdao_rel.methods.form.confirmation import at_origin
-from mdao_rel.methods.form.cutting_planes import least_distance
 from mdao_rel.methods.form.linearized import LinearizedEvent
 from mdao_rel.methods.form.searches import (
     MAX_INDEX,
@@ -74,7 +74,7 @@ def at_joint_points(limit_state: LimitStateFunction, linear: LinearizedEvent) ->
         # Planes of one mode bound the failure around the origin, and meet nowhere.
         if len(members) == len(set(linear.modes[list(members)])) > 1
         and distances[members] <= limit
-        and all(linear.planes[k].beta < np.inf for k in members)
+        and all(linear.planes[k].beta < np.inf and not linear.planes[k].branches for k in members)
     ]
     searched = likely[:_MOST_SEARCHED]
     searches = [
@@ -138,10 +138,10 @@ def _descend(
     limit_state: LimitStateFunction, modes: Indices, u: Array
 ) -> Search[list[DesignPoint] | None]:
     """Sequential quadratic programming with an exact penalty, over all modes at once."""
-    values = (yield Want.VALUES_THEN_GRADIENTS, u[None])[0, modes]
+    values = (yield Want.VALUES_THEN_GRADIENTS, u[None], modes)[0, modes]
     length = 1.0
     for _ in range(60):
-        gradients = (yield Want.GRADIENTS, u[None])[0, modes]
+        gradients = (yield Want.GRADIENTS, u[None], modes)[0, modes]
         if np.isnan(values).any() or np.isnan(gradients).any():
             return None
         planes = [DesignPoint(u, float(v), g) for v, g in zip(values, gradients, strict=True)]
@@ -165,7 +165,7 @@ def _descend(
         length = min(2 * length, 1.0, 3 / distance)
         for _ in range(10):
             trial = snapped(u + length * step)
-            values = (yield Want.VALUES_THEN_GRADIENTS, trial[None])[0, modes]
+            values = (yield Want.VALUES_THEN_GRADIENTS, trial[None], modes)[0, modes]
             if 0.5 * trial @ trial + penalty * np.maximum(values / slopes, 0).sum() < merit:
                 break
             length /= 2

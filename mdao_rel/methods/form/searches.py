@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mdao_rel.arrays import Array, unit
+from mdao_rel.arrays import Array, Indices, unit
 from mdao_rel.methods.limit_state import LimitStateFunction
 
 MAX_INDEX = 37.0  # the largest index whose probability a float can hold
@@ -26,7 +26,9 @@ class Want(Enum):
 
 
 T = TypeVar("T")
-Search = Generator[tuple[Want, Array], Array, T]
+# A search asks for something at some points, of one mode or several.
+Request = tuple[Want, Array, int | Indices]
+Search = Generator[Request, Array, T]
 
 
 def run_together(limit_state: LimitStateFunction, searches: Sequence[Search[T]]) -> list[T]:
@@ -36,7 +38,7 @@ def run_together(limit_state: LimitStateFunction, searches: Sequence[Search[T]])
     have fallen out of step catch up, and their runs go out in one batch again.
     """
     results: dict[int, T] = {}
-    asks: dict[int, tuple[Want, Array]] = {}
+    asks: dict[int, Request] = {}
     answers: dict[int, Any] = dict.fromkeys(range(len(searches)))
     for want in cycle(Want):
         for k, answer in answers.items():
@@ -46,21 +48,24 @@ def run_together(limit_state: LimitStateFunction, searches: Sequence[Search[T]])
                 results[k] = stop.value
         if not asks:
             break
-        batch = {k: asks.pop(k)[1] for k in sorted(asks) if asks[k][0] is want}
+        batch = {k: asks.pop(k) for k in sorted(asks) if asks[k][0] is want}
         answers = _answer(limit_state, want, batch) if batch else {}
     return [results[k] for k in range(len(searches))]
 
 
 def _answer(
-    limit_state: LimitStateFunction, want: Want, batch: dict[int, Array]
+    limit_state: LimitStateFunction, want: Want, batch: dict[int, Request]
 ) -> dict[int, Array]:
     rows: dict[bytes, int] = {}
-    places = {k: [rows.setdefault(u.tobytes(), len(rows)) for u in us] for k, us in batch.items()}
+    places = {k: [rows.setdefault(u.tobytes(), len(rows)) for u in r[1]] for k, r in batch.items()}
+    asked = ((row, m) for k, at in places.items() for row in at for m in np.ravel(batch[k][2]))
     points = np.array([np.frombuffer(row) for row in rows])
     if want is Want.GRADIENTS:
-        found = limit_state.gradients(points)
+        found = limit_state._gradients_of(points, asked)
+    elif want is Want.VALUES_THEN_GRADIENTS:
+        found = limit_state._values_of(points, asked)
     else:
-        found = limit_state.values(points, gradients_follow=want is Want.VALUES_THEN_GRADIENTS)
+        found = limit_state.values(points)
     return {k: found[at[0]][None] if len(at) == 1 else found[at] for k, at in places.items()}
 
 
@@ -83,15 +88,15 @@ class Margin:
         return self.limit_state.names[self.mode]
 
     def value(self, u: Array) -> Search[float]:
-        found = yield Want.VALUES_THEN_GRADIENTS, u[None]
+        found = yield Want.VALUES_THEN_GRADIENTS, u[None], self.mode
         return self.sign * (float(found[0, self.mode]) - self.level)
 
     def values(self, points: Array) -> Search[Array]:
-        found = yield Want.VALUES, points
+        found = yield Want.VALUES, points, self.mode
         return self.sign * (found[:, self.mode] - self.level)
 
     def gradient(self, u: Array) -> Search[Array]:
-        found = yield Want.GRADIENTS, u[None]
+        found = yield Want.GRADIENTS, u[None], self.mode
         return self.sign * found[0, self.mode]
 
     def linearized(self, u: Array) -> "Search[DesignPoint]":
@@ -121,6 +126,21 @@ class Status(Enum):
 
 
 @dataclass(frozen=True)
+class Trigger:
+    """A margin jumps down as one input goes from `inner` to `outer` deviations, to one `side`."""
+
+    name: str
+    input: int
+    side: float
+    inner: float
+    outer: float
+
+
+# A part of the model that is entered where all of its triggers have been passed.
+Branch = tuple[Trigger, ...]
+
+
+@dataclass(frozen=True)
 class DesignPoint:
     """A margin's linearisation at `u`, which is its design point if the status is FOUND.
 
@@ -128,6 +148,8 @@ class DesignPoint:
     the margin jumps, `on_jump` is set and the gradient only gives the direction. `bend` is the
     logarithm of the factor by which curvature, as far as it was seen, changes the probability.
     `bulge` is the curvature times the radius along one direction across u: -1 on a sphere.
+    With `branches`, the plane is one that holds their probability too. `doubted` names inputs
+    that lead to failure in a way that is not counted.
     """
 
     u: Array
@@ -138,6 +160,8 @@ class DesignPoint:
     on_jump: bool = False
     bend: float = 0.0
     bulge: float = 0.0
+    branches: tuple[Branch, ...] = ()
+    doubted: tuple[str, ...] = ()
 
     @cached_property
     def slope(self) -> float:
@@ -156,6 +180,10 @@ class DesignPoint:
         if self.status is Status.UNREACHABLE or self.slope == 0:
             return np.inf if self.value > 0 else -np.inf
         return float(self.alpha @ self.u) + self.value / self.slope
+
+    @property
+    def is_on_kink(self) -> bool:
+        return len(self.support) > 1 and not self.branches
 
     @property
     def evaluation_points(self) -> tuple[tuple[float, Array], ...]:

@@ -95,12 +95,15 @@ def _mode_points(
 
 def _linear_centres(runs: Runs, by_mode: Sequence[Sequence[DesignPoint]]) -> list[Array]:
     """The nearest points of the cut sets of the linearised modes."""
-    centres = []
+    centres: list[Array | None] = []
     for members in cut_sets_of(runs.event) or ():
         first, *others = (by_mode[k] for k in members)
+        if not others:  # the plane that holds a mode's branches lies nowhere near their points
+            centres += [u for _, u in first[0].support if first[0].branches]
         for point in first:
             planes = [point, *(found[0] for found in others)]
-            if all(plane.status is not Status.STALLED for plane in planes):
+            is_equivalent = point.branches and not others
+            if not is_equivalent and all(plane.status is not Status.STALLED for plane in planes):
                 centres.append(linear_joint_point(planes))
     return [centre for centre in centres if centre is not None]
 

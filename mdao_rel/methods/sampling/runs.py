@@ -24,8 +24,8 @@ _TIMED_SECONDS = 20  # a shorter start says little about the pace
 _HARMLESS_SHARE = 1e-3
 
 
-def default_max_runs(is_vectorized: bool) -> int:
-    return 10_000_000 if is_vectorized else 100_000
+def default_max_runs(is_vectorized: bool, runs_per_sample: int = 1) -> int:
+    return (10_000_000 if is_vectorized else 100_000) * runs_per_sample
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +37,8 @@ class Goal:
     max_runs: int
     on_failure: str
     stop_below: float | None = None
+    # A first guess, for a model that solves states in each sample.
+    runs_per_sample: float = 1.0
 
     def __post_init__(self) -> None:
         if not 0 < as_number(self.cov, "cov") < 1:
@@ -80,7 +82,7 @@ class Runs:
         self.margin = EventMargin(self.for_searches, event)
         self.rng = np.random.default_rng(goal.seed)
         self.largest_batch = max(_BATCH_NUMBERS // (limit_state.size + len(limit_state.names)), 100)
-        self.failed = 0
+        self.failed, self._cost = 0, goal.runs_per_sample
         # A first run that only showed the shapes of the outputs is part of this budget.
         self._before = count() if count() > 1 else 0
         self._began = time.monotonic()
@@ -93,10 +95,14 @@ class Runs:
 
     @property
     def left(self) -> int:
-        return max(int(self.goal.max_runs) - self.spent, 0)
+        """The samples that the remaining runs would pay for."""
+        reserve = 4 * (self.goal.runs_per_sample - 1)  # for samples that take more than most
+        return max(int((self.goal.max_runs - reserve - self.spent) / self._cost), 0)
 
     def run(self, u: Array) -> Batch:
-        by_mode = self._limit_state.sample(u)[:, self.margin.modes]
+        before, by_mode = self.spent, self._limit_state.sample(u)[:, self.margin.modes]
+        if self.goal.runs_per_sample > 1 and len(u) >= 10:
+            self._cost = max(1.1 * (self.spent - before) / len(u), 1.0)
         batch = self.batch(u, by_mode)
         self.failed += int(np.isneginf(batch.margin).sum())
         self.show()
@@ -132,7 +138,7 @@ class Runs:
         return int(min(wanted, self.largest_batch, self.left / cost))
 
     def _expect(self, more: float) -> None:
-        more = min(more, self.left)
+        more = min(more, self.left) * self._cost
         self._expected = self.spent + more
         elapsed = time.monotonic() - self._began
         seconds = elapsed * more / max(self.spent, 1)
@@ -156,7 +162,7 @@ class _Rationed(LimitStateWrapper):
 
     def _allow(self, runs: int) -> None:
         self._runs.show()
-        if self._runs.spent + runs > self._runs.goal.max_runs / 2:
+        if self._runs.spent + runs * self._runs.goal.runs_per_sample > self._runs.goal.max_runs / 2:
             raise SearchBudgetError
 
     def values(self, u: Array, *, gradients_follow: bool = False) -> Array:

@@ -12,9 +12,10 @@ import openmdao.api as om
 from openmdao.utils.shell_proc import ShellProc
 
 from mdao_rel import openmdao_internals as internals
+from mdao_rel.arrays import Indices
 from mdao_rel.errors import DerivativesRefused, InputError
 from mdao_rel.models.model import Derivatives, Values
-from mdao_rel.models.openmdao.names import Names
+from mdao_rel.models.openmdao.names import Names, View
 from mdao_rel.models.openmdao.snapshot import (
     Setting,
     Snapshot,
@@ -26,6 +27,7 @@ from mdao_rel.models.openmdao.snapshot import (
     systems_of,
 )
 from mdao_rel.models.openmdao.solvers import SolverWatch
+from mdao_rel.models.openmdao.totals import Totals
 from mdao_rel.models.openmdao.wiring import Feedback, Wiring, nested_problems
 
 _MOST_PASSES = 500
@@ -67,6 +69,7 @@ class LiveProblem:
     def _read_solvers(self) -> None:
         self._wiring, self.solvers = Wiring(self.problem, self._names), SolverWatch(self.problem)
         self._feedback: dict[Hashable, list[Feedback]] = {}
+        self._totals: dict[Hashable, Totals] = {}
         self._known_solvers = self._present_solvers()
 
     def attach_solvers(self) -> None:
@@ -106,6 +109,8 @@ class LiveProblem:
             changed = now.settings_since(self.latest)
             if any(key.kind == "solver" or key.slots for key in changed):
                 self.attach_solvers()
+            if changed:  # an option may decide which partials are zero
+                self._totals = {}
             self.revision += bool(changed or now.values_since(self.latest))
             self.latest = now
 
@@ -147,7 +152,10 @@ class LiveProblem:
         with self._solved_at(inputs, outputs) as values:
             return values
 
-    def linearize(self, inputs: Values, outputs: Sequence[str]) -> tuple[Values, Derivatives]:
+    def linearize(
+        self, inputs: Values, outputs: Sequence[str], entries: Sequence[Indices] | None = None
+    ) -> tuple[Values, Derivatives]:
+        """Values and derivatives. Those of other than each output's `entries` may be NaN."""
         with self._solved_at(inputs, outputs) as values:
             if not all(np.all(np.isfinite(value)) for value in values.values()):
                 return values, {}
@@ -159,11 +167,14 @@ class LiveProblem:
                 raise DerivativesRefused(
                     f"{feedback}, and no linear solver covers the two, such as a DirectSolver"
                 )
+            views = {name: names.view(name) for name in outputs}
             try:
-                totals = internals.totals(self.problem, of, wrt)
+                if key not in self._totals:
+                    self._totals[key] = Totals(self.problem, of, wrt)
+                wanted = None if entries is None else _in_sources([*views.values()], entries)
+                totals = self._totals[key].compute(wanted)
             except RuntimeError as refusal:
                 raise DerivativesRefused(str(refusal).rstrip(".")) from refusal
-            views = {name: names.view(name) for name in outputs}
             return values, {
                 name: {own: view.derivatives(block) for own, block in totals[view.source].items()}
                 for name, view in views.items()
@@ -175,6 +186,7 @@ class LiveProblem:
             names, feedback = self.names, self.unsettled(outputs)
             with self._put_back(), self.solvers.listening():
                 vector = self.problem.model.get_nonlinear_vectors()[1]
+                offered = {n: vector[n].copy() for n in inputs if names.is_computed(n)}
                 for name, value in inputs.items():
                     if names.outputs[name]["discrete"]:
                         self.problem.set_val(name, value if np.ndim(value) else int(value))
@@ -184,9 +196,11 @@ class LiveProblem:
                     self._settle(feedback)
                     if self.starts_elsewhere:
                         for output in filter(names.is_computed, names.outputs):
-                            vector[output] *= _OTHER_GUESS
+                            vector[output] *= 1.0 if output in inputs else _OTHER_GUESS
                         self._settle(feedback)
                     self.solvers.require_convergence()
+                    for name, before in offered.items():
+                        _require_kept(names.promoted(name), before, inputs[name], vector[name])
                     views = {name: names.view(name) for name in outputs}
                     yield {name: view.values(vector[view.source]) for name, view in views.items()}
                 except KeyboardInterrupt as interrupt:
@@ -232,6 +246,24 @@ class LiveProblem:
             f"{feedback[int(np.argmax(changes))]}, and passes through the model do not settle "
             "it; give that loop a nonlinear solver"
         )
+
+
+def _require_kept(name: str, before: Any, given: Any, after: Any) -> None:
+    """A component may offer an output to be set, and yet compute some of its entries."""
+    for entry in np.flatnonzero((given != before) & ~np.isclose(given, after, 1e-9, 1e-12))[:1]:
+        raise InputError(
+            f"The model computes entry {entry} of {name!r} itself, so that cannot be set. Pick "
+            "the others with indices."
+        )
+
+
+def _in_sources(views: Sequence[View], entries: Sequence[Indices]) -> dict[str, Indices]:
+    """Flat entries of some views, as those of their sources."""
+    places: dict[str, Indices] = {}
+    for view, own in zip(views, entries, strict=True):
+        theirs = own if view.entries is None else view.entries.ravel()[own]
+        places[view.source] = np.union1d(places.get(view.source, theirs), theirs)
+    return places
 
 
 def _change(old: Any, new: Any) -> float:

@@ -15,9 +15,10 @@ from mdao_rel import openmdao_internals as internals
 from mdao_rel.arrays import Indices
 from mdao_rel.errors import InputError, warn
 from mdao_rel.models.declarations import Declarations
-from mdao_rel.models.model import Derivatives, Model, Values
+from mdao_rel.models.model import Derivatives, Model, Values, count_runs
 from mdao_rel.models.openmdao import snapshot
 from mdao_rel.models.openmdao.live_problem import LiveProblem
+from mdao_rel.models.openmdao.totals import FEW_SOLVES
 from mdao_rel.variables import Variable
 
 _BUILDING = threading.Lock()  # setup goes through registries that all problems share
@@ -192,11 +193,25 @@ class OpenMDAOModel(Model):
         finally:
             live.starts_elsewhere = False
 
+    def _counted_live(self, gradients: int) -> LiveProblem:
+        if (live := self._live()).starts_elsewhere:  # it then solves the model twice
+            count_runs(2, gradients)
+        return live
+
     def run(self, inputs: Values, outputs: Sequence[str]) -> Values:
-        return self._live().run(inputs, outputs)
+        return self._counted_live(0).run(inputs, outputs)
 
     def linearize(self, inputs: Values, outputs: Sequence[str]) -> tuple[Values, Derivatives]:
-        return self._live().linearize(inputs, outputs)
+        return self._counted_live(1).linearize(inputs, outputs)
+
+    def _spares_entries(self, rows: int) -> bool:
+        # A subclass that linearises in its own way must not be bypassed.
+        return rows >= FEW_SOLVES and type(self).linearize is OpenMDAOModel.linearize
+
+    def _linearize_entries(
+        self, inputs: Values, outputs: Sequence[str], entries: Sequence[Indices]
+    ) -> tuple[Values, Derivatives]:
+        return self._live().linearize(inputs, outputs, entries)
 
 
 class _Copy(OpenMDAOModel):

@@ -1,6 +1,7 @@
 """What the names of an OpenMDAO problem mean, as its connections have it."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from mdao_rel import openmdao_internals as internals
 from mdao_rel.arrays import Array, Indices
 from mdao_rel.errors import InputError, unknown_name
 from mdao_rel.models.declarations import Declaration, Declarations
+from mdao_rel.models.openmdao.trajectories import is_dymos
 from mdao_rel.variables import Variable
 
 _DISCRETE = "is discrete. Of such variables only integer inputs will do."
@@ -51,9 +53,23 @@ class Names:
             if source.startswith("_auto_ivc."):
                 self._promoted[source] = self._promoted[name]
         self._views: dict[str, View] = {}
+        self._is_left_free = cache(self._offers)
 
     def is_independent(self, source: str) -> bool:
         return "openmdao:indep_var" in self.outputs[source]["tags"]
+
+    def _offers(self, source: str) -> bool:
+        """Whether a component offers an output to be set. Every implicit one has that tag."""
+        if "openmdao:allow_desvar" not in self.outputs[source]["tags"]:
+            return False
+        systems = self._problem.model.system_iter(typ=om.ImplicitComponent)
+        owner = next((s for s in systems if s.pathname == source.rpartition(".")[0]), None)
+        if owner is None or is_dymos(owner, "StateIndependentsComp"):
+            return True
+        with internals.late_declarations(self._problem.model):
+            return any(
+                m["source"] == source for m in self._problem.model.get_design_vars().values()
+            )
 
     def is_computed(self, source: str) -> bool:
         return not (self.is_independent(source) or self.outputs[source]["discrete"])
@@ -70,6 +86,7 @@ class Names:
         try:
             source, units, entries = internals.connection_of(self._problem.model, name)
         except (KeyError, TypeError):
+            self._refuse_option(name)
             raise unknown_name(kind, name, self._choices(kind)) from None
         except ValueError:
             paths = [path for path in self.source_of if self._promoted[path] == name]
@@ -84,6 +101,16 @@ class Names:
             return View(source, units or state.units, entries)
         factor, offset = replace(state, units=units).conversion_from(state.units)
         return View(source, units, entries, factor, offset)
+
+    def _refuse_option(self, name: str) -> None:
+        for system in self._problem.model.system_iter(include_self=True):
+            path, _, option = str(name).rpartition(".")
+            if option in system.options and f".{system.pathname}".endswith(f".{path}" * bool(path)):
+                raise InputError(
+                    f"{name!r} is an option of {system.pathname or 'the model'!r}, and not an "
+                    "input or an output. An option is fixed at setup. To vary it, give the "
+                    "component an input in its place."
+                ) from None
 
     def _choices(self, kind: str) -> list[str]:
         """The promoted names of what can be set, or of what the model computes."""
@@ -103,7 +130,7 @@ class Names:
 
     def input(self, name: str) -> tuple[str, Variable, str | None]:
         view = self.view(name, "input")
-        if not self.is_independent(view.source):
+        if not (self.is_independent(view.source) or self._is_left_free(view.source)):
             raise InputError(
                 f"{name!r} is computed by the model (as {view.source!r}), so it cannot be set. "
                 "Name an independent input that it depends on."

@@ -132,8 +132,12 @@ def report(
         warnings.append("The design points were not confirmed, so this figure may be far off.")
     estimated = [name for name, p in nearest.items() if p.status is searches.Status.ESTIMATED]
     screened = estimated if is_confirmed else []
+    # A requirement on one mode has nothing else to show, however far off that mode is.
+    shown = screened if len(modes) == 1 and np.isfinite(found.beta) else []
     ranked = np.argsort(-np.asarray(importance), kind="stable")
-    telling = [k for k in ranked if importance[k] > 0.01 or len(modes) == 1]
+    telling = [
+        k for k in ranked if importance[k] > 0.01 or len(modes) == 1 or points[modes[k]][0].doubted
+    ]
     doubts = {names[k]: _doubts(names[k], points[modes[k]], counts_all) for k in telling}
     weights = found.dbeta_dbeta
     return Estimate(
@@ -143,13 +147,17 @@ def report(
         beta=found.beta,
         warnings=(*warnings, *_folded(doubts)),
         importance=dict(zip(names, map(float, importance), strict=True)),
-        mode_beta={name: point.beta for name, point in nearest.items() if name not in screened},
+        mode_beta={
+            name: point.beta
+            for name, point in nearest.items()
+            if name in shown or name not in screened
+        },
         screened=tuple(screened),
         design_points=tuple(
             _named_point(analysis, name, point)
             for name, mode in zip(names, modes, strict=True)
             for point in points[mode]
-            if point.status is searches.Status.FOUND
+            if point.status is searches.Status.FOUND or name in shown
         ),
         variable_importance=_variable_importance(analysis, linear.planes, weights),
         sensitivity=_sensitivity(analysis, linear, weights),
@@ -162,15 +170,30 @@ def _sensitivity(analysis: Analysis, linear: LinearizedEvent, weights: Array) ->
         return {}
     gradient = weights @ index_gradients(analysis.limit_state, linear.modes, linear.planes)
     parts, inputs = analysis.bound.parameters.split(gradient), analysis.bound.inputs
-    return {name: plain(part * inputs.unit_factor(name)) for name, part in parts.items()}
+    # A threshold's probability moves with its input's moments, which no slope of the model shows.
+    triggers = {t.name.partition("[")[0] for p in linear.planes for b in p.branches for t in b}
+    known = {name: part for name, part in parts.items() if name.partition(":")[0] not in triggers}
+    return {name: plain(part * inputs.unit_factor(name)) for name, part in known.items()}
 
 
 def _doubts(name: str, points: Sequence[searches.DesignPoint], counts_all: bool) -> list[str]:
     nearest, *others = points
+    doubts = []
+    if nearest.doubted:
+        doubts.append(
+            f"{name!r} has no slope to {_listed(nearest.doubted)}, but farther out there is an "
+            "effect that is not counted. Check by sampling, or use verify=True."
+        )
+    if nearest.branches:
+        inputs = _listed([trigger.name for branch in nearest.branches for trigger in branch])
+        return [
+            *doubts,
+            f"{name!r} has no slope to {inputs}, but jumps farther out. That branch is counted, as "
+            "if its threshold were fixed. If it moves with other inputs, check by sampling.",
+        ]
     if np.isinf(nearest.beta):
         state = "failure" if nearest.beta > 0 else "safe state"
-        return [f"No {state} of {name!r} was found; its index is taken as {nearest.beta}."]
-    doubts = []
+        return [*doubts, f"No {state} of {name!r} was found; its index is taken as {nearest.beta}."]
     close = [f"{p.beta:.3g}" for p in others if abs(p.beta) < abs(nearest.beta) + 1]
     if close and not counts_all:
         doubts.append(
@@ -192,6 +215,10 @@ def _doubts(name: str, points: Sequence[searches.DesignPoint], counts_all: bool)
     return doubts
 
 
+def _listed(names: Sequence[str]) -> str:
+    return " or ".join(map(repr, dict.fromkeys(names)))
+
+
 def _folded(doubts: Mapping[str, list[str]]) -> list[str]:
     """Say a doubt that many modes share once, of the first of them."""
     alike: dict[str, list[str]] = {}
@@ -206,7 +233,8 @@ def _folded(doubts: Mapping[str, list[str]]) -> list[str]:
 
 
 def _named_point(analysis: Analysis, mode: str, point: searches.DesignPoint) -> DesignPoint:
-    x, inputs = analysis.design.transform.to_x(u := point.beta * point.alpha), analysis.bound.inputs
+    u = point.u if point.branches else point.beta * point.alpha
+    x, inputs = analysis.design.transform.to_x(u), analysis.bound.inputs
     values = {name: plain(inputs.as_named(name, x)) for name in inputs.random_names}
     return DesignPoint(mode=mode, beta=point.beta, inputs=values, u=u, direction=point.alpha)
 

@@ -101,9 +101,15 @@ class AnalysisProblem:
         if method not in sampling.METHODS:
             raise unknown_name("sampling method", method, sampling.METHODS)
         evaluator, limit_state = self._analysis.bound.evaluator, self._analysis.limit_state
-        runs = default_max_runs(evaluator.model.vectorized) if max_runs is None else max_runs
+        cost = evaluator.model._runs_per_point
+        runs = default_max_runs(evaluator.model.vectorized, cost) if max_runs is None else max_runs
         goal = sampling.Goal(
-            cov=cov, seed=seed, max_runs=runs, on_failure=on_failure, stop_below=stop_below
+            cov=cov,
+            seed=seed,
+            max_runs=runs,
+            on_failure=on_failure,
+            stop_below=stop_below,
+            runs_per_sample=cost,
         )
         given = limit_state, event, method, goal
         found = sampling.sample(*given, lambda: evaluator.spent, self._points)

@@ -156,15 +156,15 @@ def test_searches_that_are_out_of_step_come_to_share_their_batches():
     batches = []
 
     class Echo:
-        def values(self, u, gradients_follow=False):
+        def _values_of(self, u, asked):
             batches.append(len(u))
             return u
 
-        gradients = values
+        _gradients_of = _values_of
 
     def search(point, wants):
         for want in wants:
-            answer = yield want, np.array([[point]])
+            answer = yield want, np.array([[point]]), 0
         return answer.item()
 
     steps = [Want.VALUES_THEN_GRADIENTS, Want.GRADIENTS] * 3

@@ -1,0 +1,131 @@
+"""Optimises seeded problems of many shapes, and judges each result by an independent truth.
+
+A result is right if it has success, its design is within 0.02 of the target index or above it, and
+its cost within 0.3% of the optimum or below it. Any other result with success is a false success,
+whatever its warnings. An impossible target is answered rightly by a failure that names the
+requirement.
+"""
+
+import argparse
+import sys
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from stress_problems.families import FAMILIES
+from stress_problems.studies import REQUIREMENT, Statement
+
+INDEX_TOLERANCE, COST_TOLERANCE = 0.02, 3e-3
+# Where there are several local optima, a design is compared with those within this factor.
+NEARBY = 1.02
+# A model that is written in two ways must give one cost, to this share.
+TWIN_TOLERANCE = 1e-4
+VERDICTS = RIGHT, FAILURE, EXCEPTION, FALSE = (
+    "right",
+    "honest failure",
+    "exception",
+    "false success",
+)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    seed: int
+    family: str
+    verdict: str
+    runs: int
+    seconds: float
+    detail: str = ""
+    # For an impossible target, the runs of the same problem with its bounds widened.
+    feasible_runs: int = 0
+
+
+def draw(seed, family=None):
+    """The seed's family, which goes round in turn unless it is given, and its problem."""
+    family, rng = family or list(FAMILIES)[seed % len(FAMILIES)], np.random.default_rng(seed)
+    while True:
+        with suppress(ArithmeticError):  # a shape whose truth does not settle can judge nothing
+            return family, Statement.drawn(FAMILIES[family](rng), rng)
+
+
+def judge(stated, result):
+    """The verdict on a result, and its reason."""
+    shape, design = stated.shape, np.atleast_1d(result.design["size"]) / stated.units[0]
+    if not result.success:
+        is_right = not shape.is_feasible and f"'{REQUIREMENT}" in result.message
+        return (RIGHT if is_right else FAILURE), result.message
+    if not shape.reaches(design, shape.beta - INDEX_TOLERANCE):
+        return FALSE, "the design is unsafe"
+    best = shape.optimum_near(design, NEARBY) if shape.is_multimodal else shape.optimum
+    excess = shape.cost(design) / shape.cost(best) - 1
+    if excess > COST_TOLERANCE and shape.reaches(best, shape.beta - 1e-3):
+        return FALSE, f"the design costs {excess:.2%} too much"
+    return RIGHT, ""
+
+
+def attempt(seed, family=None, **options):
+    """Draw a problem, optimise it with these options, and judge the result."""
+    family, stated = draw(seed, family)
+    began, feasible_runs = time.process_time(), 0
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            result = stated.study(stated.shape.coupling is not None).optimize(**options)
+            seconds = time.process_time() - began
+            twin = stated.study().optimize(**options) if stated.shape.coupling else result
+            if not stated.shape.is_feasible:
+                widened = replace(stated, shape=replace(stated.shape, upper=50.0))
+                feasible_runs = widened.study().optimize(**options).evaluations
+        except Exception as error:
+            return Outcome(seed, family, EXCEPTION, 0, 0.0, f"{type(error).__name__}: {error}")
+    verdict, detail = judge(stated, result)
+    if verdict == RIGHT and twin is not result:
+        verdict, detail = judge(stated, twin)
+        if verdict == RIGHT and abs(twin.objective / result.objective - 1) > TWIN_TOLERANCE:
+            verdict, detail = FALSE, "the states and the solver give different optima"
+    return Outcome(seed, family, verdict, result.evaluations, seconds, detail, feasible_runs)
+
+
+def table(outcomes):
+    headings = ["Family", "Problems", *map(str.capitalize, VERDICTS), "Median runs", "Most runs"]
+    rows = [headings, ["---"] * len(headings)]
+    for family in [*FAMILIES, "all"]:
+        if own := [o for o in outcomes if family in (o.family, "all")]:
+            counts = [sum(o.verdict == verdict for o in own) for verdict in VERDICTS]
+            runs = [o.runs for o in own]
+            name = family.replace("_", " ")
+            rows.append([name, len(own), *counts, round(np.median(runs)), max(runs)])
+    return "\n".join(f"| {' | '.join(map(str, row))} |" for row in rows)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--count", type=int, default=500)
+    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
+    parser.add_argument("--method", default="single-loop")
+    parser.add_argument("--driver", default="slsqp")
+    parser.add_argument("--workers", type=int, default=2)
+    args = parser.parse_args()
+    seeds = range(args.first, args.first + args.count)
+    seeds = [seed for seed in seeds if list(FAMILIES)[seed % len(FAMILIES)] in args.families]
+    outcomes = []
+    with ProcessPoolExecutor(args.workers) as pool:
+        for o in pool.map(partial(attempt, method=args.method, driver=args.driver), seeds):
+            outcomes.append(o)
+            if o.verdict != RIGHT:
+                print(f"{o.seed} {o.family}: {o.verdict}, {o.runs} runs: {o.detail}", flush=True)
+    print(table(outcomes))
+    if ratios := [o.runs / o.feasible_runs for o in outcomes if o.feasible_runs]:
+        print(f"An impossible target took a median of {np.median(ratios):.1f} times the runs of a")
+        print(f"feasible one, and at most {max(ratios):.1f} times.")
+    print(f"{sum(o.seconds for o in outcomes):.0f} s of CPU in the studies")
+    return any(o.verdict in (EXCEPTION, FALSE) for o in outcomes)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
