@@ -1,7 +1,12 @@
-"""Cycles and model runs of target cascading as a hierarchy widens, and on the bundled cases."""
+"""Cycles, model runs and time as a hierarchy widens, and on the bundled cases."""
 
+import argparse
+import os
+import subprocess
 import sys
+import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 
@@ -61,28 +66,50 @@ def chain(count):
     return hierarchy
 
 
+# Each problem, and the methods that it is solved by.
 PROBLEMS = {
-    "5 children": lambda: chain(5),
-    "50 children": lambda: chain(50),
-    "geometric": geometric.build,
-    "geometric, differenced": lambda: geometric.build(derivatives=False),
-    "allocation": allocation.build,
+    "5 children": (lambda: chain(5), ["cascade"]),
+    "50 children": (lambda: chain(50), ["cascade"]),
+    "500 children": (lambda: chain(500), ["cascade"]),
+    "geometric": (geometric.build, ["cascade", "moments"]),
+    "allocation": (allocation.build, ["cascade", "moments"]),
 }
 
 
+def row(name, method, driver, label):
+    start = time.process_time()
+    result = PROBLEMS[name][0]().optimize(method, driver)
+    seconds, each = time.process_time() - start, list(result.element_evaluations.values())
+    cells = [name, label, result.cycles, result.evaluations, result.gradient_evaluations]
+    cells += [f"{np.median(each):.0f}", f"{seconds:.1f}", f"{result.objective:.7g}"]
+    print(f"| {' | '.join(map(str, cells))} |{'' if result.success else ' failed'}", flush=True)
+
+
+def row_of_commit(name, commit):
+    """The default of an earlier commit, in a process of its own."""
+    with tempfile.TemporaryDirectory() as folder:
+        packages = ["git", "archive", commit, "mdao_rel", "mdao_rel_cases"]
+        archive = subprocess.check_output(packages, cwd=Path(__file__).parents[1])
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        call = f"import hierarchy; hierarchy.row({name!r}, 'cascade', 'slsqp', {commit!r})"
+        paths = os.pathsep.join([folder, str(Path(__file__).parent)])
+        environment = os.environ | {"PYTHONPATH": paths}
+        subprocess.run([sys.executable, "-c", call], cwd=folder, env=environment, check=True)
+
+
 def main():
-    print("| Problem | Cycles | Runs | Gradients | CPU seconds | Objective | All-in-one |")
-    print("|---|---|---|---|---|---|---|")
-    for name in sys.argv[1:] or PROBLEMS:
-        start = time.process_time()
-        result = PROBLEMS[name]().optimize()
-        seconds = time.process_time() - start
-        whole = PROBLEMS[name]().optimize("all-in-one")
-        print(
-            f"| {name} | {result.cycles} | {result.evaluations} | {result.gradient_evaluations} "
-            f"| {seconds:.0f} | {result.objective:.7g} | {whole.objective:.7g} |",
-            flush=True,
-        )
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("problems", nargs="*", default=list(PROBLEMS))
+    parser.add_argument("--driver", default="slsqp")
+    parser.add_argument("--beside", metavar="COMMIT", help="also time this commit on 50 children")
+    args = parser.parse_args()
+    print("| Problem | Method | Cycles | Runs | Gradients | Median element | CPU s | Objective |")
+    print("|---|---|---|---|---|---|---|---|", flush=True)
+    for name in args.problems:
+        for method in PROBLEMS[name][1]:
+            row(name, method, args.driver, method)
+        if args.beside and name == "50 children":
+            row_of_commit(name, args.beside)
 
 
 if __name__ == "__main__":

@@ -4,6 +4,9 @@ A result is right if it has success, its design is within 0.02 of the target ind
 its cost within 0.3% of the optimum or below it. Any other result with success is a false success,
 whatever its warnings. An impossible target is answered rightly by a failure that names the
 requirement.
+
+With --hierarchies the problems are trees and loops of parts, the truth is the first-order optimum
+of their merged equations, and a cost within 0.5% of it is right.
 """
 
 import argparse
@@ -16,10 +19,13 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from stress_problems import merged, networks
 from stress_problems.families import FAMILIES
+from stress_problems.hierarchies import HierarchyStatement
 from stress_problems.studies import REQUIREMENT, Statement
 
 INDEX_TOLERANCE, COST_TOLERANCE = 0.02, 3e-3
+HIERARCHY_COST_TOLERANCE = 5e-3
 # Where there are several local optima, a design is compared with those within this factor.
 NEARBY = 1.02
 # A model that is written in two ways must give one cost, to this share.
@@ -90,10 +96,40 @@ def attempt(seed, family=None, **options):
     return Outcome(seed, family, verdict, result.evaluations, seconds, detail, feasible_runs)
 
 
+def draw_hierarchy(seed, family=None):
+    names, rng = list(networks.FAMILIES), np.random.default_rng(seed)
+    family = family or names[seed % len(names)]
+    while True:
+        with suppress(ArithmeticError), np.errstate(all="ignore"):
+            return family, HierarchyStatement.drawn(networks.FAMILIES[family](rng), rng)
+
+
+def attempt_hierarchy(seed, family=None, **options):
+    """Draw a hierarchy, optimise it with these options, and judge the result."""
+    family, stated = draw_hierarchy(seed, family)
+    began, network = time.process_time(), stated.network
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            result = stated.hierarchy().optimize(**options)
+        except Exception as error:
+            return Outcome(seed, family, EXCEPTION, 0, 0.0, f"{type(error).__name__}: {error}")
+    spent, design = (result.evaluations, time.process_time() - began), stated.design_of(result)
+    if not result.success:
+        return Outcome(seed, family, FAILURE, *spent, result.message)
+    if not merged.reaches(network, design, network.beta - INDEX_TOLERANCE):
+        return Outcome(seed, family, FALSE, *spent, "the design is unsafe")
+    if (
+        excess := network.cost(design) / network.cost(stated.optimum) - 1
+    ) > HIERARCHY_COST_TOLERANCE:
+        return Outcome(seed, family, FALSE, *spent, f"the design costs {excess:.2%} too much")
+    return Outcome(seed, family, RIGHT, *spent)
+
+
 def table(outcomes):
     headings = ["Family", "Problems", *map(str.capitalize, VERDICTS), "Median runs", "Most runs"]
     rows = [headings, ["---"] * len(headings)]
-    for family in [*FAMILIES, "all"]:
+    for family in [*FAMILIES, *networks.FAMILIES, "all"]:
         if own := [o for o in outcomes if family in (o.family, "all")]:
             counts = [sum(o.verdict == verdict for o in own) for verdict in VERDICTS]
             runs = [o.runs for o in own]
@@ -106,16 +142,21 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=500)
-    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
-    parser.add_argument("--method", default="single-loop")
+    parser.add_argument("--hierarchies", action="store_true")
+    parser.add_argument("--families", nargs="+", choices=[*FAMILIES, *networks.FAMILIES])
+    parser.add_argument("--method", help="by default the package's own")
     parser.add_argument("--driver", default="slsqp")
     parser.add_argument("--workers", type=int, default=2)
     args = parser.parse_args()
+    names = list(networks.FAMILIES if args.hierarchies else FAMILIES)
     seeds = range(args.first, args.first + args.count)
-    seeds = [seed for seed in seeds if list(FAMILIES)[seed % len(FAMILIES)] in args.families]
+    seeds = [seed for seed in seeds if names[seed % len(names)] in (args.families or names)]
+    options = {"driver": args.driver} | ({"method": args.method} if args.method else {})
     outcomes = []
     with ProcessPoolExecutor(args.workers) as pool:
-        for o in pool.map(partial(attempt, method=args.method, driver=args.driver), seeds):
+        for o in pool.map(
+            partial(attempt_hierarchy if args.hierarchies else attempt, **options), seeds
+        ):
             outcomes.append(o)
             if o.verdict != RIGHT:
                 print(f"{o.seed} {o.family}: {o.verdict}, {o.runs} runs: {o.detail}", flush=True)

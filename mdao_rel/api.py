@@ -16,7 +16,6 @@ from mdao_rel.groups.formulation import Formulation
 from mdao_rel.groups.requirement import Requirement
 from mdao_rel.hierarchies.allocation import ReliabilityAllocation
 from mdao_rel.hierarchies.hierarchy import Hierarchy
-from mdao_rel.hierarchies.problem import HierarchyResult
 from mdao_rel.methods.system import system_bounds, system_probability
 from mdao_rel.models.function import FunctionModel
 from mdao_rel.models.openmdao.model import OpenMDAOModel
@@ -36,6 +35,7 @@ from mdao_rel.probability.marginals import (
 from mdao_rel.records.comparing import compare
 from mdao_rel.records.reading import RecordedRun, load_run
 from mdao_rel.results.comparison import Comparison
+from mdao_rel.results.hierarchy import HierarchyResult
 from mdao_rel.results.results import Estimate, OptimizationResult
 from mdao_rel.studies.analysis.problem import AnalysisProblem
 from mdao_rel.studies.study import Study

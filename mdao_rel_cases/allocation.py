@@ -4,6 +4,9 @@ from math import log
 
 import mdao_rel as mr
 
+# The paper's own. With --method prices, this is solved to its first-order optimum.
+DEFAULT_METHOD = "moments"
+
 
 def build(
     reliability: float = 0.999, confidence: float = 0.95, std: float = 0.005

@@ -4,6 +4,8 @@ import mdao_rel as mr
 
 Slopes = dict[str, dict[str, float]]
 
+# The paper's own. With --method prices, this is solved to its first-order optimum.
+DEFAULT_METHOD = "moments"
 # The deterministic optimum, to two decimals.
 START = {"x4": 0.76, "x5": 0.87, "x7": 0.94, "x8": 0.97, "x9": 0.87, "x10": 0.8, "x11": 1.3}
 START |= {"x12": 0.84, "x13": 1.76, "x14": 1.55}

@@ -10,6 +10,15 @@ import openmdao.api as om
 import mdao_rel as mr
 
 STRESS_MARGINS = "cruise.wing_perf.failure"
+ALUMINIUM = {"E": 70e9, "G": 30e9, "yield": 500e6, "safety_factor": 1.0, "mrho": 3e3}
+TUBE_SPAR = {
+    "fem_model_type": "tube",
+    "fem_origin": 0.35,
+    "wing_weight_ratio": 2.0,
+    "struct_weight_relief": False,
+    "distributed_fuel_weight": False,
+    "exact_failure_constraint": True,
+}
 
 
 def deterministic_wing() -> om.Problem:
@@ -25,17 +34,8 @@ def deterministic_wing() -> om.Problem:
     planform = {"name": "wing", "mesh": mesh, "twist_cp": twist, "symmetry": True}
     section = {"t_over_c_cp": np.array([0.15]), "c_max_t": 0.303, "S_ref_type": "wetted"}
     drag = {"CL0": 0.0, "CD0": 0.015, "k_lam": 0.05, "with_viscous": True, "with_wave": False}
-    aluminium = {"E": 70e9, "G": 30e9, "yield": 500e6, "safety_factor": 1.0, "mrho": 3e3}
-    spar = {
-        "fem_model_type": "tube",
-        "fem_origin": 0.35,
-        "thickness_cp": np.array([0.1, 0.2, 0.3]),
-        "wing_weight_ratio": 2.0,
-        "struct_weight_relief": False,
-        "distributed_fuel_weight": False,
-        "exact_failure_constraint": True,
-    }
-    surface = planform | section | drag | aluminium | spar
+    spar = ALUMINIUM | TUBE_SPAR | {"thickness_cp": np.array([0.1, 0.2, 0.3])}
+    surface = planform | section | drag | spar
 
     flight = om.IndepVarComp()
     flight.add_output("alpha", 5.0, units="deg")
@@ -77,12 +77,17 @@ def deterministic_wing() -> om.Problem:
     return problem
 
 
-def build(pf: float = 1e-3) -> mr.Study:
+def uncertain_wing() -> mr.Study:
     study = mr.Study(mr.OpenMDAOModel(deterministic_wing))
     study.add_random_var("wing.thickness_cp", mr.Normal(cov=0.04))
     study.add_random_var("alpha", mr.Normal(std=0.5))
     study.add_random_var("rho", mr.Normal(cov=0.04))
     study.add_random_var("v", mr.Normal(cov=0.02))
     study.hold_at_means("cruise.L_equals_W")  # a gust changes the lift before any trim can
+    return study
+
+
+def build(pf: float = 1e-3) -> mr.Study:
+    study = uncertain_wing()
     study.add_reliability_constraint(mr.series(STRESS_MARGINS), pf=pf, name="spar fails")
     return study

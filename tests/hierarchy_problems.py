@@ -107,3 +107,64 @@ def crane():
     hierarchy.add_element("crane", top)
     hierarchy.add_linking_var("depth", ["end", "mast"])
     return hierarchy
+
+
+def member(price, law):
+    """A part that fails when its load exceeds its size."""
+
+    def model(size, load):
+        return {"cost": price * size, "margin": size - load}
+
+    study = mr.Study(mr.FunctionModel(model, "cs"))
+    study.add_design_var("size", 5.0, lower=0.1, upper=100)
+    study.add_random_var("load", law)
+    study.add_objective("cost")
+    study.add_limit_state("margin", lower=0)
+    return study
+
+
+def members(prices, laws, event=mr.series, **target):
+    """Independent parts without a parent, which share one budget."""
+    hierarchy, names = Hierarchy(), [f"part{k}" for k in range(len(prices))]
+    for name, price, law in zip(names, prices, laws, strict=True):
+        hierarchy.add_element(name, member(price, law))
+    failure = event(*(f"{name}.margin" for name in names))
+    hierarchy.add_reliability_constraint(failure, name="budget", **target)
+    return hierarchy
+
+
+GUST, PAYLOAD, WEIGHT = mr.Gumbel(2.0, 0.3), 100.0, 0.8
+
+
+def lifting(payload, gust, spar_mass=0.0):
+    return {"mass": payload + spar_mass, "moment": gust * (payload + spar_mass)}
+
+
+def sagging(area, moment):
+    """Its own weight grows with its load, as its fittings do."""
+    return {"mass": WEIGHT * area + 0.05 * moment, "stress": moment / area}
+
+
+def glider():
+    """Loads go down to a spar, and its mass comes back up."""
+    top = mr.Study(mr.FunctionModel(lifting, "cs"))
+    top.add_design_var("payload", PAYLOAD, lower=PAYLOAD, upper=PAYLOAD)
+    top.add_random_var("gust", GUST)
+    top.add_objective("mass", units="kg")
+    spar = mr.Study(mr.FunctionModel(sagging, "cs"))
+    spar.add_design_var("area", 20.0, lower=1, upper=200)
+    spar.add_response("mass", units="kg")
+    spar.add_limit_state("stress", upper=10)
+    spar.add_reliability_constraint("stress", pf=1e-3)
+    hierarchy = Hierarchy()
+    hierarchy.add_element("glider", top)
+    hierarchy.add_element("spar", spar, parent="glider", responses={"mass": "spar_mass"})
+    hierarchy.connect("glider.moment", "spar.moment")
+    return hierarchy
+
+
+def glider_area(pf=1e-3):
+    """The stress grows with the gust alone, so its quantile sizes the spar."""
+    gust = GUST.to_scipy().isf(pf)
+    moment_per_mass = gust / (1 - 0.05 * gust)
+    return moment_per_mass * PAYLOAD / (10 - moment_per_mass * WEIGHT)

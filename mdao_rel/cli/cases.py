@@ -19,12 +19,16 @@ _TRUTH |= {"false": False, "no": False, "off": False, "0": False}
 
 @dataclass(frozen=True)
 class Case:
-    """The keyword parameters of a case's function are its settings."""
+    """The keyword parameters of a case's function are its settings.
+
+    `options` are those of `optimize` that it runs with, unless the command gives others.
+    """
 
     name: str
     summary: str
     function: Callable[..., Any]
     is_analysis: bool
+    options: Mapping[str, Any]
 
     @property
     def defaults(self) -> dict[str, Any]:
@@ -94,4 +98,5 @@ def _case_of(name: str, names: Mapping[str, Any]) -> Case:
             "returns a dict of figures."
         )
     summary = (names.get("__doc__") or "").strip().partition("\n")[0]
-    return Case(name, summary, function, is_analysis="build" not in names)
+    method = names.get("DEFAULT_METHOD")
+    return Case(name, summary, function, "build" not in names, {"method": method} if method else {})

@@ -48,7 +48,7 @@ def options_of(args: argparse.Namespace, case: Case, texts: Mapping[str, str]) -
         options["record"] = RunFolder(args.out, args.overwrite, about)
     elif args.overwrite:
         raise InputError("--overwrite has no use without --out.")
-    return {name: value for name, value in options.items() if value is not None}
+    return {**case.options, **{name: value for name, value in options.items() if value is not None}}
 
 
 def study_of(case: Case, texts: Mapping[str, str], options: Mapping[str, Any]) -> Any:

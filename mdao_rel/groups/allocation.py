@@ -92,6 +92,16 @@ def _allocate(
     return Allocation({s.name: floors for s, floors in zip(systems, best, strict=True)}, gain)
 
 
+def bending(weights: Array, angles: Array) -> Array:
+    """Roughly, minus the second derivatives of a system's index to those of its modes.
+
+    `weights` are its first derivatives, and `angles` the distances between the modes' alphas.
+    """
+    weights = np.maximum(weights, 0.0)
+    ridges = np.outer(weights, weights) * (1.5 + 2.5 / np.maximum(angles, 1e-3))
+    return np.diag(ridges.sum(axis=1)) - ridges
+
+
 class _Planes:
     """A system's index as a function of its modes', and theirs as planes over the scaled design."""
 
@@ -176,9 +186,7 @@ class _Planes:
 
     def curvature(self, floors: Array) -> Array:
         """Roughly, the second derivatives of the index to the design: it bends between faces."""
-        weights = np.maximum(self.index(floors)[1], 0.0)
-        ridges = np.outer(weights, weights) * (1.5 + 2.5 / np.maximum(self.angles, 1e-3))
-        return self.slopes.T @ (np.diag(ridges.sum(axis=1)) - ridges) @ self.slopes
+        return self.slopes.T @ bending(self.index(floors)[1], self.angles) @ self.slopes
 
 
 class _Step:

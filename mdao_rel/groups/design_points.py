@@ -21,7 +21,6 @@ from mdao_rel.methods.limit_state import LimitStateFunction
 from mdao_rel.models.design import Design
 from mdao_rel.probability.distribution import log_normal_density
 
-_ALPHA_STEP = 0.02
 T = TypeVar("T")
 
 
@@ -161,10 +160,8 @@ class DesignPoints:
         """How far out a point is to be run: at its target, near its floor, or else at its index."""
         if self.is_fixed(state):
             return self.goal(state.constraint)
-        index, floor = (
-            state.point.beta if index is None else index,
-            self._levels[1][state.constraint],
-        )
+        index = state.point.beta if index is None else index
+        floor = self._levels[1][state.constraint]
         limit = self.constraints.screening_index[state.constraint] + 1
         return float(np.clip(floor if index < floor + 1 else index, -limit, limit))
 
@@ -331,15 +328,11 @@ class DesignPoints:
         """
         own: Indices = self.constraints.of[name]
         points, weights = [self.nearest[k] for k in own], self.estimates()[name].dbeta_ddirection
-        alphas = np.array([point.alpha for point in points])
-        pulls = weights - (weights * alphas).sum(axis=1, keepdims=True) * alphas
-        sizes = np.linalg.norm(pulls, axis=1) * [np.isfinite(point.beta) for point in points]
+        pulls = first_order.pulls_on(points, weights)
+        sizes = np.linalg.norm(pulls, axis=1)
         matter = np.flatnonzero(sizes > max(0.01 * sizes.max(), 1e-3))
         is_noisy = self.limit_state.noise[self.constraints.modes[own]].any()
         if len(matter) > thresholds.MOST_ALPHA_MODES or is_noisy or name in self.floors:
             return None
-        modes, at = self.constraints.modes[own[matter]], self.limit_state.sensitivities
-        u = np.array([points[k].u for k in matter]).reshape(len(matter), self.limit_state.size)
-        beside = snapped(u + _ALPHA_STEP * pulls[matter] / sizes[matter, None])
-        change = at(beside, modes) - at(u, modes)
-        return -np.array([sizes[k] / (_ALPHA_STEP * points[k].slope) for k in matter]) @ change
+        modes, turning = self.constraints.modes[own[matter]], [points[k] for k in matter]
+        return first_order.alpha_term(self.limit_state, modes, turning, pulls[matter])

@@ -7,15 +7,13 @@ import numpy as np
 import openmdao.api as om
 
 from mdao_rel.arrays import Array, unit
-from mdao_rel.errors import InputError
-from mdao_rel.groups.quantity import Quantity, resolve_quantity
+from mdao_rel.groups.quantity import Quantity, design_variable
 from mdao_rel.groups.repeats import repeated_rows
 from mdao_rel.groups.responses import Responses
 from mdao_rel.methods.bundle import least_distance
 from mdao_rel.models.bound import BoundModel
-from mdao_rel.models.declarations import Declaration, Declarations, Statistic
+from mdao_rel.models.declarations import Declarations
 from mdao_rel.models.design import Design
-from mdao_rel.variables import difference_units
 
 _LEAST_INFLUENCE = 0.05
 # A design is cornered if it is this many scales from a constraint, and cannot mend this share.
@@ -35,20 +33,9 @@ class DesignSpace:
 
     def __init__(self, bound: BoundModel, declarations: Declarations) -> None:
         self.responses = Responses(bound, list(declarations.statistics.values()))
-        self.variables = []
-        for declared in declarations.design_vars.values():
-            variable = bound.inputs.variable(declared.name)
-            start = bound.parameters.slices[variable.name].start
-            units = bound.inputs.units_of(declared.name, declared.units)
-            self.variables.append(resolve_quantity(declared, variable, start, units))
-        (self.objective,) = map(self._response, declarations.objectives.values())
-        if self.objective.entries.size != 1:
-            raise InputError(
-                f"The objective {self.objective.declared.label!r} has "
-                f"{self.objective.entries.size} entries. Pick one with index."
-            )
-        self.sense = -1.0 if (s := self.objective.scaler) is not None and s[0] < 0 else 1.0
-        self.constraints = [self._response(c) for c in declarations.constraints.values()]
+        self.variables = [design_variable(bound, v) for v in declarations.design_vars.values()]
+        self.objective, self.sense = self.responses.objective(*declarations.objectives.values())
+        self.constraints = [self.responses.resolve(c) for c in declarations.constraints.values()]
         # The constraints as they were stated, where the driver gets only a part of them.
         self._whole: dict[str, Quantity] = {}
         self._labels = [*(c.declared.label for c in self.constraints)]
@@ -85,7 +72,7 @@ class DesignSpace:
                 self._whole[whole.declared.label], kept = whole, whole.entries.ravel()[~repeats]
                 equals = whole.in_declared_units(whole.lower)[~repeats]
                 part = replace(whole.declared, equals=equals, indices=kept, flat_indices=True)
-                rest = [self._response(replace(part, scaling={}))] if len(kept) else []
+                rest = [self.responses.resolve(replace(part, scaling={}))] if len(kept) else []
                 self.constraints = [c for c in self.constraints if c is not whole] + rest
 
     def _gather_bounds(self) -> None:
@@ -104,14 +91,6 @@ class DesignSpace:
         self.variables = [v.with_bounds(variables[v.openmdao_name]) for v in self.variables]
         self.constraints = [c.with_bounds(responses[self.output_name(c)]) for c in self.constraints]
         self._gather_bounds()
-
-    def _response(self, declared: Declaration) -> Quantity:
-        units, statistic = declared.units, self.responses.statistics.get(declared.name)
-        if statistic is not None and statistic.mean != 1:
-            if statistic.mean and units != self.responses.units_of(statistic.of):
-                _require_no_offset(statistic, units, self.responses.units_of(statistic.of))
-            units = difference_units(units)
-        return resolve_quantity(declared, *self.responses.locate(declared.name), units)
 
     def _label(self, response: Quantity) -> str:
         label = response.declared.label
@@ -318,11 +297,3 @@ class DesignSpace:
         p = design.p.copy()
         p[self.columns] = np.clip(p[self.columns] + solved[0] * self.scales, self.lower, self.upper)
         return p
-
-
-def _require_no_offset(statistic: Statistic, units: str | None, own: str | None) -> None:
-    if units is not None and (difference_units(units), difference_units(own)) != (units, own):
-        raise InputError(
-            f"{statistic.name!r} takes {statistic.mean:g} times a temperature, so it does not "
-            f"convert from {own!r} to {units!r}. Give it in {own!r}."
-        )

@@ -9,6 +9,7 @@ from openmdao.utils.general_utils import determine_adder_scaler
 
 from mdao_rel.arrays import Array, Indices
 from mdao_rel.errors import InputError
+from mdao_rel.models.bound import BoundModel
 from mdao_rel.models.declarations import Declaration
 from mdao_rel.models.modes import bounds_of
 from mdao_rel.variables import Variable, openmdao_name, plain, spread
@@ -62,6 +63,14 @@ class Quantity:
         if self.declared.indices is None:
             return {"units": self.units}
         return {"units": self.units, "indices": self.entries.ravel(), "flat_indices": True}
+
+
+def design_variable(bound: BoundModel, declared: Declaration) -> Quantity:
+    """A design variable, with its places among the parameters."""
+    variable = bound.inputs.variable(declared.name)
+    start = bound.parameters.slices[variable.name].start
+    units = bound.inputs.units_of(declared.name, declared.units)
+    return resolve_quantity(declared, variable, start, units)
 
 
 def resolve_quantity(

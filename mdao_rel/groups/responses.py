@@ -9,8 +9,10 @@ import openmdao.api as om
 from mdao_rel.arrays import Array
 from mdao_rel.components.moments import MomentsComp
 from mdao_rel.components.responses import ResponsesComp
+from mdao_rel.errors import InputError
+from mdao_rel.groups.quantity import Quantity, resolve_quantity
 from mdao_rel.models.bound import BoundModel
-from mdao_rel.models.declarations import Statistic
+from mdao_rel.models.declarations import Declaration, Statistic
 from mdao_rel.models.design import Design
 from mdao_rel.models.moments import Moments, moments_of, pmi_directions
 from mdao_rel.variables import Layout, Variable, difference_units, openmdao_name
@@ -54,6 +56,25 @@ class Responses:
             return self._layout.variables[name], start
         output = self._bound.output(name)
         return output, self._bound.outputs.slices[output.name].start
+
+    def resolve(self, declared: Declaration) -> Quantity:
+        """A constraint or an objective, with its places in the vector."""
+        units, statistic = declared.units, self.statistics.get(declared.name)
+        if statistic is not None and statistic.mean != 1:
+            if statistic.mean and units != self.units_of(statistic.of):
+                _require_no_offset(statistic, units, self.units_of(statistic.of))
+            units = difference_units(units)
+        return resolve_quantity(declared, *self.locate(declared.name), units)
+
+    def objective(self, declared: Declaration) -> tuple[Quantity, float]:
+        """An objective, and its sense: 1 if it is minimised, and -1 if it is maximised."""
+        objective = self.resolve(declared)
+        if objective.entries.size != 1:
+            raise InputError(
+                f"The objective {declared.label!r} has {objective.entries.size} entries. "
+                "Pick one with index."
+            )
+        return objective, -1.0 if (s := objective.scaler) is not None and s[0] < 0 else 1.0
 
     def units_of(self, name: str) -> str | None:
         return self.locate(name)[0].units
@@ -116,8 +137,16 @@ class Responses:
                 source = self.own_name(f"{statistic.of}:{moment}")
                 group.connect(f"{self._comp_of[statistic.name]}.{source}", f"{name}.{moment}")
 
-    def install(self, problem: om.Problem, design: Design, frozen: bool) -> None:
+    def install(self, problem: om.Problem | om.Group, design: Design, frozen: bool) -> None:
         """Give the components PMI's directions at these parameters, or have them search."""
         self.values(design)
         for name, followed in self._followed.items():
             problem.set_val(f"{name}.{self.own_name('start')}", followed.directions * frozen)
+
+
+def _require_no_offset(statistic: Statistic, units: str | None, own: str | None) -> None:
+    if units is not None and (difference_units(units), difference_units(own)) != (units, own):
+        raise InputError(
+            f"{statistic.name!r} takes {statistic.mean:g} times a temperature, so it does not "
+            f"convert from {own!r} to {units!r}. Give it in {own!r}."
+        )

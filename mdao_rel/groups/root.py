@@ -24,12 +24,15 @@ class RootGroup(om.Group):
             model.refresh(is_in_doubt=self._has_run)
         self._has_run = True
 
+    def _run(self) -> None:
+        super().run_solve_nonlinear()
+
     def run_solve_nonlinear(self) -> None:
         if self._is_managed:
-            return super().run_solve_nonlinear()
+            return self._run()
         self._refresh()
         try:
-            return super().run_solve_nonlinear()
+            return self._run()
         except om.AnalysisError:  # a DOEDriver records the case all the same
             outputs = self.get_nonlinear_vectors()[1]
             for name, meta in self.get_io_metadata("output", ["tags"]).items():

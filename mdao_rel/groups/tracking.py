@@ -90,7 +90,8 @@ def misfit(points: DesignPoints) -> float:
 
 def moved(points: DesignPoints, design: Design, found: Mapping[int, DesignPoint]) -> DesignPoints:
     """At a new design, ready for a search, with the points that components have `found` there."""
-    origin, changed = at_origin(design.limit_state) if points.states else [], {}
+    is_far = any(k not in found and not points.is_near(s) for k, s in enumerate(points.states))
+    origin, changed = at_origin(design.limit_state) if is_far else [], {}
     for k, state in enumerate(points.states):
         if k in found:
             changed[state] = replace(state, point=found[k])
@@ -145,14 +146,16 @@ def searched(
     ends = zip(starts, run_together(limit_state, searches), strict=True)
     changed = {}
     for (state, _), end in ends:
-        if end.status is not Status.STALLED:
-            changed[state] = replace(state, point=end)
-        elif points.is_fixed(state):  # the worst point that it reached still bounds the design
-            gradient = -end.u * end.slope / points.target(state)
-            changed[state] = replace(
-                state, point=DesignPoint(end.u, end.value, gradient, Status.ESTIMATED)
-            )
+        if end.status is not Status.STALLED or points.is_fixed(state):
+            changed[state] = replace(state, point=bounding(end, points.target(state)))
     return exchange.sorted_out(points.with_states(changed), jump)
+
+
+def bounding(end: DesignPoint, target: float) -> DesignPoint:
+    """The end of a search. One that stalled on a target's sphere still bounds the design."""
+    if end.status is not Status.STALLED:
+        return end
+    return DesignPoint(end.u, end.value, -end.u * end.slope / target, Status.ESTIMATED)
 
 
 def confirmed(points: DesignPoints) -> DesignPoints:
@@ -193,10 +196,8 @@ def _search_plans(points: DesignPoints) -> dict[int, SearchPlan]:
                 starts.setdefault(mode, [state.point.beta * state.point.alpha])
         leads = [snapped(goal * s.point.alpha) for s in points.earlier if points.mode(s) == mode]
         if known := plans.get(mode):
-            tolerance, farthest = (
-                min(known.tolerance, tolerance),
-                max(known.screening_index, farthest),
-            )
+            tolerance = min(known.tolerance, tolerance)
+            farthest = max(known.screening_index, farthest)
             goal, enough = max(known.target, goal), max(known.enough, enough)
         has_kinks = any(s.point.is_on_kink for s in points.states if points.mode(s) == mode)
         plans[mode] = SearchPlan((), tolerance, farthest, leads, goal, enough, has_kinks)

@@ -1,1 +1,1 @@
-"""Hierarchies of studies: elements, links, target cascading and the all-in-one chain."""
+"""Hierarchies of studies: elements and their couplings, and two ways to coordinate them."""

@@ -12,8 +12,8 @@ from mdao_rel.arrays import Array, as_number
 from mdao_rel.errors import InputError, unknown_name
 from mdao_rel.events.algebra import Event, as_event
 from mdao_rel.events.diagram import Diagram
-from mdao_rel.hierarchies.elements import DeclaredElement
 from mdao_rel.hierarchies.hierarchy import Hierarchy
+from mdao_rel.hierarchies.structure import DeclaredElement
 from mdao_rel.models.function import FunctionModel
 from mdao_rel.probability.marginals import Normal
 from mdao_rel.studies.study import Study
@@ -228,13 +228,13 @@ class ReliabilityAllocation(Hierarchy):
                 study.add_reliability_constraint(side, beta=beta)
         return study
 
-    def _declared(self) -> tuple[dict[str, DeclaredElement], list[dict[str, str]]]:
+    def _declared(self) -> dict[str, DeclaredElement]:
         parents, built = self._parents(), Hierarchy()
         for name, subsystem in self._subsystems.items():
             responses = {} if name == _TOP else {"reliability": name}
             study = self._study(subsystem)
             built.add_element(name, study, parent=parents.get(name), responses=responses)
-        return built._elements | self._elements, self._links
+        return built._elements | self._elements
 
 
 def _probability(value: float, label: str) -> float:

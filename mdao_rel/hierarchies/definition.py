@@ -1,62 +1,82 @@
 """A hierarchy's declarations as JSON data, in the form that a study's record has."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
-import openmdao.api as om
-
-from mdao_rel.hierarchies.cascade.elements import Element
-from mdao_rel.hierarchies.tree import Compilation
+from mdao_rel.groups.mode_constraints import ReliabilityConstraint
+from mdao_rel.groups.quantity import Quantity
+from mdao_rel.hierarchies.elements import BoundElement
+from mdao_rel.hierarchies.links import Link
+from mdao_rel.hierarchies.structure import Structure
 from mdao_rel.results.results import as_json
 from mdao_rel.studies.definition import described, described_random_vars
 
 
+@dataclass
+class Recorded:
+    """By label: each design variable, constraint and requirement, and its variable in a case."""
+
+    sense: float
+    units: str | None
+    design_vars: dict[str, tuple[Quantity, str]] = field(default_factory=dict)
+    constraints: dict[str, tuple[Quantity, str]] = field(default_factory=dict)
+    requirements: dict[str, tuple[ReliabilityConstraint, str, int]] = field(default_factory=dict)
+
+
 def define_hierarchy(
-    compiled: Compilation, model: om.Group, settings: Mapping[str, Any]
+    structure: Structure,
+    elements: Mapping[str, BoundElement],
+    links: Sequence[Link],
+    recorded: Recorded,
+    settings: Mapping[str, Any],
 ) -> dict[str, Any]:
-    """The definition of a hierarchy whose `model` has been set up."""
-    first, elements = compiled.tree.paying[0].space, compiled.top_down()
-    constraints, requirements, random_vars = {}, {}, []
+    random_vars: list[dict[str, Any]] = []
     correlations: list[dict[str, Any]] = []
-    for element in elements:
-        name, space, study = element.name, element.space, compiled.declared[element.name].study
-        for c in space.constraints:
-            about = described(c, f"{name}.{space.output_name(c)}")
-            constraints[f"{name}.{c.declared.label}"] = _labelled_in(element, about)
-        for r in study._requirements.values():
-            variable, entry = getattr(model, name).reliability.index_output(r.name)
-            recorded = {"variable": f"{name}.reliability.{variable}", "entries": entry}
-            about = {"event": r.label, "beta": r.beta, "recorded": recorded}
-            requirements[f"{name}.{r.name}"] = about
-        random_vars += described_random_vars(element.bound.inputs, study._random, f"{name}.")
+    units: dict[str, str | None] = {}
+    for name in structure.top_down:
+        inputs, study = elements[name].bound.inputs, structure.elements[name].study
+        random_vars += described_random_vars(inputs, study._random, f"{name}.")
+        units |= {f"{name}.{own}": inputs.units_of(own, None) for own in inputs.random_names}
         for a, b, rho in study._correlations:
             correlations.append({"a": f"{name}.{a}", "b": f"{name}.{b}", "rho": rho})
-    for one, *others in (link.members for link in compiled.links if link.is_random):
+    for one, *others in (link.members for link in links if link.is_random):
         correlations += [{"a": one.label, "b": other.label, "rho": 1.0} for other in others]
-    design_vars = {}
-    for label, (element, v) in compiled.design_vars().items():
-        about = described(v, f"{element.name}.{v.openmdao_name}")
-        start = v.read(element.bound.parameters.values)
-        design_vars[label] = {"start": start, **_labelled_in(element, about)}
+    starts = {
+        label: own.read(elements[label.partition(".")[0]].bound.parameters.values)
+        for label, (own, _) in recorded.design_vars.items()
+    }
     definition: dict[str, Any] = as_json(
         {
             "settings": settings,
             "objective": {
                 "name": "objective",
-                "sense": "maximise" if first.sense < 0 else "minimise",
-                "units": first.objective_units,
+                "sense": "maximise" if recorded.sense < 0 else "minimise",
+                "units": recorded.units,
                 "recorded": {"variable": "total.objective", "entries": 0},
             },
-            "design_vars": design_vars,
-            "constraints": constraints,
+            "design_vars": {
+                label: {"start": starts[label], **_described(label, *own)}
+                for label, own in recorded.design_vars.items()
+            },
+            "constraints": {n: _described(n, *own) for n, own in recorded.constraints.items()},
             "random_vars": random_vars,
             "correlations": correlations,
-            "requirements": requirements,
-            "parents": {element.name: element.parent for element in elements},
+            "model_units": units,
+            "requirements": {
+                name: {
+                    "event": r.label,
+                    "beta": r.beta,
+                    "recorded": {"variable": path, "entries": k},
+                }
+                for name, (r, path, k) in recorded.requirements.items()
+            },
+            "parents": {name: structure.elements[name].parent for name in structure.top_down},
         }
     )
     return definition
 
 
-def _labelled_in(element: Element, described: dict[str, Any]) -> dict[str, Any]:
-    return described | {"labels": [f"{element.name}.{entry}" for entry in described["labels"]]}
+def _described(label: str, quantity: Quantity, variable: str) -> dict[str, Any]:
+    about, element = described(quantity, variable), label.partition(".")[0]
+    return about | {"labels": [f"{element}.{entry}" for entry in about["labels"]]}

@@ -1,135 +1,68 @@
-"""Compiles one element of a hierarchy, with its children's responses as inputs."""
+"""An element's study, with other elements' outputs declared as its inputs."""
 
 from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
-from typing import Any
-
-import numpy as np
-from openmdao.core.driver import Driver
 
 from mdao_rel.arrays import Array
 from mdao_rel.errors import InputError
-from mdao_rel.execution.resources import Resources
-from mdao_rel.groups.mode_constraints import ModeConstraints
-from mdao_rel.hierarchies.cascade.elements import Coupling, Element, parameter_end, response_end
-from mdao_rel.hierarchies.cascade.space import ElementSpace
-from mdao_rel.models.declarations import Declaration, Statistic
+from mdao_rel.groups.quantity import Quantity
+from mdao_rel.hierarchies.structure import Connection, DeclaredElement
+from mdao_rel.models.bound import BoundModel
+from mdao_rel.models.declarations import Declaration
 from mdao_rel.models.model import ModelWrapper
 from mdao_rel.probability.marginals import Normal
 from mdao_rel.studies.compiling import merged_declarations
 from mdao_rel.studies.study import Study
-from mdao_rel.variables import Variable, difference_units
+from mdao_rel.variables import Variable
 
 
-@dataclass(frozen=True)
-class DeclaredElement:
-    """`responses` maps the element's outputs to its parent's inputs."""
+@dataclass(eq=False)
+class BoundElement:
+    """An element's model. Among its design `variables` are the inputs that it has `received`."""
 
     name: str
-    study: Study
-    parent: str | None
-    responses: Mapping[str, str]
-    driver: str | Driver | None
-    moments: str
-    has_objective: bool
+    bound: BoundModel
+    variables: Sequence[Quantity]
+    received: Mapping[str, Connection]
 
 
 @dataclass(frozen=True)
 class Offer:
-    """A child's output for its parent's input `to`, with its moments at the starting design."""
+    """What a connection carries at the starting design, and how far that may stray."""
 
-    child: Element
-    output: str
-    to: str
+    connection: Connection
     mean: Variable
     std: Array | None
 
+    @property
+    def to(self) -> str:
+        return self.connection.input
+
     def __str__(self) -> str:
-        return f"the response {self.output!r} of {self.child.name!r}"
+        return str(self.connection)
 
 
-def offers_of(element: Element, declared: DeclaredElement) -> list[Offer]:
-    bound, responses = element.bound, element.space.responses
-    design = bound.at(bound.parameters.values)
-    values = responses.values(design)
+def receiving(
+    declared: DeclaredElement, offers: Sequence[Offer], passed: Sequence[str]
+) -> tuple[Study, dict[str, Offer]]:
+    """A copy of an element's study that takes these offers and gives the `passed` outputs.
 
-    def read(name: str) -> Variable:
-        variable, start = responses.locate(name)
-        value = values[start : start + variable.value.size]
-        if np.isnan(value).any():
-            raise design.exact.failure(" at the starting design")
-        return replace(variable, value=value.reshape(variable.value.shape))
-
-    def moments(name: str) -> tuple[Variable, Array | None]:
-        if not bound.inputs.size:
-            return read(name), None
-        return read(f"{name}:mean"), read(f"{name}:std").value
-
-    return [Offer(element, name, to, *moments(name)) for name, to in declared.responses.items()]
-
-
-def compile_element(
-    declared: DeclaredElement,
-    depth: int,
-    offers: Sequence[Offer],
-    driver: Driver,
-    start: Mapping[str, Any],
-    resources: Resources,
-) -> tuple[Element, list[Coupling]]:
-    """The element, and its couplings with the responses of its children."""
-    study = _twin(declared.study)
+    Each offer becomes a design variable with normal scatter, under the name that is returned.
+    """
+    study = declared.study._copy()
+    assert isinstance(study, Study)
+    merged = merged_declarations(study._model, study._declared)
+    statistics = copy(study._declared.statistics)
+    study._declared = replace(merged, objectives=dict(merged.objectives), statistics=statistics)
+    study._starts = copy(study._starts)
     study._model = ModelWrapper(study._model, declared.name)  # the elements share one cache
     taken: dict[str, Offer] = {}
     received = {_receive(study, offer, taken): offer for offer in offers}
-    for output in declared.responses:
+    for output in passed:
         if output not in study._responses:
             study.add_response(output)
-    has_objective = _ensure_objective(study, declared)
-    bound, declarations, constraints, _ = study._compile(design=start, resources=resources)
-    for output in declared.responses if bound.inputs.size else ():
-        for moment, weights in (("mean", (1.0, 0.0)), ("std", (0.0, 1.0))):
-            name = f"{output}:{moment}"
-            declarations.statistics[name] = Statistic(name, output, *weights, declared.moments, 3)
-    passed = [] if bound.inputs.size else list(declared.responses)
-    deviations = [f"{name}:std" for name, offer in received.items() if offer.std is not None]
-    element = Element(
-        declared.name,
-        declared.parent,
-        depth,
-        bound,
-        ElementSpace(bound, declarations, passed, deviations, has_objective),
-        ModeConstraints(constraints, bound.modes),
-        driver,
-        {name: (offer.child.name, offer.output) for name, offer in received.items()},
-    )
-    return element, [c for name, offer in received.items() for c in _couple(element, name, offer)]
-
-
-def _twin(study: Study) -> Study:
-    """A copy to declare more in, which holds its model's own declarations too."""
-    twin = study._copy()
-    assert isinstance(twin, Study)
-    merged = merged_declarations(study._model, study._declared)
-    statistics = copy(study._declared.statistics)
-    twin._declared = replace(merged, objectives=dict(merged.objectives), statistics=statistics)
-    twin._starts = copy(study._starts)
-    return twin
-
-
-def _ensure_objective(study: Study, declared: DeclaredElement) -> bool:
-    """Whether the element has an objective. If not, an output that is run anyway stands in."""
-    own = study._declared
-    if own.objectives and declared.has_objective:
-        return True
-    outputs = [*study._responses.values(), *own.constraints.values(), *study._limit_states.values()]
-    outputs += own.objectives.values()
-    if not outputs:
-        raise InputError("It has no objective, constraint or response, and so nothing to do.")
-    first = outputs[0]
-    stand_in = Declaration(first.name, indices=0, flat_indices=True, units=first.units)
-    own.objectives = {first.name: stand_in}
-    return False
+    return study, received
 
 
 def _receive(study: Study, offer: Offer, taken: dict[str, Offer]) -> str:
@@ -143,8 +76,8 @@ def _receive(study: Study, offer: Offer, taken: dict[str, Offer]) -> str:
         raise InputError(f"{offer.to!r} is a part of {part[0]!r}, and {offer} needs a whole input.")
     if taken.setdefault(key, offer) is not offer:
         raise InputError(
-            f"The input {offer.to!r} gets both {taken[key]} and {offer}. Give each its own, as in "
-            f"responses={{{offer.output!r}: 'another_input'}}."
+            f"The input {offer.to!r} gets both {taken[key]} and {offer}. Give each an input of its "
+            "own."
         )
     names = [chance.name for chance in study._random]
     names += [name.partition("[")[0] for pair in study._correlations for name in pair[:2]]
@@ -195,16 +128,16 @@ def matching_units(
     )
 
 
-def _couple(parent: Element, name: str, offer: Offer) -> list[Coupling]:
-    entries, label = np.arange(offer.mean.value.size), f"{offer.child.name}.{offer.output}"
-    mean = replace(offer.mean, name=f"{label}:mean")
-    own = parent.bound.inputs.variable(name).name
-    target = parameter_end(parent, own, entries, mean)
-    if offer.std is None:
-        return [Coupling(mean, "mean", target, response_end(offer.child, offer.output))]
-    std = Variable(f"{label}:std", offer.std, difference_units(mean.units))
-    deviation = parameter_end(parent, f"{name}:std", entries, std)
-    return [
-        Coupling(mean, "mean", target, response_end(offer.child, f"{offer.output}:mean")),
-        Coupling(std, "std", deviation, response_end(offer.child, f"{offer.output}:std")),
-    ]
+def objective_weights(
+    objectives: Mapping[str, tuple[Quantity, float]],
+) -> dict[str, tuple[float, float]]:
+    """The factor and offset that bring each element's objective and sense into the first one's."""
+    if not objectives:
+        raise InputError("No element has an objective. Declare one with add_objective.")
+    top, (first, first_sense) = next(iter(objectives.items()))
+    total, weights = Variable("", first.lower, first.units or first.variable.units), {}
+    for name, (own, sense) in objectives.items():
+        labels = (f"the objective of {element!r}" for element in (top, name))
+        factor, offset = matching_units(total, own.variable.units, *labels)
+        weights[name] = first_sense * sense * factor, offset
+    return weights

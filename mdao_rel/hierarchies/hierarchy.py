@@ -1,9 +1,11 @@
-"""A design problem that is spread over a tree of studies."""
+"""A design problem that is spread over several studies."""
 
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
+from copy import copy
 from dataclasses import replace
 from functools import partial
+from operator import attrgetter
 from os import PathLike
 from typing import Any
 
@@ -12,25 +14,46 @@ from openmdao.core.driver import Driver
 
 from mdao_rel.drivers.names import driver_settings, make_driver
 from mdao_rel.errors import InputError, unknown_name, warn
-from mdao_rel.execution.resources import running
+from mdao_rel.events.algebra import Event
+from mdao_rel.execution.resources import Resources, running
 from mdao_rel.groups.formulation import Formulation
 from mdao_rel.groups.formulations import formulation_names
-from mdao_rel.hierarchies.all_in_one import all_in_one
-from mdao_rel.hierarchies.cascade.problem import OWN_NAMES
-from mdao_rel.hierarchies.definition import define_hierarchy
-from mdao_rel.hierarchies.elements import DeclaredElement
+from mdao_rel.groups.mode_constraints import ReliabilityConstraint
+from mdao_rel.groups.requirement import Requirement, as_requirement
+from mdao_rel.hierarchies.adopting import adopt_design
+from mdao_rel.hierarchies.chain.all_in_one import all_in_one
+from mdao_rel.hierarchies.chain.chain import Chain
+from mdao_rel.hierarchies.chain.whole import Whole
+from mdao_rel.hierarchies.moments.compiling import compile_cascade
+from mdao_rel.hierarchies.moments.problem import MomentsProblem
+from mdao_rel.hierarchies.prices.analysis import Analyst
+from mdao_rel.hierarchies.prices.problem import PricesProblem
+from mdao_rel.hierarchies.prices.solving import solve
+from mdao_rel.hierarchies.prices.variables import DesignVector
 from mdao_rel.hierarchies.problem import HierarchyProblem
-from mdao_rel.hierarchies.tree import Compilation, compile_hierarchy
+from mdao_rel.hierarchies.structure import (
+    OWN_NAMES,
+    Connection,
+    DeclaredElement,
+    Drivers,
+    Structure,
+)
 from mdao_rel.models import moments as moment_methods
 from mdao_rel.records.writing import recording, run_folder, working_folder
-from mdao_rel.results.results import OptimizationResult
+from mdao_rel.results.comparison import Comparison
+from mdao_rel.results.results import Estimate, OptimizationResult
+from mdao_rel.studies.analysis.methods import Method, find_method, run_analysis
 from mdao_rel.studies.study import Study
+from mdao_rel.studies.sweep import run_sweep
+from mdao_rel.studies.targets import add_requirement, retargeted
+from mdao_rel.studies.verification import requested_verification
 
-_OWN_METHODS = ("cascade", "all-in-one")
+_COORDINATIONS = ("cascade", "prices", "moments")
+_OWN_METHODS = (*_COORDINATIONS, "all-in-one")
 
 
 class Hierarchy:
-    """Studies in a tree, which reach the optimum of the whole by exchanging targets and responses.
+    """Studies that feed each other, and reach the optimum of the whole by prices and targets.
 
     The objective is the sum of the elements' objectives. The studies are left as they were, and
     one study may serve as several elements.
@@ -56,7 +79,11 @@ class Hierarchy:
 
     def __init__(self) -> None:
         self._elements: dict[str, DeclaredElement] = {}
+        self._connections: list[Connection] = []
         self._links: list[dict[str, str]] = []
+        self._requirements: dict[str, ReliabilityConstraint] = {}
+        # The indices that a sweep puts in place of the declared ones.
+        self._targets: dict[str, float] = {}
 
     def add_element(
         self,
@@ -78,14 +105,14 @@ class Hierarchy:
         study : Study
             The element's own problem.
         parent : str, optional
-            The element above it. Only the top has none.
+            The element above it, if there is one.
         responses : str, sequence or mapping, optional
             Outputs that become the parent's inputs of the same names, or a dict from output to
-            input. The parent sees each as a normal variable.
+            input. `connect` joins any other pair.
         driver : str or om.Driver, optional
             This element's own driver.
         moments : {"pmi", "taylor", "quadrature"}, optional
-            How the responses' means and deviations are found, as in `MomentsComp`.
+            How ``method="moments"`` finds the responses' moments, as in `MomentsComp`.
         objective : bool, optional
             Whether the study's objective is part of the sum.
 
@@ -138,17 +165,79 @@ class Hierarchy:
             raise InputError(f"The linking variable {name!r} needs two elements or more.")
         self._links.append(members)
 
-    def _declared(self) -> tuple[dict[str, DeclaredElement], list[dict[str, str]]]:
-        return self._elements, self._links
+    def connect(self, output: str, input: str) -> None:
+        """Feed an element's input with an output of any element.
 
-    def _compile(self, **options: Any) -> Compilation:
-        return compile_hierarchy(*self._declared(), **options)
+        A connection may go down, sideways or round a loop. Arrays and units carry over. The
+        receiver does not declare the input, except with `add_design_var` to bound it or to give a
+        loop its first guess.
+
+        Parameters
+        ----------
+        output : str
+            The element and its output, as in "aircraft.moment".
+        input : str
+            The element and its input, as in "spar.moment".
+
+        Raises
+        ------
+        InputError
+            If either is no such name. The names, shapes and units are checked at first use.
+        """
+        ends = []
+        for name in (output, input):
+            element, _, own = name.partition(".") if isinstance(name, str) else ("", "", "")
+            if not (element and own):
+                raise InputError(f"A connection joins names such as 'wing.mass', and not {name!r}.")
+            ends += [element, own]
+        self._connections.append(Connection(*ends))
+
+    def add_reliability_constraint(
+        self,
+        event: str | Event | Requirement,
+        *,
+        pf: float | None = None,
+        beta: float | None = None,
+        name: str | None = None,
+    ) -> None:
+        """Give the limit states of any elements one budget of failure.
+
+        The optimisation allocates it, and `result.budgets` has each element's share.
+
+        Parameters
+        ----------
+        event : str, Event or Requirement
+            The failure, over names such as "wing.stress".
+        pf, beta, name : optional
+            As for `Study.add_reliability_constraint`.
+
+        Raises
+        ------
+        InputError
+            If both or neither of `pf` and `beta` are given, the target is out of range, or the name
+            is taken. The event's names are checked at first use.
+        """
+        add_requirement(self._requirements, event, pf, beta, name)
+
+    def _declared(self) -> dict[str, DeclaredElement]:
+        return self._elements
+
+    def _structure(
+        self, requirements: Mapping[str, ReliabilityConstraint] | None = None
+    ) -> Structure:
+        elements = {}
+        for name, own in self._declared().items():
+            each = self._targets.items()
+            targets = {n.removeprefix(f"{name}."): t for n, t in each if n.startswith(f"{name}.")}
+            elements[name] = replace(own, study=own.study._retargeted(targets)) if targets else own
+        if requirements is None:
+            requirements = retargeted(self._requirements, self._targets)
+        return Structure(elements, self._connections, self._links, requirements)
 
     def as_study(self) -> Study:
         """Make the all-in-one problem, with all models chained.
 
-        Nothing is replaced by a normal variable there, so its `analyze` checks the cascade's
-        design. One run of it is one run of every element.
+        One run of it is one run of every element, or one sweep if some form a loop.
 
         Returns
         -------
@@ -158,9 +247,9 @@ class Hierarchy:
         Raises
         ------
         InputError
-            If the elements form no tree, or their declarations do not fit together.
+            If the elements' declarations do not fit together.
         """
-        return all_in_one(self._compile())
+        return all_in_one(Chain(self._structure()))
 
     def build_problem(self, method: str | Formulation = "cascade") -> om.Problem:
         """Make the OpenMDAO problem that `optimize` would run.
@@ -181,17 +270,34 @@ class Hierarchy:
         Raises
         ------
         InputError
-            If the elements form no tree, or their declarations do not fit together.
+            If the elements' declarations do not fit together.
         """
         if self._is_all_in_one(method):
             return self.as_study().build_problem(_formulation(method))
-        return HierarchyProblem(self._compile())
+        return self._problem(str(method), Drivers())
+
+    def _problem(
+        self,
+        method: str,
+        drivers: Drivers,
+        start: Mapping[str, Any] | None = None,
+        resources: Resources | None = None,
+        **options: Any,
+    ) -> HierarchyProblem:
+        if method == "moments":
+            return MomentsProblem(
+                compile_cascade(self._structure(), drivers, start, resources), **options
+            )
+        return PricesProblem(
+            Whole(Chain(self._structure(), start, resources)), drivers, method, **options
+        )
 
     def optimize(
         self,
         method: str | Formulation = "cascade",
         driver: str | Driver = "slsqp",
         *,
+        verify: bool | str = False,
         record: str | PathLike[str] | None = None,
         executor: Executor | int | None = None,
         cache: str | PathLike[str] | None = None,
@@ -199,29 +305,36 @@ class Hierarchy:
         start: Mapping[str, Any] | None = None,
         driver_options: Mapping[str, Any] | None = None,
         overwrite: bool = False,
+        verify_cov: float | None = None,
+        verify_runs: int | None = None,
+        on_failure: str | None = None,
     ) -> OptimizationResult:
         """Find the best design of the whole.
 
         Parameters
         ----------
         method : str or Formulation, optional
-            "cascade" or "all-in-one". A study's methods solve the all-in-one problem too.
+            "prices" coordinates the elements to the first-order optimum of the whole, and so does
+            the default, "cascade". "moments" passes only means and deviations up a tree.
+            "all-in-one", or any method of a study, solves `as_study()`.
         driver : str or om.Driver, optional
             The driver of the elements that have none of their own.
-        record, executor, cache, seed, start, driver_options, overwrite : optional
+        verify, record, executor, cache, seed, start, driver_options, overwrite : optional
             As for `Study.optimize`.
+        verify_cov, verify_runs, on_failure : optional
+            Likewise. Every run of every element counts towards `verify_runs`.
 
         Returns
         -------
         OptimizationResult
-            From the cascade, a `HierarchyResult`.
+            From a coordination, a `HierarchyResult`.
 
         Raises
         ------
         InputError
-            If the elements form no tree, or their declarations do not fit together.
+            If the elements' declarations do not fit together.
         ConvergenceError
-            If an element's model fails where it is needed.
+            If a model fails at the start, or a loop has no solution there.
 
         Warns
         -----
@@ -229,26 +342,38 @@ class Hierarchy:
             If the result is no success.
         """
         make_driver(driver, seed, driver_options)
+        sampling: dict[str, Any] = {
+            "verify_cov": verify_cov,
+            "verify_runs": verify_runs,
+            "on_failure": on_failure,
+        }
+        verification, settings = requested_verification(verify, seed, **sampling)
         if self._is_all_in_one(method):
             options: dict[str, Any] = {
                 "start": start,
                 "driver_options": driver_options,
                 "overwrite": overwrite,
             }
-            whole = self.as_study().optimize(
-                _formulation(method), driver, False, record, executor, cache, seed, **options
-            )
-            return replace(whole, method="all-in-one") if method in _OWN_METHODS else whole
+            given = _formulation(method), driver, verify, record, executor, cache, seed
+            found = self.as_study().optimize(*given, **sampling | options)
+            return replace(found, method="all-in-one") if method in _OWN_METHODS else found
+        method, drivers = str(method), Drivers(driver, driver_options, seed)
         folder = run_folder(record, overwrite)
-        settings = {"method": method, **driver_settings(driver, driver_options), "seed": seed}
+        settings = {"method": method, **driver_settings(driver, driver_options), **settings}
         with running(executor, cache) as resources, working_folder(folder) as work_dir:
-            drivers = {"driver": driver, "driver_options": driver_options, "seed": seed}
-            compiled = self._compile(start=start, resources=resources, **drivers)
-            problem = HierarchyProblem(compiled, reports=False, work_dir=work_dir)
-            define = partial(define_hierarchy, compiled, problem.model, settings)
-            with recording(folder, problem, define) as finish:
-                result = problem._solve()
-                finish(result)
+            if folder is None and method != "moments":  # nobody would see the OpenMDAO model
+                whole = Whole(Chain(self._structure(), start, resources))
+                analyst = Analyst(whole, DesignVector(whole, p := whole.parameters.values))
+                result = solve(analyst, p, drivers, verification, work_dir, method)
+            else:
+                problem = self._problem(
+                    method, drivers, start, resources, reports=False, work_dir=work_dir
+                )
+                problem._verification = verification
+                with recording(folder, problem, partial(problem._define, settings)) as finish:
+                    if folder is not None:
+                        problem._draw_elements(folder)
+                    finish(result := problem._solve())
         if not result.success:
             warn(result.message, 2)
         return result
@@ -258,7 +383,112 @@ class Hierarchy:
         known = [*_OWN_METHODS, *formulation_names()]
         if isinstance(method, str) and method not in known:
             raise unknown_name("method", method, known)
-        return method != "cascade" or len(self._declared()[0]) == 1
+        return method not in _COORDINATIONS or len(self._declared()) == 1
+
+    def analyze(
+        self,
+        event: str | Event | Requirement,
+        method: str | Method = "form",
+        *,
+        design: Mapping[str, Any] | None = None,
+        executor: Executor | int | None = None,
+        cache: str | PathLike[str] | None = None,
+        **options: Any,
+    ) -> Estimate:
+        """Estimate a probability of failure at one design, through the elements that can reach it.
+
+        Parameters
+        ----------
+        event : str, Event or Requirement
+            The failure, over names such as "wing.stress".
+        method, design, executor, cache : optional
+            As for `Study.analyze`.
+        **options
+            The method's own.
+
+        Returns
+        -------
+        Estimate
+            Its `evaluations` count every run of every element.
+
+        Raises
+        ------
+        InputError
+            If a name or an option is unknown, or the declarations do not fit together.
+        ConvergenceError
+            If a model fails where it is needed, or the method does not apply to this event.
+        """
+        requirement = as_requirement(event)
+        run, label = find_method(method, requirement, options), str(requirement)
+        asked = ReliabilityConstraint("", requirement, float("nan"), label)
+        with running(executor, cache) as resources:
+            chain = Chain(self._structure({**self._requirements, "": asked}), design, resources)
+            resolved, view = Whole(chain).resolved(asked)
+            estimate = run_analysis(partial(run, **options), view, resolved)
+        outside = chain.elements.keys() - set(view.cone)
+        further = {
+            name: getattr(estimate, name) + chain.count(attrgetter(name), outside)
+            for name in ("evaluations", "gradient_evaluations")
+        }
+        return replace(estimate, **further)
+
+    def sweep(
+        self,
+        *,
+        pf: Sequence[float] | None = None,
+        beta: Sequence[float] | None = None,
+        requirement: str | None = None,
+        **options: Any,
+    ) -> Comparison:
+        """Optimise for each of several targets, starting each from the design before it.
+
+        Parameters
+        ----------
+        pf, beta : sequence of float, optional
+            The targets, in one of the two forms.
+        requirement : str, optional
+            The name of the requirement that gets them, as a result has it. All by default.
+        **options
+            Those of `optimize`. With `record`, each run gets a folder inside that one.
+
+        Returns
+        -------
+        Comparison
+            The results by target, with a plot of the objective against the target.
+
+        Raises
+        ------
+        InputError
+            If there is no target, or no such requirement.
+        """
+        names = [f"{e.name}.{n}" for e in self._declared().values() for n in e.study._requirements]
+        return run_sweep(
+            self._retargeted, [*names, *self._requirements], pf, beta, requirement, options
+        )
+
+    def _retargeted(self, indices: Mapping[str, float]) -> "Hierarchy":
+        twin = copy(self)
+        twin._targets = dict(indices)
+        return twin
+
+    def adopt(self, design: Mapping[str, Any]) -> None:
+        """Set a design in the OpenMDAO problem of every element that has one.
+
+        Each also gets the inputs that other elements give it at the means, so that it runs alone as
+        it does in the whole. That takes a few runs of the elements.
+
+        Parameters
+        ----------
+        design : mapping
+            Values by name, such as `result.design`.
+
+        Raises
+        ------
+        InputError
+            If no element is an OpenMDAO problem, one problem serves several elements, or a name is
+            no design variable.
+        """
+        adopt_design(self._structure(), design)
 
 
 def _formulation(method: str | Formulation) -> str | Formulation:

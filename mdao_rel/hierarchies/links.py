@@ -1,7 +1,7 @@
-"""Checks that the members of a linking variable agree, and couples them along the tree."""
+"""Checks that the members of a linking variable agree."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,16 +9,16 @@ import numpy as np
 from mdao_rel.arrays import Array
 from mdao_rel.errors import InputError
 from mdao_rel.groups.quantity import Quantity
-from mdao_rel.hierarchies.cascade.elements import Coupling, Element, End, naming, parameter_end
-from mdao_rel.hierarchies.elements import matching_units
-from mdao_rel.variables import Variable, openmdao_name
+from mdao_rel.hierarchies.elements import BoundElement, matching_units
+from mdao_rel.hierarchies.structure import naming
+from mdao_rel.variables import Variable
 
 
 @dataclass(frozen=True)
 class Member:
     """One element's input in a linking variable. `design` is set if it is a design variable."""
 
-    element: Element
+    element: BoundElement
     variable: Variable
     design: Quantity | None
 
@@ -44,7 +44,7 @@ class Link:
     bounds: tuple[Array, Array] | None
 
 
-def resolve_link(named: Mapping[str, str], elements: Mapping[str, Element]) -> Link:
+def resolve_link(named: Mapping[str, str], elements: Mapping[str, BoundElement]) -> Link:
     first, *others = members = [_member(elements[e], name) for e, name in named.items()]
     bounds = None if first.design is None else (first.design.lower, first.design.upper)
     marginal = _marginal(first, first.variable.value, 1.0, 0.0)
@@ -69,7 +69,7 @@ def resolve_link(named: Mapping[str, str], elements: Mapping[str, Element]) -> L
     return Link(members, bool(marginal[0]), bounds)
 
 
-def _member(element: Element, name: str) -> Member:
+def _member(element: BoundElement, name: str) -> Member:
     inputs = element.bound.inputs
     with naming(element.name):
         variable = inputs.by_key.get(inputs._model.find_input(name)[0])
@@ -78,8 +78,8 @@ def _member(element: Element, name: str) -> Member:
         if part := inputs._model.find_part(name):
             raise InputError(f"{name!r} is a part of {part[0]!r}. Link that variable.")
         if any(inputs.variable(given) is variable for given in element.received):
-            raise InputError(f"{name!r} is a child's response, and cannot be linked.")
-    design = next((v for v in element.space.variables if v.variable is variable), None)
+            raise InputError(f"{name!r} is another element's response, and cannot be linked.")
+    design = next((v for v in element.variables if v.variable is variable), None)
     return Member(element, variable, design)
 
 
@@ -106,32 +106,3 @@ def _marginal(
     tail = transform.in_model_units(np.resize(tail, len(inputs.columns)))
     moments = (transform.means[own] + offset, transform.deviations[places], tail[places] + offset)
     return forms, factor * np.concatenate(moments)
-
-
-def couple_link(link: Link, elements: Mapping[str, Element]) -> list[Coupling]:
-    """A coupling on every edge between the members and their nearest common ancestor.
-
-    An element on the way that is no member gets a copy to hold.
-    """
-    first = link.members[0]
-    if first.design is None:
-        return []
-    entries = first.design.entries
-    shared = replace(first.variable, name=first.label, value=first.variable.value.ravel()[entries])
-    ends = {m.key[0]: parameter_end(m.element, m.key[1], entries, shared) for m in link.members}
-    labels = {member.element.name: member.label for member in link.members}
-    couplings, waiting = [], set(ends)
-    for name, element in elements.items():  # from the bottom up
-        if name not in waiting or len(waiting) == 1:
-            continue
-        assert element.parent is not None
-        if element.parent not in ends:
-            source = f"{openmdao_name(first.label)}:target"
-            elements[element.parent].copies[source] = shared
-            every = np.arange(entries.size)
-            ends[element.parent] = End(element.parent, source, shared.units, every, None)
-        variable = replace(shared, name=labels.get(name, f"{name}.{first.label}"))
-        sides = ends[element.parent], ends[name]
-        couplings.append(Coupling(variable, "link", *sides, first.label, link.bounds))
-        waiting = waiting - {name} | {element.parent}
-    return couplings

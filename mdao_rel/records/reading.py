@@ -27,6 +27,11 @@ FORMAT_VERSION = 1
 Chosen = Iterable[int] | int | None
 
 
+def element_diagram(name: str) -> str:
+    """Where a run's folder has the N2 diagram of one element of a hierarchy."""
+    return f"elements/{name}.html"
+
+
 @dataclass(frozen=True, eq=False)
 class Iteration:
     """One design that the driver tried, in declared units.
@@ -165,7 +170,10 @@ class RecordedRun:
         history = [(i.objective, i.design, i.beta) for i in self.iterations]
         links = [name for name in ("n2.html", "model_n2.html") if (target.parent / name).exists()]
         with _reading(self.path):
-            page = report_html(self.data, history, self.path.name, links)
+            elements = (self.data.get("definition") or {}).get("parents", ())
+            own = {name: element_diagram(name) for name in elements if name.isidentifier()}
+            own = {name: link for name, link in own.items() if (target.parent / link).exists()}
+            page = report_html(self.data, history, self.path.name, links, own)
         save_text(target, page)
         return target
 

@@ -39,6 +39,9 @@ def replay(
     """
     tolerance, settings = as_number(tolerance, "tolerance"), definition.get("settings", {})
     method = method or settings.get("method")
+    # A cascade that does not say how it was coordinated passed moments, as release 0.1 did.
+    if method == "cascade":
+        method = settings.get("coordination", "moments")
     problem = study.build_problem(method=method) if method else study.build_problem()
     if settings.get("gradient_free"):
         problem.driver = make_driver("cobyla", 0)  # which lays the problem out as it was

@@ -1,10 +1,11 @@
 """Writes a run's folder: `cases.sql`, `result.json`, `n2.html` and `report.html`."""
 
 import json
+import sqlite3
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from copy import copy
 from datetime import UTC, datetime
 from importlib.metadata import version
@@ -22,6 +23,18 @@ from mdao_rel.results.results import OptimizationResult, as_json
 
 _FILES = ("cases.sql", "cases.sql-journal", "n2.html", "model_n2.html", "report.html", "sweep.html")
 _PACKAGES = ("mdao-rel", "openmdao", "numpy", "scipy")
+
+
+class _Recorder(om.SqliteRecorder):
+    """OpenMDAO files the whole model's options as "root", and raises on a group of that name."""
+
+    def record_metadata_system(self, system: Any, run_number: int | None = None) -> None:
+        with suppress(sqlite3.IntegrityError):
+            super().record_metadata_system(system, run_number)
+
+    def record_metadata_solver(self, solver: Any, run_number: int | None = None) -> None:
+        with suppress(sqlite3.IntegrityError):
+            super().record_metadata_solver(solver, run_number)
 
 
 class RunFolder(PathLike[str]):
@@ -89,6 +102,7 @@ class RunFolder(PathLike[str]):
             raise ReliabilityError(f"Cannot write in {self.path}: {error.strerror}.") from None
 
     def draw_n2(self, problem: om.Problem, name: str = "n2.html") -> None:
+        (self.path / name).parent.mkdir(exist_ok=True)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             om.n2(problem, str(self.path / name), show_browser=False, display_in_notebook=False)
@@ -126,7 +140,7 @@ def recording(
         yield lambda result: None
         return
     folder.begin(define())
-    driver, recorder = problem.driver, om.SqliteRecorder(folder.path / "cases.sql")
+    driver, recorder = problem.driver, _Recorder(folder.path / "cases.sql")
     driver.add_recorder(recorder)
     driver.recording_options.update({"includes": ["*"], "record_inputs": False})
     results: list[OptimizationResult] = []

@@ -8,6 +8,7 @@ import numpy as np
 
 from mdao_rel.plots.plot import Plot, Series, Style
 from mdao_rel.results import sections
+from mdao_rel.results.hierarchy_sections import hierarchy_html
 from mdao_rel.results.markup import Html, figures, number, page, section, table, tag
 from mdao_rel.results.sections import Data
 
@@ -111,7 +112,13 @@ def _provenance(data: Data, links: Sequence[str]) -> Html:
     return section("How it was run", table([], known), *anchors)
 
 
-def report_html(data: Data, history: History, name: str, links: Sequence[str] = ()) -> str:
+def report_html(
+    data: Data,
+    history: History,
+    name: str,
+    links: Sequence[str] = (),
+    element_links: Mapping[str, str] | None = None,
+) -> str:
     definition, case = data.get("definition") or {}, data.get("case") or {}
     is_analysis = data.get("finished") and "objective" not in data
     if not data.get("finished", True) and history:
@@ -122,6 +129,7 @@ def report_html(data: Data, history: History, name: str, links: Sequence[str] = 
         *(tag("div", warning, css="warning") for warning in data.get("warnings", ())),
         sections.design(data),
         sections.requirements(data),
+        hierarchy_html(data, element_links),
         sections.risk(data),
         sections.further_figures(data),
         _history(history, definition),

@@ -36,10 +36,12 @@ def compile_study(
     to_optimize: bool,
     design: Mapping[str, Any] | None = None,
     resources: Resources | None = None,
+    is_part: bool = False,
 ) -> Compiled:
+    """A study that `is_part` of a hierarchy may leave the objective or the design to others."""
     uncertain, merged = at_design(study, declared, starts, design)
     events = [constraint.requirement._event for constraint in constraints]
-    if to_optimize:
+    if to_optimize and not is_part:
         _check_complete(merged)
     limits = {n: c for n, c in merged.constraints.items() if c.name not in declared.statistics}
     uncertain._limit_states = _named_limit_states(
@@ -47,7 +49,7 @@ def compile_study(
     )
     require_plain_units(study, declared, uncertain._limit_states.keys())
     uncertain, merged = uncertain._reduced(merged, starts, at_means=to_optimize)
-    if to_optimize and not merged.design_vars:
+    if to_optimize and not (merged.design_vars or is_part):
         raise InputError("There is nothing to optimise, as every design variable is a state.")
     left_open = open_equalities(uncertain._model, merged, study._pairing)
     responses = [*merged.objectives.values(), *merged.constraints.values()] if to_optimize else []

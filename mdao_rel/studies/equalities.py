@@ -49,7 +49,7 @@ def explaining_equalities(bound: BoundModel, design: Design) -> Iterator[None]:
     except ConvergenceError:
         with suppress(ConvergenceError):
             if warning := equality_warning(bound, design):
-                warn(warning, 4)
+                warn(warning, 5)
         raise
 
 

@@ -19,7 +19,7 @@ from mdao_rel.groups.driving import DrivenProblem
 from mdao_rel.groups.formulation import Formulation
 from mdao_rel.groups.formulations import without_gradients
 from mdao_rel.groups.loop import Loop
-from mdao_rel.groups.mode_constraints import ModeConstraints
+from mdao_rel.groups.mode_constraints import ModeConstraints, ReliabilityConstraint
 from mdao_rel.groups.optimality import Optimality
 from mdao_rel.groups.reliability_group import ReliabilityGroup
 from mdao_rel.groups.root import RootGroup
@@ -27,6 +27,7 @@ from mdao_rel.models.openmdao.model import require_serial_openmdao
 from mdao_rel.progress import Progress
 from mdao_rel.reports.page import report_html
 from mdao_rel.results.results import OptimizationResult, split_figures
+from mdao_rel.studies.analysis.problem import AnalysisProblem
 from mdao_rel.studies.compiling import Compiled
 from mdao_rel.studies.optimum import (
     Optimum,
@@ -35,7 +36,7 @@ from mdao_rel.studies.optimum import (
     note_on_unused,
     result_at,
 )
-from mdao_rel.studies.verification import Verification, verify
+from mdao_rel.studies.verification import Candidate, Verification, verify
 from mdao_rel.variables import openmdao_name
 
 Summary = Callable[[OptimizationResult], Mapping[str, Any]]
@@ -120,14 +121,15 @@ class StudyProblem(om.Problem):
         if len(self._constraints):
             self._group.adopt_bounds()
         with self.model.managed_by_loop():
-            optimize = partial(self._first_order_optimum, loop := self._loop(case_prefix))
-            state, estimates = optimize(loop.start(self._in_use))
-            if self._verification is not None and state.success:
-                wanted = self._verification
-                state, estimates = verify(wanted, self._bound, state, estimates, optimize)
+            optimize = partial(self._candidate, loop := self._loop(case_prefix))
+            found = optimize(loop.start(self._in_use), {})
+            if self._verification is not None and found.success:
+                found = verify(self._verification, self._constraints.declared, found, optimize)
+        state = replace(found.state, success=found.success, message=found.message)
+        estimates = found.estimates
         evaluator.check_cache()
         if len(self._constraints):
-            self._group.show(state.points, {name: found.beta for name, found in estimates.items()})
+            self._group.show(state.points, {name: own.beta for name, own in estimates.items()})
         self.driver.result.success = state.success
         state = replace(state, message=state.message + note_on_unused(self._unused))
         result = result_at(self._bound, space, state, estimates, self._formulation.name)
@@ -136,6 +138,21 @@ class StudyProblem(om.Problem):
             result = replace(result, values=values, plots=plots)
         self.result = result
         return result
+
+    def _candidate(
+        self, loop: Loop, start: CycleState, goals: dict[str, float]
+    ) -> Candidate[CycleState]:
+        state, estimates = self._first_order_optimum(loop, start.requiring(goals))
+        points = state.points
+
+        def pose(own: ReliabilityConstraint) -> AnalysisProblem:
+            problem = AnalysisProblem(self._bound, points.design, own.requirement, own.label)
+            problem._points = points.confirmed
+            return problem
+
+        indices = {name: estimate.beta for name, estimate in estimates.items()}
+        slacks = {name: state.slack(name) for name in estimates}
+        return Candidate(state, state.success, state.message, estimates, indices, slacks, pose)
 
     def _first_order_optimum(self, loop: Loop, state: CycleState) -> Optimum:
         """The optimum at which each requirement's first-order estimate meets the one required."""

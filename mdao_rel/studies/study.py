@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from copy import copy
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from typing import Any
 
@@ -11,9 +12,8 @@ import numpy as np
 import openmdao.api as om
 from numpy.typing import ArrayLike
 from openmdao.core.driver import Driver
-from scipy import special
 
-from mdao_rel.arrays import as_number, as_numbers
+from mdao_rel.arrays import as_number
 from mdao_rel.drivers.names import driver_settings, make_driver
 from mdao_rel.errors import InputError, unknown_name, warn
 from mdao_rel.events.algebra import Event
@@ -29,14 +29,13 @@ from mdao_rel.models.uncertain import ModelLike, UncertainModel
 from mdao_rel.records.writing import recording, run_folder, working_folder
 from mdao_rel.results.comparison import Comparison
 from mdao_rel.results.results import Estimate, OptimizationResult
-from mdao_rel.studies.analysis.methods import Method, find_method
-from mdao_rel.studies.analysis.problem import AnalysisProblem
+from mdao_rel.studies.analysis.methods import Method, find_method, run_analysis
 from mdao_rel.studies.compiling import Compiled, at_design, compile_study, merged_declarations
 from mdao_rel.studies.definition import define
-from mdao_rel.studies.equalities import equality_warning, explaining_equalities
 from mdao_rel.studies.problem import StudyProblem
 from mdao_rel.studies.sweep import run_sweep
-from mdao_rel.studies.verification import Verification, wants_verification
+from mdao_rel.studies.targets import add_requirement, retargeted
+from mdao_rel.studies.verification import requested_verification
 from mdao_rel.variables import check_units
 
 
@@ -296,16 +295,7 @@ class Study(UncertainModel):
             If both or neither of `pf` and `beta` are given, the target is out of range, or the name
             is taken.
         """
-        requirement = as_requirement(event)
-        name = str(requirement) if name is None else name
-        if (pf is None) == (beta is None):
-            raise InputError(f"The requirement {name!r} needs either pf or beta, and not both.")
-        if name in self._requirements:
-            raise InputError(f"There is a requirement {name!r} already. Give this one a name.")
-        target = _index(pf, beta)
-        self._requirements[name] = ReliabilityConstraint(
-            name, requirement, target, str(requirement)
-        )
+        add_requirement(self._requirements, event, pf, beta, name)
 
     def add_summary(self, summarize: Callable[[OptimizationResult], Mapping[str, Any]]) -> None:
         """Add figures of your own to every result, its printout and its record.
@@ -433,14 +423,11 @@ class Study(UncertainModel):
             If the result is no success, or a random input disturbs an equality that is neither
             solved by a state nor held at the means.
         """
-        sampling = _given(verify_cov=verify_cov, verify_runs=verify_runs, on_failure=on_failure)
-        formulation, verify = find_formulation(method), wants_verification(verify)
-        if sampling and not verify:
-            raise InputError(f"{next(iter(sampling))} has no use without verify=True.")
+        formulation = find_formulation(method)
         chosen = make_driver(driver, seed, driver_options, self._own_driver)
-        cov = 0.02 if verify_cov is None else verify_cov
-        on_failure = on_failure or "stop"
-        verification = Verification(cov, seed, verify_runs, on_failure) if verify else None
+        verification, sampling = requested_verification(
+            verify, seed, verify_cov=verify_cov, verify_runs=verify_runs, on_failure=on_failure
+        )
         folder = run_folder(record, overwrite)
         with running(executor, cache) as resources, working_folder(folder) as work_dir:
             compiled = self._compile(design=start, resources=resources)
@@ -448,7 +435,7 @@ class Study(UncertainModel):
             problem = StudyProblem(compiled, formulation, self._summaries, **options)
             problem._verification = verification
             settings = {"method": formulation.name, **driver_settings(driver, driver_options)}
-            settings |= {"seed": seed, "verify": bool(verify), **sampling}
+            settings |= sampling
             with recording(folder, problem, lambda: define(self, problem, settings)) as finish:
                 # First, so that a diagram that cannot be drawn does not cost a finished result.
                 if folder is not None and self._model._problem is not None:
@@ -511,22 +498,13 @@ class Study(UncertainModel):
         InputError
             If there is no target, or no such requirement.
         """
-        if (pf is None) == (beta is None) or not np.asarray(beta if pf is None else pf).size:
-            raise InputError("A sweep needs a list of targets, as either pf or beta.")
-        if not self._requirements or requirement not in (None, *self._requirements):
-            raise unknown_name("requirement", str(requirement), self._requirements)
-        kind, targets = ("beta", beta) if pf is None else ("pf", pf)
-        indices = {f"{kind} {t:g}": _index(**{kind: t}) for t in as_numbers(targets, kind).ravel()}
+        return run_sweep(self._retargeted, list(self._requirements), pf, beta, requirement, options)
 
-        def optimize_for(index: float, **settings: Any) -> OptimizationResult:
-            study = copy(self)
-            study._requirements = {
-                name: replace(r, beta=index) if requirement in (None, name) else r
-                for name, r in self._requirements.items()
-            }
-            return study.optimize(**settings)
-
-        return run_sweep(indices, optimize_for, options)
+    def _retargeted(self, indices: Mapping[str, float]) -> "Study":
+        """A copy in which some requirements have other targets."""
+        study = copy(self)
+        study._requirements = retargeted(self._requirements, indices)
+        return study
 
     def analyze(
         self,
@@ -573,33 +551,7 @@ class Study(UncertainModel):
         with running(executor, cache) as resources:
             asked = ReliabilityConstraint(label, requirement, np.nan, label)
             bound, _, (resolved,), _ = self._compile([asked], design=design, resources=resources)
-            at = bound.at(bound.parameters.values)
-            with explaining_equalities(bound, at):
-                estimate = run(AnalysisProblem(bound, at, resolved.requirement, label), **options)
-            before = bound.evaluator.evaluations
-            if warning := equality_warning(bound, at):
-                estimate = replace(estimate, warnings=(warning, *estimate.warnings))
-                warn(warning, 2)
-            bound.evaluator.check_cache()
-        further = bound.evaluator.evaluations - before
-        return (
-            replace(estimate, evaluations=estimate.evaluations + further) if further else estimate
-        )
-
-
-def _index(pf: float | None = None, beta: float | None = None) -> float:
-    """A target as a reliability index."""
-    if pf is not None and not 0 < as_number(pf, "pf") < 1:
-        raise InputError(f"pf is a probability between 0 and 1, not {pf!r}.")
-    index = as_number(beta, "beta") if pf is None else float(-special.ndtri(pf))
-    if index < 0:
-        raise InputError(
-            f"This target lets the design fail {special.ndtr(-index):.1%} of the time. pf is the "
-            "probability of failure, not the reliability, and is at most 0.5."
-        )
-    if index > 9.5:
-        raise InputError(f"A target is limited to beta = 9.5, or pf = 1e-21; not {index:.3g}.")
-    return index
+            return run_analysis(partial(run, **options), bound, resolved)
 
 
 def _given(**options: Any) -> dict[str, Any]:

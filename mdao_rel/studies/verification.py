@@ -1,32 +1,42 @@
 """Samples the true model at an optimum, and corrects the targets until it meets them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from scipy import special
 
 from mdao_rel.errors import InputError
 from mdao_rel.groups import thresholds
-from mdao_rel.groups.cycle import CycleState
 from mdao_rel.groups.mode_constraints import ReliabilityConstraint
 from mdao_rel.methods.sampling import Goal
-from mdao_rel.models.bound import BoundModel
 from mdao_rel.results.results import Estimate
 from mdao_rel.studies.analysis.problem import AnalysisProblem
-from mdao_rel.studies.optimum import Optimum
 
 _MOST_ROUNDS = 10
 # A first look is enough to correct a target that is far off.
 _ROUGH_COV = 0.06
 
 
-def wants_verification(verify: Any) -> bool:
-    """Whether a value of `verify` asks for sampling. Any other than the known ones is refused."""
-    if verify is None or (np.ndim(verify) == 0 and verify in (True, False, "sampling")):
-        return bool(verify)
-    raise InputError(f"verify is True, False or 'sampling', not {verify!r}.")
+State = TypeVar("State")
+
+
+@dataclass(frozen=True)
+class Candidate(Generic[State]):
+    """The end of an optimisation, of a study or a hierarchy, as verification sees it.
+
+    `indices` are those that the optimisation worked with, and `slacks` how far they lie above
+    the ones required. `pose` puts a requirement at this design to a sampler.
+    """
+
+    state: State
+    success: bool
+    message: str
+    estimates: Mapping[str, Estimate]
+    indices: Mapping[str, float]
+    slacks: Mapping[str, float]
+    pose: Callable[[ReliabilityConstraint], AnalysisProblem]
 
 
 @dataclass(frozen=True)
@@ -42,28 +52,45 @@ class Verification:
         Goal(cov=self.cov, seed=self.seed, max_runs=runs, on_failure=self.on_failure)
 
 
+def requested_verification(
+    verify: Any, seed: int, **options: Any
+) -> tuple[Verification | None, dict[str, Any]]:
+    """What the arguments of `optimize` ask for, and what a record keeps of them."""
+    if not (verify is None or (np.ndim(verify) == 0 and verify in (True, False, "sampling"))):
+        raise InputError(f"verify is True, False or 'sampling', not {verify!r}.")
+    given = {name: value for name, value in options.items() if value is not None}
+    if given and not verify:
+        raise InputError(f"{next(iter(given))} has no use without verify=True.")
+    settings = {"seed": seed, "verify": bool(verify), **given}
+    if not verify:
+        return None, settings
+    cov, runs = given.get("verify_cov", 0.02), given.get("verify_runs")
+    return Verification(cov, seed, runs, given.get("on_failure") or "stop"), settings
+
+
 def verify(
     options: Verification,
-    bound: BoundModel,
-    state: CycleState,
-    estimates: dict[str, Estimate],
-    optimize: Callable[[CycleState], Optimum],
-) -> Optimum:
-    """The optimum whose sampled probabilities meet their targets, with those estimates."""
-    requirements, goals = state.points.constraints.declared, state.points.constraints.targets
+    requirements: Sequence[ReliabilityConstraint],
+    found: Candidate[State],
+    optimize: Callable[[State, dict[str, float]], Candidate[State]],
+) -> Candidate[State]:
+    """The optimum whose sampled probabilities meet their targets, with those estimates.
+
+    `optimize` goes on from a state, for other first-order indices.
+    """
+    goals = {r.name: r.beta for r in requirements}
     if not requirements:
-        return replace(state, message=f"{state.message} Nothing was sampled."), estimates
+        return replace(found, message=f"{found.message} Nothing was sampled.")
 
     def sample(constraint: ReliabilityConstraint, cov: float) -> Estimate:
-        before, points = bound.evaluator.evaluations, state.points
-        problem = AnalysisProblem(bound, points.design, constraint.requirement, constraint.label)
-        problem._points = points.confirmed
-        if state.slack(constraint.name) > thresholds.ACTIVE_SLACK:
+        problem = found.pose(constraint)
+        before = problem._analysis.bound.evaluator.evaluations
+        if found.slacks[constraint.name] > thresholds.ACTIVE_SLACK:
             problem._stop_below = float(special.ndtr(-constraint.beta))
-        found = constraint.requirement.sample(problem, **asdict(replace(options, cov=cov)))
-        if found.interval is None or found.cov is None:
+        own = constraint.requirement.sample(problem, **asdict(replace(options, cov=cov)))
+        if own.interval is None or own.cov is None:
             raise InputError(f"The sample of {constraint.label} needs a cov and an interval.")
-        return replace(found, evaluations=found.evaluations - before, gradient_evaluations=0)
+        return replace(own, evaluations=own.evaluations - before, gradient_evaluations=0)
 
     history: dict[str, list[tuple[float, float]]] = {r.name: [] for r in requirements}
     for round_ in range(_MOST_ROUNDS):
@@ -71,26 +98,26 @@ def verify(
         first = max(_ROUGH_COV * (round_ == 0), options.cov)
         for cov in sorted({first, options.cov}, reverse=True):
             sampled = {r.name: sample(r, cov) for r in requirements}
-            off = [r for r in requirements if _is_off(r, sampled[r.name], state.slack(r.name))]
+            off = [r for r in requirements if _is_off(r, sampled[r.name], found.slacks[r.name])]
             if off:
                 break
-        checked = {name: replace(estimates[name], sampled=sampled[name]) for name in sampled}
+        checked = {name: replace(found.estimates[name], sampled=sampled[name]) for name in sampled}
+        found = replace(found, estimates=checked)
         if not off:
-            return _verdict(state, requirements, sampled, options.cov), checked
-        blind = [r for r in off if not np.isfinite(estimates[r.name].beta + sampled[r.name].beta)]
+            return _verdict(found, requirements, sampled, options.cov)
+        blind = [r for r in off if not np.isfinite(found.indices[r.name] + sampled[r.name].beta)]
         if blind or round_ == _MOST_ROUNDS - 1:
             break
         for r in off:
-            history[r.name].append((estimates[r.name].beta, sampled[r.name].beta))
+            history[r.name].append((found.indices[r.name], sampled[r.name].beta))
             goals[r.name] = _corrected(r.beta, history[r.name])
-        state, estimates = optimize(state.requiring(goals))
-        if not state.success:
+        if not (found := optimize(found.state, goals)).success:
             message = f"Sampling showed that {_listed(off, sampled)}, so targets were corrected. "
-            return replace(state, message=message + state.message), estimates
+            return replace(found, message=message + found.message)
     missed = [r for r in off if sampled[r.name].beta < r.beta]
     cause = "first order cannot follow" if blind else f"{_MOST_ROUNDS} corrections did not mend"
     message = f"Sampling shows that {_listed(missed or off, sampled)}, which {cause}."
-    return replace(state, success=False, message=message), checked
+    return replace(found, success=False, message=message)
 
 
 def _is_off(requirement: ReliabilityConstraint, sampled: Estimate, slack: float) -> bool:
@@ -117,11 +144,11 @@ def _listed(requirements: Sequence[ReliabilityConstraint], sampled: dict[str, Es
 
 
 def _verdict(
-    state: CycleState,
+    found: Candidate[State],
     requirements: Sequence[ReliabilityConstraint],
     sampled: dict[str, Estimate],
     cov: float,
-) -> CycleState:
+) -> Candidate[State]:
     """Success, unless an estimate is too rough to tell whether its target is met."""
     rough = [r for r in requirements if not (sampled[r.name].cov or 0) <= 1.5 * cov]
     limits = {r.name: max(sampled[r.name].interval or [0]) / special.ndtr(-r.beta) for r in rough}
@@ -131,6 +158,6 @@ def _verdict(
             f"The design meets its targets to first order, but sampling of {', '.join(unsure)} "
             "ran out of runs before it could confirm that. Raise verify_runs or verify_cov."
         )
-        return replace(state, success=False, message=message)
+        return replace(found, success=False, message=message)
     message = "The design meets every requirement by sampling of the model, within 95% confidence."
-    return replace(state, message=message)
+    return replace(found, message=message)

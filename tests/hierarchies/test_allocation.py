@@ -12,7 +12,7 @@ BOUNDS = {"std": 0.005, "lower": 0.5, "upper": 0.99}
 
 
 def test_the_bundled_case_reaches_its_fixed_point():
-    result = allocation.build().optimize()
+    result = allocation.build().optimize("moments")
     assert result.success
     assert result.objective == pytest.approx(1.285649, abs=5e-5)
     design = [0.942515, 0.769729, 0.788409, 0.644771, 0.40080, 0.26457, 0.804937, 0.625175]
@@ -25,10 +25,13 @@ def test_the_bundled_case_reaches_its_fixed_point():
     assert sampled.pf == pytest.approx(1 - 0.9484, rel=0.1)
 
 
-def test_the_bundled_case_all_in_one_is_the_first_order_optimum():
-    result = allocation.build().optimize("all-in-one")
+@pytest.mark.parametrize("method", ["cascade", "all-in-one"])
+def test_the_bundled_case_reaches_the_first_order_optimum(method):
+    result = allocation.build().optimize(method)
+    assert result.success
     assert result.objective == pytest.approx(1.287211, abs=2e-5)
-    assert result.evaluations < 600  # its flat, concave optimum must not be taken for a kink
+    if method == "all-in-one":
+        assert result.evaluations < 600  # its flat, concave optimum must not be taken for a kink
 
 
 def test_nested_subsystems_of_equal_parts_get_equal_shares():
@@ -42,6 +45,18 @@ def test_nested_subsystems_of_equal_parts_get_equal_shares():
     # By symmetry the design point lies equally far below each mean.
     each = 0.7 ** (1 / 3) + special.ndtri(0.9) * BOUNDS["std"] / np.sqrt(3)
     assert list(result.design.values()) == pytest.approx([each] * 3, abs=3e-4)
+
+
+def test_parts_without_scatter_just_reach_the_goal():
+    problem = ReliabilityAllocation(mr.series("a", "pair"), reliability=0.9, confidence=0.95)
+    problem.add_subsystem("pair", mr.parallel("b", "c"))
+    for name in "abc":
+        problem.add_component(name, lambda r: 1 / (1 - r), std=0.0, lower=0.3, upper=0.999)
+    result = problem.optimize()
+    spares = np.linspace(0.7, 0.99, 30_000)
+    costs = 2 / (1 - spares) + 1 / (1 - 0.9 / (1 - (1 - spares) ** 2))
+    assert result.success
+    assert result.objective == pytest.approx(costs.min(), rel=1e-4)
 
 
 def test_a_mean_near_one_may_scatter_beyond_it():

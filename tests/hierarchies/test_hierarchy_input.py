@@ -34,12 +34,11 @@ def refuses(hierarchy, words):
         ({"top": None, "a": "b", "b": "a"}, "cycle: 'a' is a child of 'b' is a child of 'a'"),
         ({"top": None, "a": "a"}, "cycle: 'a' is a child of 'a'"),
         ({"top": None, "a": "tpo"}, "parent of 'a'.*Did you mean 'top'"),
-        ({"top": None, "a": None}, "'top' and 'a' lack a parent"),
         ({}, "no element yet"),
         ({"top": None, "a": "top"}, "'a' passes nothing to 'top'"),
     ],
 )
-def test_elements_must_form_a_tree(parents, words):
+def test_parents_must_form_trees(parents, words):
     hierarchy = Hierarchy()
     for name, parent in parents.items():
         hierarchy.add_element(name, rod(1.0), parent=parent)
@@ -113,15 +112,68 @@ def test_options_are_checked():
         chain().optimize(start={"rod0.aera": 1.0})
 
 
-def test_integers_are_left_to_the_all_in_one_problem():
+def test_integers_need_a_driver_that_can_vary_them():
     child = mr.Study(lambda count: {"stretch": 1 / count})
     child.add_design_var("count", 2, lower=1, upper=5, integer=True)
-    refuses(parent_of(child)[0], r"'rod\.count' is an integer.*all-in-one")
+    refuses(parent_of(child)[0], r"'rod\.count' is an integer.*driver='ga'")
 
 
-def test_an_element_that_cannot_meet_its_own_requirement_is_named():
+@pytest.mark.parametrize(
+    ("method", "words"),
+    [("cascade", "limited by 'rod', with 'rod.area'"), ("moments", "in 'rod', 'stretch' reaches")],
+)
+def test_an_element_that_cannot_meet_its_own_requirement_is_named(method, words):
     child = rod(1.0)
     child.add_limit_state("stretch", upper=0.01)
     child.add_reliability_constraint("stretch", beta=3)
-    with pytest.warns(mr.ReliabilityWarning, match="in 'rod', 'stretch' reaches beta"):
-        assert not parent_of(child)[0].optimize().success
+    with pytest.warns(mr.ReliabilityWarning, match=words):
+        assert not parent_of(child)[0].optimize(method).success
+
+
+def test_a_target_out_of_reach_names_the_elements_that_limit_it():
+    with pytest.warns(mr.ReliabilityWarning, match="limited by 'rod1', 'rod0'"):
+        result = chain(upper=2.0).optimize()
+    assert not result.success
+    # Both rods are as thick as allowed, and stretch by 2.5 times the load.
+    assert result.reliability["chain.total"].beta == pytest.approx(-2, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("output", "given", "words"),
+    [
+        ("rod1.stretch", "chain.rod0", "'chain'.*'rod0'.*'rod1'"),
+        ("rod9.stretch", "chain.more", "'rod9'.*Did you mean"),
+        ("rod0.strech", "chain.more", "'rod0'.*Did you mean 'stretch'"),
+        ("rod0.stretch", "rod1.width", "'rod1'.*'width'"),
+        ("rod0.stretch", "rod1.load", "'rod1'.*'load'"),
+    ],
+)
+def test_a_wrong_connection_is_refused_with_its_names(output, given, words):
+    hierarchy = chain(shared=False)
+    hierarchy.connect(output, given)
+    refuses(hierarchy, words)
+
+
+def test_a_connection_needs_two_whole_names():
+    with pytest.raises(mr.InputError, match="'stretch'"):
+        chain().connect("stretch", "chain.more")
+
+
+def test_a_budget_names_limit_states_of_elements():
+    for name, words in (("chain.totl", "'chain'.*Did you mean 'total'"), ("total", "'total'")):
+        hierarchy = chain()
+        hierarchy.add_reliability_constraint(name, beta=3)
+        refuses(hierarchy, words)
+
+
+def test_a_loop_without_a_solution_is_refused_with_its_names():
+    first = mr.Study(lambda x, back=0.0: {"out": x + back**2})
+    first.add_design_var("x", 2.0, lower=1, upper=3)
+    first.add_objective("out")
+    hierarchy = Hierarchy()
+    hierarchy.add_element("first", first)
+    hierarchy.add_element("second", mr.Study(lambda given=0.0: {"out": given}))
+    hierarchy.connect("first.out", "second.given")
+    hierarchy.connect("second.out", "first.back")
+    with pytest.raises(mr.ConvergenceError, match=r"loop through 'second\.out'.*'first', 'second'"):
+        hierarchy.optimize()

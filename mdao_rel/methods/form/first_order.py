@@ -7,14 +7,15 @@ from typing import Protocol
 import numpy as np
 from scipy import special
 
-from mdao_rel.arrays import Array, Indices
+from mdao_rel.arrays import Array, Indices, unit
 from mdao_rel.events.algebra import Event
-from mdao_rel.methods.form.searches import DesignPoint
+from mdao_rel.methods.form.searches import DesignPoint, snapped
 from mdao_rel.methods.limit_state import LimitStateFunction
 from mdao_rel.methods.system import system_index
 
 # Leaving out a mode this much rarer than the event changes the event's probability by no more.
 _NEGLIGIBLE = 1e-6
+_ALPHA_STEP = 0.02
 
 
 class FirstOrder(Protocol):
@@ -93,6 +94,23 @@ def index_gradients(
     """
     worth = [1 / point.slope if np.isfinite(point.beta) else 0.0 for point in points]
     return np.array(worth)[:, None] * sensitivities(limit_state, modes, points)
+
+
+def pulls_on(points: Sequence[DesignPoint], to_alpha: Array) -> Array:
+    """The part of an index's derivatives to each alpha that turns it; zero where none can."""
+    beta, alpha = planes_of(points)
+    pulls = to_alpha - (to_alpha * alpha).sum(axis=1, keepdims=True) * alpha
+    return pulls * np.isfinite(beta)[:, None]
+
+
+def alpha_term(
+    limit_state: LimitStateFunction, modes: Indices, points: Sequence[DesignPoint], pulls: Array
+) -> Array:
+    """What the turning of these points adds to an index's derivatives, at one gradient each."""
+    u = np.array([point.u for point in points]).reshape(len(points), limit_state.size)
+    at, sizes = limit_state.sensitivities, np.linalg.norm(pulls, axis=1)
+    change = at(snapped(u + _ALPHA_STEP * unit(pulls)), modes) - at(u, modes)
+    return -(sizes / [_ALPHA_STEP * point.slope for point in points]) @ change
 
 
 def sharing_radii(weights: Array) -> Array:

@@ -2,16 +2,20 @@
 
 import inspect
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
-from mdao_rel.errors import InputError, unknown_name
+from mdao_rel.errors import InputError, unknown_name, warn
+from mdao_rel.groups.mode_constraints import ReliabilityConstraint
 from mdao_rel.groups.requirement import EventRequirement, Requirement
 from mdao_rel.methods import sampling
+from mdao_rel.models.bound import BoundModel
 from mdao_rel.plugins import installed, load
 from mdao_rel.results.results import Estimate
 from mdao_rel.studies.analysis.first_order import analyze_form
 from mdao_rel.studies.analysis.problem import AnalysisProblem
 from mdao_rel.studies.analysis.second_order import analyze_sorm
+from mdao_rel.studies.equalities import equality_warning, explaining_equalities
 
 Method = Callable[..., Estimate]
 
@@ -68,3 +72,17 @@ def find_method(given: str | Method, requirement: Requirement, options: dict[str
             offered = ", ".join(known) or "none"
             raise InputError(f"The method {name!r} has no option {option!r}. It takes {offered}.")
     return method
+
+
+def run_analysis(method: Method, bound: BoundModel, asked: ReliabilityConstraint) -> Estimate:
+    """A method's estimate at the model's own design, with a warning of any open equality."""
+    at = bound.at(bound.parameters.values)
+    with explaining_equalities(bound, at):
+        estimate = method(AnalysisProblem(bound, at, asked.requirement, asked.label))
+    before = bound.evaluator.evaluations
+    if warning := equality_warning(bound, at):
+        estimate = replace(estimate, warnings=(warning, *estimate.warnings))
+        warn(warning, 3)
+    bound.evaluator.check_cache()
+    further = bound.evaluator.evaluations - before
+    return replace(estimate, evaluations=estimate.evaluations + further) if further else estimate

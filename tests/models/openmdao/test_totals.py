@@ -5,6 +5,7 @@ import openmdao.api as om
 import pytest
 
 import mdao_rel as mr
+from mdao_rel.models.openmdao import totals
 
 COUNT = 40
 SHARES = np.linspace(1, 2, COUNT)
@@ -127,7 +128,9 @@ def dense_problem():
     return problem_of(Bars(is_dense=True))
 
 
-def test_only_the_modes_that_matter_at_a_point_are_differentiated(tmp_path):
+def test_only_the_modes_that_matter_at_a_point_are_differentiated(tmp_path, monkeypatch):
+    # The search for a colouring costs both studies alike, and is not what is counted.
+    monkeypatch.setattr(totals, "_has_a_known_sparsity", lambda problem: False)
     problems = dense_problem(), dense_problem()
     few = dense_study(problems[0]).optimize()
     # A cache holds whole Jacobians, so that study is the independent one.

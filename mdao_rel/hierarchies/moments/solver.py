@@ -15,9 +15,9 @@ from mdao_rel.groups.cycle import CycleState
 from mdao_rel.groups.driving import DrivenProblem
 from mdao_rel.groups.loop import Loop
 from mdao_rel.groups.optimality import Optimality, alpha_terms
-from mdao_rel.hierarchies.cascade.components import MeritComp
-from mdao_rel.hierarchies.cascade.elements import FORMULATION, Element, End
-from mdao_rel.hierarchies.cascade.space import ElementSpace, Merit
+from mdao_rel.hierarchies.moments.components import MeritComp
+from mdao_rel.hierarchies.moments.elements import FORMULATION, Element, End
+from mdao_rel.hierarchies.moments.space import ElementSpace, Merit
 from mdao_rel.models.design import Design
 from mdao_rel.variables import Layout, Variable, openmdao_name
 

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 from numpy.polynomial import hermite_e
 
-from mdao_rel.arrays import Array, Indices, unit
+from mdao_rel.arrays import Array, Indices
 from mdao_rel.errors import InputError
-from mdao_rel.hierarchies.cascade.elements import Element, Tree
+from mdao_rel.hierarchies.moments.elements import Element, Tree
 from mdao_rel.models.design import Design
 from mdao_rel.models.inputs import RandomInputs
 from mdao_rel.models.transform import IsoprobabilisticTransform
@@ -59,8 +59,8 @@ class Correlations:
         support: dict[str, Array] = {}
         for name, element in tree.elements.items():
             rows = support[name] = self._own_rows(element)
-            for given, (child, _) in element.received.items():
-                rows[_places(element, given)] = support[child].any(axis=0)
+            for given, connection in element.received.items():
+                rows[_places(element, given)] = support[connection.source].any(axis=0)
             is_received = self._sources[name] < 0
             linked = rows @ np.abs(self._matrix) @ rows.T > 0
             linked &= is_received | is_received[:, None]
@@ -80,7 +80,8 @@ class Correlations:
         if not self.is_needed:
             return p
         rows = self._rows[element.name] = self._own_rows(element)
-        for given, (child, output) in element.received.items():
+        for given, connection in element.received.items():
+            child, output = connection.source, connection.output
             if len(places := _places(element, given)):
                 rows[places] = self._loadings(self._elements[child], output, children[child])
         inputs = element.bound.inputs
@@ -99,20 +100,6 @@ class Correlations:
         rows = _own_normal_gradients(child, design, [output]) @ self._rows[child.name]
         std = np.sqrt(np.maximum(np.sum(rows @ self._matrix * rows, axis=1, keepdims=True), 0))
         return rows / np.where(std > 0, std, 1.0)
-
-
-def leans_on_correlation(element: Element, design: Design) -> bool:
-    """Whether an output depends on both of a pair whose correlation the design could change."""
-    inputs = element.bound.inputs
-    if not isinstance(inputs, CarriedInputs):
-        return False
-    to_z = _own_normal_gradients(element, design, element.bound.outputs.variables)
-    statistics = element.space.declarations.statistics.values()
-    rows = [*element.bound.modes.rows[element.constraints.modes]]
-    rows += [*element.bound.entries_of(statistic.of for statistic in statistics).rows]
-    shares = np.abs(unit(to_z[rows]))
-    first, second = inputs.pairs[np.abs(design.p[inputs.parameters.slices[PARAMETER]]) < 0.999].T
-    return bool(np.any(shares[:, first] * shares[:, second] > 0.01))
 
 
 def _places(element: Element, name: str) -> Indices:

@@ -5,8 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from mdao_rel.arrays import Array
-from mdao_rel.hierarchies.cascade.elements import End, Tree, naming
-from mdao_rel.hierarchies.cascade.solver import ElementSolver
+from mdao_rel.hierarchies.moments.elements import End, Tree
+from mdao_rel.hierarchies.moments.solver import ElementSolver
+from mdao_rel.hierarchies.structure import naming
 from mdao_rel.variables import Layout
 
 Solvers = Mapping[str, ElementSolver]

@@ -14,11 +14,12 @@ import numpy as np
 from mdao_rel.arrays import Array
 from mdao_rel.errors import ConvergenceError
 from mdao_rel.groups.optimality import WIDER_BOUNDS
-from mdao_rel.hierarchies.cascade.consensus import Consensus
-from mdao_rel.hierarchies.cascade.correlation import Correlations, leans_on_correlation
-from mdao_rel.hierarchies.cascade.elements import End, Tree, naming
-from mdao_rel.hierarchies.cascade.gaps import Gaps
-from mdao_rel.hierarchies.cascade.solver import ElementSolver
+from mdao_rel.hierarchies.moments.consensus import Consensus
+from mdao_rel.hierarchies.moments.correlation import Correlations
+from mdao_rel.hierarchies.moments.elements import End, Tree
+from mdao_rel.hierarchies.moments.gaps import Gaps
+from mdao_rel.hierarchies.moments.solver import ElementSolver
+from mdao_rel.hierarchies.structure import naming
 from mdao_rel.models.design import Design
 from mdao_rel.progress import Progress
 
@@ -183,7 +184,7 @@ class Coordinator:
         state = widest if cycle.consistency > 1 else "The design may not be the best."
         return (
             f"The coordination did not converge in {_MOST_CYCLES} cycles. {state} Start again "
-            "from this design, or compare with method='all-in-one'."
+            "from this design, or use the default method."
         )
 
     def _note(self, gaps: Array) -> Cycle:
@@ -294,14 +295,4 @@ class Coordinator:
         found = "The optimum"
         if self._unproven:
             found = f"The best design that the driver of {self._unproven[0]!r} found"
-        meets = "constraint"
-        if any(len(element.constraints) for element in self._tree.elements.values()):
-            meets = "requirement to first order, at confirmed design points"
-        message = f"{found} closes every gap and meets every {meets}."
-        for name, solver in reversed(self.solvers.items()):
-            if leans_on_correlation(solver.element, solver.design):
-                return (
-                    f"{message} It allows for correlated responses in {name!r}, but does not try "
-                    "to change their correlation, so method='all-in-one' may do a little better."
-                )
-        return message
+        return f"{found} closes every gap between the moments."

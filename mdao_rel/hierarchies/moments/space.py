@@ -10,7 +10,7 @@ from scipy import linalg
 from mdao_rel.arrays import Array, Indices
 from mdao_rel.groups.design_space import DesignSpace, Slacks
 from mdao_rel.groups.quantity import Quantity, resolve_quantity
-from mdao_rel.hierarchies.cascade.components import MeritComp, StepComp
+from mdao_rel.hierarchies.moments.components import MeritComp, StepComp
 from mdao_rel.methods.bundle import least_distance
 from mdao_rel.models.bound import BoundModel
 from mdao_rel.models.declarations import Declaration, Declarations

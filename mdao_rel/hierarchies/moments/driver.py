@@ -1,22 +1,23 @@
 """A hierarchy as an OpenMDAO problem: a group for each element, and a driver that coordinates."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import openmdao.api as om
 
-from mdao_rel import openmdao_internals as internals
 from mdao_rel.arrays import Array
-from mdao_rel.hierarchies.cascade.components import GapsComp
-from mdao_rel.hierarchies.cascade.coordinator import Coordinator, Setting
-from mdao_rel.hierarchies.cascade.correlation import Correlations
-from mdao_rel.hierarchies.cascade.elements import Element, Tree
-from mdao_rel.hierarchies.cascade.solver import ElementSolver
+from mdao_rel.hierarchies.components import GapsComp, TotalComp
+from mdao_rel.hierarchies.moments.coordinator import Coordinator, Setting
+from mdao_rel.hierarchies.moments.correlation import Correlations
+from mdao_rel.hierarchies.moments.elements import Element, Tree
+from mdao_rel.hierarchies.moments.solver import ElementSolver
+from mdao_rel.hierarchies.problem import CoordinatingDriver
 from mdao_rel.variables import Layout, Variable, openmdao_name
 
-# The names that a hierarchy's model has besides its elements.
-OWN_NAMES = ("gaps", "multipliers", "total")
+# Coordinates with a driver, checks the design, and says whether that has succeeded.
+Finish = Callable[["CascadeDriver"], bool]
 
 
 class ElementGroup(om.Group):
@@ -61,11 +62,8 @@ def _add_gaps(model: om.Group, tree: Tree) -> Layout:
 def _add_total(model: om.Group, tree: Tree) -> None:
     first = tree.paying[0].space
     terms = {f"part_{k}": element for k, element in enumerate(tree.paying)}
-    formula = " ".join(
-        f"{'+' if e.space.sense == first.sense else '-'} {n}" for n, e in terms.items()
-    )
-    total = om.ExecComp(f"objective = {formula}", units=first.objective_units)
-    model.add_subsystem("total", total)
+    signs = [element.space.sense * first.sense for element in tree.paying]
+    model.add_subsystem("total", TotalComp(signs=signs, units=first.objective_units))
     for name, element in terms.items():
         objective = element.space.objective
         source = f"{element.name}.{element.space.output_name(objective)}"
@@ -74,36 +72,28 @@ def _add_total(model: om.Group, tree: Tree) -> None:
     model.add_objective("total.objective", scaler=first.sense)
 
 
-def fill(problem: om.Problem, tree: Tree, setting: Setting) -> None:
+def fill(problem: om.Problem, tree: Tree, setting: Setting, finish: Finish) -> None:
     """Give an empty problem its model and driver. The gaps are declared as constraints."""
     correlations = Correlations(tree)
     for name, element in reversed(tree.elements.items()):
         problem.model.add_subsystem(name, ElementGroup(element=element))
     gaps = _add_gaps(problem.model, tree)
     _add_total(problem.model, tree)
-    problem.driver = CascadeDriver(tree, correlations, gaps, setting)
+    problem.driver = CascadeDriver(tree, correlations, gaps, setting, finish)
 
 
-class CascadeDriver(internals.DriverBase):
+class CascadeDriver(CoordinatingDriver):
     """Coordinates the elements, each in a problem of its own, and records a case for each cycle.
 
     The last case is the final design, with its gaps closed.
     """
 
-    case_name = "TargetCascading"
-
     def __init__(
-        self, tree: Tree, correlations: Correlations, gaps: Layout, setting: Setting
+        self, tree: Tree, correlations: Correlations, gaps: Layout, setting: Setting, finish: Finish
     ) -> None:
         super().__init__()
         self._tree, self._correlations, self._gaps = tree, correlations, gaps
-        self._setting = setting
-        for feature in ("optimization", "equality_constraints", "inequality_constraints"):
-            self.supports[feature] = True
-        self.supports["two_sided_constraints"] = True
-        self.recording_options["includes"] = ["*"]
-        self.options["invalid_desvar_behavior"] = "ignore"
-        self.message = ""
+        self._setting, self._finish = setting, finish
 
     def _start(self, element: Element) -> Array:
         parameters, read = element.bound.parameters, self.problem.get_val
@@ -115,10 +105,13 @@ class CascadeDriver(internals.DriverBase):
         self.result.reset()
         starts = {name: self._start(element) for name, element in self._tree.elements.items()}
         self.coordinator = Coordinator(self._tree, self._correlations, starts, self._setting)
-        is_watched = internals.has_recorders(self) or self.options["debug_print"]
-        success, self.message = self.coordinator.run(self._show if is_watched else lambda: None)
+        return not self._finish(self)
+
+    def coordinate(self) -> tuple[bool, str]:
+        """Run the cycles from where they stand."""
+        verdict = self.coordinator.run(self._show if self.is_watched else lambda: None)
         self._show()
-        return not success
+        return verdict
 
     def _show(self) -> None:
         """Copy the state of the coordination into the model, run it and record it."""

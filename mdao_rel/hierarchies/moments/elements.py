@@ -1,7 +1,6 @@
 """A hierarchy in numerical form: its elements, and the couplings that must close between them."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -10,45 +9,26 @@ import openmdao.api as om
 from openmdao.core.driver import Driver
 
 from mdao_rel.arrays import Array, Indices
-from mdao_rel.errors import ConvergenceError, InputError
 from mdao_rel.groups.formulations import FORMULATIONS
 from mdao_rel.groups.mode_constraints import ModeConstraints
 from mdao_rel.groups.reliability_group import ReliabilityGroup
-from mdao_rel.hierarchies.cascade.space import ElementSpace
-from mdao_rel.models.bound import BoundModel
+from mdao_rel.hierarchies.elements import BoundElement, objective_weights
+from mdao_rel.hierarchies.moments.space import ElementSpace
 from mdao_rel.variables import Variable, openmdao_name
 
 # The coordination tests the design points after every cycle, so they are always searched for.
 FORMULATION = FORMULATIONS["sora"]
 
 
-@contextmanager
-def naming(element: str) -> Iterator[None]:
-    """Say in which element an error arose."""
-    try:
-        yield
-    except (InputError, ConvergenceError) as error:
-        raise type(error)(f"In the element {element!r}: {error}") from None
-    except Exception as error:
-        error.add_note(f"This was in the element {element!r}.")
-        raise
-
-
 @dataclass(eq=False)
-class Element:
-    """One compiled study. `received` maps its inputs to the child and output that give them.
+class Element(BoundElement):
+    """`copies` are the linking variables that it holds for its children without using them."""
 
-    `copies` are the linking variables that it holds for its children without using them.
-    """
-
-    name: str
     parent: str | None
     depth: int
-    bound: BoundModel
     space: ElementSpace
     constraints: ModeConstraints
     driver: Driver
-    received: dict[str, tuple[str, str]]
     copies: dict[str, Variable] = field(default_factory=dict)
 
     def add_analysis(self, group: om.Group) -> ReliabilityGroup:
@@ -143,11 +123,4 @@ class Tree:
 
     def objective_weights(self) -> dict[str, tuple[float, float]]:
         """The factor and offset that bring each element's objective into the first one's terms."""
-        first = self.paying[0].space
-        total = Variable("the objective", np.zeros(1), first.objective_units)
-        weights = {}
-        for element in self.paying:
-            space = element.space
-            factor, offset = total.conversion_from(space.objective.variable.units)
-            weights[element.name] = first.sense * space.sense * factor, offset
-        return weights
+        return objective_weights({e.name: (e.space.objective, e.space.sense) for e in self.paying})

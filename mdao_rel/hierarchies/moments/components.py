@@ -1,4 +1,4 @@
-"""The small components of target cascading: an element's step and merit, and the gaps."""
+"""The small components of target cascading: an element's step and its merit."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import numpy as np
 import openmdao.api as om
 
 from mdao_rel.arrays import Array
-from mdao_rel.variables import Layout, difference_units, openmdao_name
+from mdao_rel.variables import Layout, openmdao_name
 
 
 class StepComp(om.ExplicitComponent):
@@ -92,22 +92,3 @@ class MeritComp(om.ExplicitComponent):
         slopes = self.options["slope"] + self.options["weight"] * self._distance(inputs)
         for name, part in self.options["terms"].slices.items():
             partials["merit", name] = slopes[part]
-
-
-class GapsComp(om.ExplicitComponent):
-    """For each name, the gap `name:target - name:response`."""
-
-    def initialize(self) -> None:
-        self.options.declare("gaps", types=Layout, recordable=False, desc="The targets, flat.")
-
-    def setup(self) -> None:
-        for name, variable in self.options["gaps"].variables.items():
-            rows = np.arange(variable.value.size)
-            self.add_output(name, np.zeros(len(rows)), units=difference_units(variable.units))
-            for end, sign in (("target", 1.0), ("response", -1.0)):
-                self.add_input(f"{name}:{end}", variable.value, units=variable.units)
-                self.declare_partials(name, f"{name}:{end}", rows=rows, cols=rows, val=sign)
-
-    def compute(self, inputs: Any, outputs: Any) -> None:
-        for name in self.options["gaps"].variables:
-            outputs[name] = inputs[f"{name}:target"] - inputs[f"{name}:response"]

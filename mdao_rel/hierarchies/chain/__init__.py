@@ -1,0 +1,1 @@
+"""The elements' models chained along their couplings: runs, loops, derivatives and prices."""

@@ -1,0 +1,66 @@
+"""From a bound hierarchy to its result: coordination by prices, and then any verification."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from mdao_rel.arrays import Array
+from mdao_rel.hierarchies.prices.analysis import Analyst
+from mdao_rel.hierarchies.prices.coordinator import Coordinator, Outcome
+from mdao_rel.hierarchies.prices.couplings import Couplings
+from mdao_rel.hierarchies.prices.descent import Cycle
+from mdao_rel.hierarchies.prices.result import Coordination, assemble, index_prices, posed
+from mdao_rel.hierarchies.structure import Drivers
+from mdao_rel.results.hierarchy import HierarchyResult
+from mdao_rel.studies.verification import Candidate, Verification, verify
+
+
+def solve(
+    analyst: Analyst,
+    p: Array,
+    drivers: Drivers,
+    verification: Verification | None,
+    work_dir: str,
+    method: str,
+    watch: Callable[[Cycle], None] = lambda cycle: None,
+    finish: Callable[[Cycle], None] = lambda cycle: None,
+) -> HierarchyResult:
+    """`watch` is shown every cycle, and `finish` the final design with its confirmed points."""
+    coordinator = Coordinator(analyst, drivers, work_dir, watch)
+
+    def candidate(outcome: Outcome) -> Candidate[Outcome]:
+        estimates = outcome.verdict.estimates
+        indices = {name: own.beta for name, own in estimates.items()}
+        # An index that has no price is free to fall, however near its target it stands.
+        costly = {row.name for row, _ in outcome.cycle.plan.prices.rows}
+        slacks = {
+            n: 0.0 if n in costly and own < outcome.goals[n] + 0.1 else own - outcome.goals[n]
+            for n, own in indices.items()
+        }
+        pose = partial(posed, analyst, outcome.verdict)
+        return Candidate(
+            outcome, outcome.success, outcome.message, estimates, indices, slacks, pose
+        )
+
+    def again(outcome: Outcome, goals: Mapping[str, float]) -> Candidate[Outcome]:
+        return candidate(coordinator.retargeted(outcome, goals))
+
+    requirements = [demand.constraint for demand in analyst.demands.values()]
+    found = candidate(coordinator.optimize(p, {own.name: own.beta for own in requirements}))
+    if verification is not None and found.success:
+        found = verify(verification, requirements, found, again)
+    cycle, verdict, couplings = found.state.cycle, found.state.verdict, Couplings(analyst)
+    finish(replace(cycle, standing=verdict.standing))
+    gaps = couplings.targets(cycle) - couplings.first_order(cycle.standing.p)
+    responses, multipliers = couplings.moments(cycle.standing.p), couplings.multipliers(cycle)
+    history = np.array(coordinator.history)
+    errors = {"largest violation": history[:, 1], "gain that is left": history[:, 2]}
+    coupled, prices = (couplings.layout, responses, gaps, multipliers), index_prices(analyst, cycle)
+    return assemble(
+        analyst,
+        verdict.standing,
+        found,
+        Coordination(method, history[:, 0], errors, *coupled, prices),
+    )
