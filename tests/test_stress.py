@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import stress
+from stress_problems import merged, networks
 from stress_problems.families import FAMILIES
 
 FIRST = 50 * len(FAMILIES)
@@ -17,6 +18,20 @@ def test_a_drawn_problem_is_solved(seed):
     outcome = stress.attempt(seed)
     assert outcome.verdict == stress.RIGHT, outcome
     assert not outcome.feasible_runs or outcome.runs <= 10 * outcome.feasible_runs
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(1000, 1000 + len(networks.FAMILIES)))
+def test_a_drawn_hierarchy_is_solved(seed):
+    outcome = stress.attempt_hierarchy(seed)
+    assert outcome.verdict == stress.RIGHT, outcome
+
+
+def test_the_judge_of_hierarchies_sees_an_unsafe_design():
+    _, stated = stress.draw_hierarchy(0)
+    beta = stated.network.beta
+    assert merged.reaches(stated.network, stated.optimum, beta - stress.INDEX_TOLERANCE)
+    assert not merged.reaches(stated.network, stated.optimum, beta + stress.INDEX_TOLERANCE)
 
 
 def test_the_judge_sees_unsafe_and_heavy_designs():

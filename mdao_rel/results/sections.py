@@ -41,10 +41,10 @@ def verdict(data: Data) -> Html:
     return tag("div", tag("strong", head), tag("div", line), note, css=css)
 
 
-def _bound_state(x: float, lower: float, upper: float) -> str:
-    """NaN stands for no bound."""
+def _bound_state(x: float, lower: float, upper: float, is_met: bool) -> str:
+    """NaN stands for no bound. One that `is_met` was judged by a scale that is not known here."""
     size = upper - lower if upper > lower else np.nanmax([*np.abs([x, lower, upper]), 1e-2])
-    if lower - x > 1e-4 * size or x - upper > 1e-4 * size:
+    if not is_met and (lower - x > 1e-4 * size or x - upper > 1e-4 * size):
         return tag("strong", "violated")
     if lower == upper:
         return "equality"
@@ -55,7 +55,7 @@ def _bound_state(x: float, lower: float, upper: float) -> str:
     return ""
 
 
-def _against_bounds(values: Data, described: Data) -> Iterator[list[Any]]:
+def _against_bounds(values: Data, described: Data, is_met: bool) -> Iterator[list[Any]]:
     for name, value in values.items():
         flat, about = np.array(value, dtype=float).ravel(), described.get(name, {})
         entries = [name] if len(flat) == 1 else [f"{name}[{k}]" for k in range(len(flat))]
@@ -71,14 +71,14 @@ def _against_bounds(values: Data, described: Data) -> Iterator[list[Any]]:
                 about.get("units") or "",
                 *(number(None if np.isnan(end) else float(end)) for end in (lower, upper)),
                 gauge((x - lower) / (upper - lower), filled=False) if upper > lower else "",
-                _bound_state(x, lower, upper),
+                _bound_state(x, lower, upper, is_met),
                 "" if np.isnan(start) else number(float(start)),
             ]
 
 
-def _bounds_table(kind: str, values: Data, described: Data) -> Html:
+def _bounds_table(kind: str, values: Data, described: Data, *, is_met: bool = False) -> Html:
     head = [kind, "value", "units", "lower", "upper", "", "", "started at"]
-    rows = list(_against_bounds(values, described))
+    rows = list(_against_bounds(values, described, is_met))
     kept = [k for k in range(len(head)) if any(row[k] not in ("", "—") for row in rows)]
     return table([head[k] for k in kept], ([row[k] for k in kept] for row in rows))
 
@@ -92,7 +92,8 @@ def design(data: Data) -> Html:
     states = {name: labels for pair in pairs for name, labels in pair["variables"].items()}
     own = {name: v for name, v in data["design"].items() if name in designed or name not in states}
     values = data.get("constraints", {})
-    tables = _bounds_table("variable", own, designed), _bounds_table("constraint", values, about)
+    tables = [_bounds_table("variable", own, designed)]
+    tables.append(_bounds_table("constraint", values, about, is_met=data["success"]))
     solved = {name: value for name, value in data["design"].items() if name not in own}
     return section("Design", *tables, _states(solved, states, about, data.get("design_units", {})))
 

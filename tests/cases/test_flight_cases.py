@@ -3,7 +3,7 @@ import pytest
 from extras import extra
 from scipy import integrate
 
-from mdao_rel_cases import airliner, trajectory
+from mdao_rel_cases import aircraft, airliner, trajectory, wing
 
 pytestmark = pytest.mark.filterwarnings("error::mdao_rel.ReliabilityWarning")
 
@@ -62,3 +62,26 @@ def test_the_airliner_takes_off_at_its_design_mass_at_its_design_point():
         result.design[airliner.DESIGN_MASS] - problem.get_val(airliner.DESIGN_MASS, "lbm").item()
     )
     assert -3 < spare < 0.02 * margin
+
+
+@pytest.mark.slow
+def test_the_aircraft_closes_its_loop_and_spends_its_budget():
+    extra("openaerostruct")
+    result = aircraft.build().optimize()
+    assert result.success
+    mass = {name: result.responses[f"{name}:mean"] for name in result.connections}
+    parts = ("wing.wing.structural_mass", "wing.cruise.fuelburn", "aircraft.carried")
+    assert sum(mass[name] for name in parts) == pytest.approx(result.objective, rel=1e-3)
+    # The wing alone, with the mass that it is given, lifts it and burns that fuel.
+    alone = wing.deterministic_wing()
+    for name in ("wing.twist_cp", "wing.thickness_cp", "alpha"):
+        alone.set_val(name, result.design[f"wing.{name}"])
+    alone.set_val("W0", mass["aircraft.carried"])
+    alone.run_model()
+    assert alone["cruise.L_equals_W"] == pytest.approx(0, abs=1e-4)
+    assert alone["cruise.fuelburn"] == pytest.approx(mass["wing.cruise.fuelburn"], rel=2e-3)
+    # The elements fail almost independently, and a unit of risk costs the same in each.
+    shares = result.budgets["structure fails"].values()
+    assert sum(own["pf"] for own in shares) == pytest.approx(1e-3, rel=0.02)
+    costs = [own["price"] / own["pf"] for own in shares]
+    assert costs == pytest.approx([np.mean(costs)] * 3, rel=0.1)

@@ -101,6 +101,12 @@ def test_a_bundled_case_replays_with_its_settings(command):
     assert command("replay run")[0] == 0
 
 
+def test_a_case_may_have_a_method_of_its_own(command):
+    Path("own.py").write_text(CASE + 'DEFAULT_METHOD = "pma"\n')
+    for flags, method in (("", "pma"), ("--method sora", "sora")):
+        assert json.loads(command(f"run own.py --json {flags}")[1])["method"] == method
+
+
 def test_sweep(command):
     status, out, _ = command("sweep bar.py --beta 2 3 --json")
     areas = [run["design"]["area"] for run in json.loads(out)["runs"].values()]

@@ -4,7 +4,7 @@ import pytest
 from problems import bar_study
 
 import mdao_rel as mr
-from mdao_rel_cases import cantilever, engine, truss
+from mdao_rel_cases import allocation, cantilever, engine, geometric, truss
 
 
 def pyoptsparse(name):
@@ -15,7 +15,7 @@ def instance(optimizer, **options):
     return om.ScipyOptimizeDriver(optimizer=optimizer, disp=False, **options)
 
 
-@pytest.mark.parametrize("case", [cantilever, truss, engine])
+@pytest.mark.parametrize("case", [cantilever, truss, engine, geometric, allocation])
 @pytest.mark.parametrize(
     "make",
     [
