@@ -1,5 +1,7 @@
 """The first-order optimum of a network's merged equations, with NumPy and SciPy alone."""
 
+from contextlib import suppress
+
 import numpy as np
 from scipy import optimize, special, stats
 
@@ -119,17 +121,36 @@ def optimum(network):
     raise ArithmeticError("The merged problem did not settle.")
 
 
+def _least_margins(network, design, radii, start):
+    """As `worst_points`. Where its steps do not settle, SLSQP searches each mode's ball."""
+    with suppress(ArithmeticError):
+        return worst_points(network, design, radii, start)
+    u = np.ones((len(radii), len(network.laws))) if start is None else start.copy()
+    for k, radius in enumerate(radii):
+
+        def margin(point, k=k):
+            values, gradients, _ = _planes(network, design, np.tile(point, (len(radii), 1)))
+            return values[k], gradients[k]
+
+        ball = {"type": "ineq", "fun": lambda v, r=radius: r**2 - v @ v, "jac": lambda v: -2 * v}
+        first = u[k] * radius / np.linalg.norm(u[k])
+        u[k] = optimize.minimize(margin, first, jac=True, constraints=ball, tol=1e-10).x
+    values, gradients, to_design = _planes(network, design, u)
+    slopes = np.linalg.norm(gradients, axis=1).clip(1e-300)
+    return values, u, slopes, -gradients / slopes[:, None], to_design
+
+
 def reaches(network, design, beta):
     """Whether a design has this index, from the origin's slope and from starts all round."""
     rng, shared = np.random.default_rng(1), network.budget
     radii = np.full(len(network.modes), beta)
     starts = [None, *(rng.normal(size=(len(radii), len(network.laws))) for _ in range(3))]
-    if min(worst_points(network, design, radii, start)[0].min() for start in starts) < 0:
+    if min(_least_margins(network, design, radii, start)[0].min() for start in starts) < 0:
         return False
     if not shared:
         return True
     u = None
     for _ in range(9):  # Newton's method on the radius at which each mode just fails
-        values, u, slopes, alpha, _ = worst_points(network, design, radii, u)
+        values, u, slopes, alpha, _ = _least_margins(network, design, radii, u)
         radii[shared] = np.clip(radii + np.clip(values / slopes, -0.7, 0.7), 0.5, 7.5)[shared]
     return series_index(radii[shared], alpha[shared]) >= beta

@@ -189,6 +189,8 @@ class Hierarchy:
             element, _, own = name.partition(".") if isinstance(name, str) else ("", "", "")
             if not (element and own):
                 raise InputError(f"A connection joins names such as 'wing.mass', and not {name!r}.")
+            if own.endswith("]"):
+                raise InputError(f"A connection joins whole variables, not entries as {name!r}.")
             ends += [element, own]
         self._connections.append(Connection(*ends))
 

@@ -98,6 +98,42 @@ def test_a_ring_is_closed_even_where_plain_iteration_diverges(gains, start):
     assert result.objective == pytest.approx(1.3 / abs(1 - np.prod(gains)), rel=1e-3)
 
 
+def twisting(stiffness, wings=1):
+    """Lift twists a wing, which adds lift. It diverges where the pressure is its stiffness."""
+    spar = mr.Study(lambda stiffness, torque: {"mass": stiffness, "twist": torque / stiffness})
+    spar.add_design_var("stiffness", stiffness, lower=0.5, upper=10)
+    spar.add_objective("mass")
+    spar.add_limit_state("twist", upper=0.3)
+    spar.add_reliability_constraint("twist", beta=3)
+    level = np.zeros(wings)
+    air = mr.Study(lambda pressure, twist=level: {"torque": pressure * (0.02 + twist)})
+    air.add_random_var("pressure", mr.Normal(1, 0.1))
+    hierarchy = Hierarchy()
+    hierarchy.add_element("spar", spar)
+    hierarchy.add_element("air", air, parent="spar", responses="torque")
+    hierarchy.connect("spar.twist", "air.twist")
+    return hierarchy
+
+
+@pytest.mark.parametrize("method", ["cascade", "all-in-one"])
+@pytest.mark.parametrize(("start", "wings"), [(8, 1), (2.5, 1), (1.6, 1), (1.2, 1), (4, 2)])
+def test_a_design_does_not_leap_past_a_divergence(start, wings, method):
+    result = twisting(start, wings).optimize(method)
+    assert result.success
+    assert result.objective == pytest.approx(1.3 * (1 + 0.02 / 0.3), rel=1e-3)
+
+
+def test_a_sample_past_a_divergence_is_not_taken_for_safe():
+    options = {"design": {"spar.stiffness": 1.15}, "cov": 0.04, "on_failure": "count"}
+    estimate = twisting(2).analyze("spar.twist", "monte-carlo", **options)
+    assert estimate.pf == pytest.approx(special.ndtr((1 - 1.15 * 0.3 / 0.32) / 0.1), rel=0.12)
+
+
+def test_a_start_past_a_divergence_is_warned_of():
+    (warning,) = twisting(0.6).optimize().reliability["spar.twist"].warnings
+    assert "'spar.twist'" in warning and "amplifies a disturbance" in warning
+
+
 def problem_of(formulas, **variables):
     problem = om.Problem(reports=False)
     problem.model.add_subsystem("model", om.ExecComp(formulas, **variables), promotes=["*"])

@@ -130,6 +130,13 @@ def test_an_element_that_cannot_meet_its_own_requirement_is_named(method, words)
         assert not parent_of(child)[0].optimize(method).success
 
 
+def test_a_target_that_a_constraint_forbids_names_both():
+    hierarchy = chain(lengths=(4.0,), prices=(1.0,), shared=False)
+    hierarchy._elements["rod0"].study.add_constraint("cost", upper=2)
+    with pytest.warns(mr.ReliabilityWarning, match=r"where .*'rod0\.cost'.* conflict"):
+        assert not hierarchy.optimize().success
+
+
 def test_a_target_out_of_reach_names_the_elements_that_limit_it():
     with pytest.warns(mr.ReliabilityWarning, match="limited by 'rod1', 'rod0'"):
         result = chain(upper=2.0).optimize()
@@ -157,6 +164,8 @@ def test_a_wrong_connection_is_refused_with_its_names(output, given, words):
 def test_a_connection_needs_two_whole_names():
     with pytest.raises(mr.InputError, match="'stretch'"):
         chain().connect("stretch", "chain.more")
+    with pytest.raises(mr.InputError, match="whole variables"):
+        chain().connect("rod0.stretch[0]", "chain.more")
 
 
 def test_a_budget_names_limit_states_of_elements():

@@ -33,7 +33,7 @@ def test_linear_loops_of_any_gain_are_closed(seed, size, gain):
     rng = np.random.default_rng(seed)
     turn, given_ = linalg.qr(rng.normal(size=(size, size)))[0], rng.normal(size=(3, size))
     feedback = turn @ np.diag(-gain * rng.uniform(-0.25, 1, size)) @ turn.T
-    found, _ = solve_fixed_points(
+    found, *_ = solve_fixed_points(
         lambda rows, y: given_[rows] + y @ feedback.T,
         np.zeros((3, size)),
         None,
@@ -45,7 +45,7 @@ def test_linear_loops_of_any_gain_are_closed(seed, size, gain):
 
 def test_only_the_systems_without_a_solution_are_lost():
     offsets = np.array([[0.09], [1.0]])
-    found, _ = solve_fixed_points(
+    found, *_ = solve_fixed_points(
         lambda rows, y: offsets[rows] + y**2, np.zeros((2, 1)), None, lambda y: 1e-10 + 0 * y, 1.0
     )
     assert found[0] == pytest.approx(0.1)

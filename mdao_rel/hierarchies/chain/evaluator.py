@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mdao_rel.arrays import Array, Indices, Marks
+from mdao_rel.hierarchies.chain.loop import Loop
 from mdao_rel.hierarchies.chain.network import Network, Use
 from mdao_rel.models.bound import BoundModel
 from mdao_rel.models.model import Model
@@ -76,7 +77,9 @@ class NetworkDifferentiator:
     @property
     def notes(self) -> list[str]:
         each = ((name, own.runs.differentiator.notes) for name, own in self._members.items())
-        return [f"In the element {name!r}: {note}" for name, notes in each for note in notes]
+        loops = (own for own in self._evaluator.network.stages if isinstance(own, Loop))
+        of_loops = [note for loop in loops for note in loop.notes]
+        return [f"In the element {n!r}: {note}" for n, notes in each for note in notes] + of_loops
 
     def jacobians(
         self, points: Array, columns: Indices, scales: Array, rows: Marks | None = None

@@ -4,13 +4,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mdao_rel.arrays import Array, Indices
+from mdao_rel.arrays import Array, Indices, Marks
 
 _MOST_SWEEPS = 60
 # After this many sweeps without halving the residual, only noise is left, if it is small.
 _PATIENCE = 3
 # A step that makes the residual this much larger is learnt from, but not taken.
 _SETBACK = 10.0
+# A residual of this many times the slack is no noise.
+_CLEAR = 100.0
 
 
 def solve_fixed_points(
@@ -19,12 +21,12 @@ def solve_fixed_points(
     inverse: Array | None,
     tolerance: Callable[[Array], Array],
     slack: float,
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Marks]:
     """For each row of `start`, a y that `image(rows, y)` repeats, and its error in tolerances.
 
     `inverse` estimates that of the identity less the image's Jacobian, for all rows or for each.
     An error of up to `slack` tolerances will do where it no longer falls. Where there is no
-    solution, y is NaN.
+    solution, y is NaN. Last come the rows in which a step showed the estimate's sign to be wrong.
     """
     count, y = len(start), start.copy()
     residual = image(np.arange(count), y) - y
@@ -46,6 +48,7 @@ def solve_fixed_points(
 
     best, least = y.copy(), errors(y, residual)
     idle, lengths = np.zeros(count, dtype=int), np.ones((count, 1))
+    has_turned = np.zeros(count, dtype=bool)
     for _ in range(_MOST_SWEEPS):
         is_open = (least > 1) & ~((idle >= _PATIENCE) & (least <= slack))
         if not len(rows := np.flatnonzero(is_open)):
@@ -62,6 +65,7 @@ def solve_fixed_points(
         expected, along = apply(rows, residual[rows] - fresh), weights[rows] * step
         gain = (along * expected).sum(axis=1, keepdims=True)
         is_telling = np.abs(gain) > 1e-8 * (along * step).sum(axis=1, keepdims=True)
+        has_turned[rows] |= (gain[:, 0] < 0) & (least[rows] > _CLEAR * slack)
         left, right = np.zeros((2, *y.shape))
         left[rows] = (step - expected) / np.where(is_telling, gain, np.inf)
         right[rows] = apply(rows, along, transposed=True)
@@ -76,4 +80,4 @@ def solve_fixed_points(
         is_better = error < least[rows]
         best[rows[is_better]], least[rows[is_better]] = trial[is_better], error[is_better]
     best[~(least <= np.maximum(slack, 1))] = np.nan
-    return best, least
+    return best, least, has_turned

@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from mdao_rel.arrays import Array, Indices
+from mdao_rel.arrays import Array, Indices, Marks
 from mdao_rel.errors import listed
+from mdao_rel.hierarchies.chain.branch import Branch
 from mdao_rel.hierarchies.chain.fixed_point import solve_fixed_points
 from mdao_rel.hierarchies.chain.network import Network, Pricing, SideBySide, Stage, Use, one_by_one
 from mdao_rel.variables import Layout, Variable
@@ -102,7 +103,23 @@ class Loop(Stage):
         )
         self._guides, self._slack = _Guides(first), stalled / tolerance
         self._solved: dict[bytes, tuple[Array, float]] = {}
-        self._failure = ""
+        self._failure, self._branch = "", Branch()
+        self._first_solved: Array | None = None
+
+    @property
+    def _label(self) -> str:
+        return (
+            f"the loop through {listed(name[1:] for name in self.torn)}, between the elements "
+            f"{listed(stage.name for stage in self.members)},"
+        )
+
+    @property
+    def notes(self) -> list[str]:
+        note = (
+            f"At the starting design {self._label} amplifies a disturbance. Its solution is exact, "
+            "but may be an unstable one, as past a divergence. If so, start from a stiffer design."
+        )
+        return [note] * bool(self._branch.amplifying)
 
     @property
     def last_failure(self) -> str:
@@ -127,21 +144,47 @@ class Loop(Stage):
             is_known = np.abs(found[:, self._images] - y) <= accepted[rows] * self._tolerances(y)
             return np.where(is_known & (accepted[rows] > 1), y, found[:, self._images])
 
-        y, errors = solve_fixed_points(image, start, inverse, self._tolerances, self._slack)
+        given = image, start, inverse, self._tolerances, self._slack
+        y, errors, has_turned = solve_fixed_points(*given)
         signals = np.full((len(points), self._sweep.layout.size), np.nan)
         for rows, found in sweeps:
             is_last = (found[:, self._guesses] == y[rows]).all(axis=1)
             signals[rows[is_last]] = found[is_last]
         if (is_lost := np.isnan(y).any(axis=1) & ~np.isnan(errors)).any():
-            self._failure = (
-                f"the loop through {listed(name[1:] for name in self.torn)}, between the elements "
-                f"{listed(stage.name for stage in self.members)}, did not converge"
-            )
+            self._failure = f"{self._label} did not converge"
+        is_solved = np.isfinite(signals[:, self._images]).all(axis=1)
+        if self._first_solved is None and is_solved.any():
+            self._first_solved = signals[is_solved.argmax()].copy()
+        if (is_doubted := has_turned & is_solved).any():
+            is_lost[is_doubted] = self._has_diverged(signals[is_doubted], use)
+            signals[is_lost] = np.nan
         if len(self._solved) > _MOST_REMEMBERED:
             self._solved.clear()
         for k in np.flatnonzero(~is_lost & ~np.isnan(errors)).tolist() if is_kept else ():
             self._solved[points[k].tobytes()] = y[k], max(1.01 * errors[k], accepted[k, 0])
         return signals
+
+    def _has_diverged(self, signals: Array, use: Use) -> Marks:
+        """Whether each solution lies past a divergence, by differences of one sweep."""
+
+        def gains(at: Array) -> Array:
+            x, count = at[:, : self._sweep.inputs.size], len(self._guesses)
+            sizes = np.maximum(np.abs(x[:, self._guesses]), self._sizes)
+            steps = np.sqrt(self._tolerance * self._slack) * sizes
+            moved = np.repeat(x[:, None], count, axis=1)
+            moved[:, np.arange(count), self._guesses] += steps
+            found = self._sweep.signals(moved.reshape(-1, x.shape[1]), use)[:, self._images]
+            changes = found.reshape(len(x), count, count) - at[:, None, self._images]
+            return np.asarray(changes / steps[..., None])
+
+        if self._branch.amplifying is None and self._first_solved is not None:
+            self._branch.is_left(gains(self._first_solved[None]))
+        return self._is_past(gains(signals))
+
+    def _is_past(self, gains: Array) -> Marks:
+        if (is_past := self._branch.is_left(gains)).any():
+            self._failure = f"{self._label} diverges: its gain has passed one"
+        return is_past
 
     def run(self, points: Array, use: Use) -> Array:
         signals = self._signals(points, use)
@@ -152,14 +195,13 @@ class Loop(Stage):
         """One sweep's derivatives to the columns and to the guesses, and the feedback's inverse."""
         found = self._sweep.jacobians(signals, self._own, np.r_[columns, self._guesses])
         direct, to_guesses = found[..., : len(columns)], found[..., len(columns) :]
-        feedback = np.eye(len(self._guesses)) - to_guesses[:, self._images - self._own[0]]
-        inverse = np.full_like(feedback, np.nan)
-        for k in np.flatnonzero(np.isfinite(feedback).all(axis=(1, 2))):
+        gains = to_guesses[:, self._images - self._own[0]]
+        feedback, inverse = np.eye(len(self._guesses)) - gains, np.full_like(gains, np.nan)
+        for k in np.flatnonzero(np.isfinite(gains).all(axis=(1, 2)) & ~self._is_past(gains)):
             try:
                 inverse[k] = np.linalg.inv(feedback[k])
             except np.linalg.LinAlgError:
-                torn = listed(name[1:] for name in self.torn)
-                self._failure = f"the loop through {torn} has no single solution"
+                self._failure = f"{self._label} has no single solution"
         return direct, to_guesses, inverse
 
     def jacobians(self, points: Array, columns: Indices) -> Array:

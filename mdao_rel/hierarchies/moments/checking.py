@@ -27,6 +27,7 @@ _MOST_EXCESS = 1.2
 # The share of the objective that the assumptions may cost, and a constraint's violation in scales.
 _MOST_COST, _MOST_VIOLATION = 0.01, 0.05
 _REMEDY = " Use the default method, which assumes nothing of the responses."
+_OTHER_WAY = " The default method may still find a design."
 
 
 class Check:
@@ -74,7 +75,7 @@ class Check:
     ) -> tuple[Candidate[Verdict], Mapping[tuple[str, str], float]]:
         """The verdict with what the assumptions cost, and the prices of the indices."""
         if not found.success:
-            return found, {}
+            return replace(found, message=found.message + _OTHER_WAY), {}
         standing, estimates = found.state.standing, found.estimates
         if not all(own.confirmed for own in standing.points.values()):
             message = "The chained models could not confirm the design points of this design."

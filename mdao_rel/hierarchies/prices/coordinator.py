@@ -90,9 +90,8 @@ class Coordinator:
                 standing = self.analyst.again(standing)
             except ConvergenceError as error:
                 verdict = confirmation.estimated(self.analyst, cycle.standing)
-                cause = (
-                    "" if ending in _FOUND else self._failure(cycle, ending, verdict, goals) + " "
-                )
+                is_short = cycle.standing.missed or ending is Ending.RUNAWAY
+                cause = self._failure(cycle, ending, verdict, goals) + " " if is_short else ""
                 message = f"{cause}The design could not be confirmed. {error}"
                 return Outcome(cycle, verdict, goals, False, message)
             cycle, ending = self._descent.run(standing)
@@ -207,6 +206,11 @@ class Coordinator:
             labels = [design.labels[k] for k in columns]
             elements = listed(label.partition(".")[0] for label in labels)
             return f"It is limited by {elements}, with {listed(labels)} at a bound."
+        forces = {row: abs(price) * row.norm for row, price in cycle.plan.prices.rows}
+        opposed = [row for row, own in forces.items() if own > 0.1 * max(forces.values())]
+        if len({row.name for row in opposed}) > 1:
+            elements = listed(name for row in opposed for name in row.view.owners)
+            return f"It is limited by {elements}, where {listed(r.name for r in opposed)} conflict."
         names = [name for own in owners for name in own] or [n.partition(".")[0] for n in missed]
         return f"It is limited by {listed(names)}, which no step of the design makes any safer."
 
