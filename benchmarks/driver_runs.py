@@ -7,9 +7,9 @@ import warnings
 
 import openmdao.api as om
 
-from mdao_rel_cases import cantilever, engine, geometric, truss, truss_progressive, wing
+from mdao_rel_cases import allocation, cantilever, engine, geometric, truss, truss_progressive, wing
 
-CASES = cantilever, truss, truss_progressive, engine, geometric, wing
+CASES = cantilever, truss, truss_progressive, engine, geometric, allocation, wing
 DRIVERS = {
     "slsqp": lambda: "slsqp",
     "ScipyOptimizeDriver": lambda: om.ScipyOptimizeDriver(optimizer="SLSQP", disp=False),

@@ -3,7 +3,7 @@
 import numpy as np
 import openmdao.api as om
 import pytest
-from hierarchy_problems import Hierarchy, chain, rod
+from hierarchy_problems import Hierarchy, bowl, chain, rod
 
 import mdao_rel as mr
 
@@ -128,6 +128,12 @@ def test_an_element_that_cannot_meet_its_own_requirement_is_named(method, words)
     child.add_reliability_constraint("stretch", beta=3)
     with pytest.warns(mr.ReliabilityWarning, match=words):
         assert not parent_of(child)[0].optimize(method).success
+
+
+def test_a_requirement_that_nothing_random_reaches_names_its_element():
+    hierarchy = chain(lengths=(), prices=(), shared=False)
+    hierarchy.add_element("bowl", bowl(1.0), parent="chain", responses="y")
+    refuses(hierarchy, "'chain': Nothing is random")
 
 
 def test_a_target_that_a_constraint_forbids_names_both():

@@ -16,6 +16,7 @@ from mdao_rel.hierarchies.chain.binding import Element
 from mdao_rel.hierarchies.chain.chain import Chain
 from mdao_rel.hierarchies.chain.loop import Loop
 from mdao_rel.hierarchies.chain.views import Axes, View
+from mdao_rel.hierarchies.structure import naming
 from mdao_rel.models.design import Design
 from mdao_rel.models.inputs import RandomInputs
 from mdao_rel.probability.distribution import Distribution
@@ -99,7 +100,8 @@ class Whole:
     def resolved(self, own: ReliabilityConstraint) -> tuple[ReliabilityConstraint, View]:
         """A requirement over the names of modes, and the view that has all of them."""
         view = self.view_of(name.partition(".")[0] for name in own.requirement.modes)
-        view.require_randomness()
+        with naming(view.owners[0]):
+            view.require_randomness()
         return replace(own, requirement=own.requirement._with_event(view.modes.resolve)), view
 
     def requirements(self) -> list[tuple[ReliabilityConstraint, View]]:

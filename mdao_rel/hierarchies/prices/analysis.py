@@ -20,6 +20,7 @@ from mdao_rel.hierarchies.prices.budget import Budget
 from mdao_rel.hierarchies.prices.linearizing import Response, RowMaker, constraints_of
 from mdao_rel.hierarchies.prices.rows import Key, Row, Standing, SystemPlanes
 from mdao_rel.hierarchies.prices.variables import DesignVector
+from mdao_rel.hierarchies.structure import naming
 from mdao_rel.methods.form import first_order
 from mdao_rel.methods.form.searches import DesignPoint
 from mdao_rel.probability.distribution import log_normal_density
@@ -70,8 +71,9 @@ class Analyst:
     def _demand(self, own: ReliabilityConstraint, joint: View) -> Demand:
         places = []
         for k, mode in enumerate(own.requirement.modes):
-            view = self.whole.views[mode.partition(".")[0]]
-            view.require_randomness()
+            view = self.whole.views[element := mode.partition(".")[0]]
+            with naming(element):
+                view.require_randomness()
             places.append((view, len(self._followed[view])))
             self._followed[view].append((own.name, k, mode))
         is_single = own.requirement._is_single_mode
