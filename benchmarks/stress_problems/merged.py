@@ -122,19 +122,21 @@ def optimum(network):
 
 
 def _least_margins(network, design, radii, start):
-    """As `worst_points`. Where its steps do not settle, SLSQP searches each mode's ball."""
+    """As `worst_points`. Where its steps do not settle, L-BFGS searches each mode's sphere."""
     with suppress(ArithmeticError):
         return worst_points(network, design, radii, start)
     u = np.ones((len(radii), len(network.laws))) if start is None else start.copy()
     for k, radius in enumerate(radii):
 
-        def margin(point, k=k):
-            values, gradients, _ = _planes(network, design, np.tile(point, (len(radii), 1)))
-            return values[k], gradients[k]
+        def margin(direction, k=k, radius=radius):
+            along = direction / (length := np.linalg.norm(direction))
+            at = np.tile(radius * along, (len(radii), 1))
+            value, gradient = (own[k] for own in _planes(network, design, at)[:2])
+            return value, radius / length * (gradient - gradient @ along * along)
 
-        ball = {"type": "ineq", "fun": lambda v, r=radius: r**2 - v @ v, "jac": lambda v: -2 * v}
-        first = u[k] * radius / np.linalg.norm(u[k])
-        u[k] = optimize.minimize(margin, first, jac=True, constraints=ball, tol=1e-10).x
+        first = u[k] / np.linalg.norm(u[k])
+        found = optimize.minimize(margin, first, jac=True, method="L-BFGS-B").x
+        u[k] = radius * found / np.linalg.norm(found)
     values, gradients, to_design = _planes(network, design, u)
     slopes = np.linalg.norm(gradients, axis=1).clip(1e-300)
     return values, u, slopes, -gradients / slopes[:, None], to_design
