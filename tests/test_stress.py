@@ -27,6 +27,15 @@ def test_a_drawn_hierarchy_is_solved(seed):
     assert outcome.verdict == stress.RIGHT, outcome
 
 
+@pytest.mark.slow
+def test_noise_is_seen_where_its_slopes_cancel_by_chance():
+    _, stated = stress.draw_hierarchy(800181)
+    result = stated.hierarchy().optimize()
+    assert result.success
+    cost = stated.network.cost
+    assert cost(stated.design_of(result)) == pytest.approx(cost(stated.optimum), rel=5e-3)
+
+
 def test_the_judge_of_hierarchies_sees_an_unsafe_design():
     _, stated = stress.draw_hierarchy(0)
     beta = stated.network.beta

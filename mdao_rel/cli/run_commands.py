@@ -48,7 +48,7 @@ def options_of(args: argparse.Namespace, case: Case, texts: Mapping[str, str]) -
         options["record"] = RunFolder(args.out, args.overwrite, about)
     elif args.overwrite:
         raise InputError("--overwrite has no use without --out.")
-    return {**case.options, **{name: value for name, value in options.items() if value is not None}}
+    return {name: value for name, value in options.items() if value is not None}
 
 
 def study_of(case: Case, texts: Mapping[str, str], options: Mapping[str, Any]) -> Any:
@@ -72,7 +72,7 @@ def show(args: argparse.Namespace, data: Mapping[str, Any], text: str, page: str
 def run(args: argparse.Namespace) -> int:
     with quiet(args):
         case, texts = load_case(args.case), dict(args.set)
-        options = options_of(args, case, texts)
+        options = {**case.options, **options_of(args, case, texts)}
         if case.is_analysis:
             data, text = _analyze(case, texts, options)
         else:
@@ -103,7 +103,7 @@ def _analyze(case: Case, texts: Mapping[str, str], options: dict[str, Any]) -> t
 def sweep(args: argparse.Namespace) -> int:
     with quiet(args):
         case, texts = load_case(args.case), dict(args.set)
-        options = options_of(args, case, texts)
+        options = {**case.options, **options_of(args, case, texts)}
         study = study_of(case, texts, options)
         if not hasattr(study, "sweep"):
             raise InputError(f"{case.name} has no single list of targets to sweep.")

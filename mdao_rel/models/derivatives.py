@@ -125,6 +125,11 @@ class Differentiator:
                 return
             self._use_differences(wrong, "; correct the model")
             return self.examine(x, columns, random, scales, floor)
+        if slopes.any() and np.all(np.abs(measured) <= 0.1 * np.linalg.norm(slopes, axis=1)):
+            # Slopes that are all noise can cancel by chance, but not along their own signs.
+            telling = np.linalg.norm(slopes, axis=1) / np.where(allowed > 0, allowed, 1.0)
+            along = np.abs(along) * np.sign(slopes[np.argmax(telling)])
+            measured = probe.slope(along, _CHECK_STEP)
         mismatch = measured - slopes @ along
         if np.any(np.abs(mismatch) > 3e-3 * allowed):  # curvature cancels in the mean; noise stays
             mismatch = (mismatch + probe.slope(along, -_CHECK_STEP) - slopes @ along) / 2

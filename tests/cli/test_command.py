@@ -105,6 +105,8 @@ def test_a_case_may_have_a_method_of_its_own(command):
     Path("own.py").write_text(CASE + 'DEFAULT_METHOD = "pma"\n')
     for flags, method in (("", "pma"), ("--method sora", "sora")):
         assert json.loads(command(f"run own.py --json {flags}")[1])["method"] == method
+    command("run own.py --out run")
+    assert command("replay run --case own.py")[0] == 0
 
 
 def test_sweep(command):
