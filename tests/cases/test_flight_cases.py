@@ -69,17 +69,15 @@ def test_the_aircraft_closes_its_loop_and_spends_its_budget():
     extra("openaerostruct")
     result = aircraft.build().optimize()
     assert result.success
-    mass = {name: result.responses[f"{name}:mean"] for name in result.connections}
-    parts = ("wing.wing.structural_mass", "wing.cruise.fuelburn", "aircraft.carried")
-    assert sum(mass[name] for name in parts) == pytest.approx(result.objective, rel=1e-3)
-    # The wing alone, with the mass that it is given, lifts it and burns that fuel.
+    # The wing alone lifts the mass that it is given, and with its fuel makes up the aircraft's.
     alone = wing.deterministic_wing()
     for name in ("wing.twist_cp", "wing.thickness_cp", "alpha"):
         alone.set_val(name, result.design[f"wing.{name}"])
-    alone.set_val("W0", mass["aircraft.carried"])
+    alone.set_val("W0", result.responses["aircraft.carried:mean"])
     alone.run_model()
     assert alone["cruise.L_equals_W"] == pytest.approx(0, abs=1e-4)
-    assert alone["cruise.fuelburn"] == pytest.approx(mass["wing.cruise.fuelburn"], rel=2e-3)
+    whole = sum(alone[name] for name in ("W0", "wing.structural_mass", "cruise.fuelburn"))
+    assert whole == pytest.approx(result.objective, rel=1e-4)
     # The elements fail almost independently, and a unit of risk costs the same in each.
     shares = result.budgets["structure fails"].values()
     assert sum(own["pf"] for own in shares) == pytest.approx(1e-3, rel=0.02)
