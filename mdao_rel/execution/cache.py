@@ -157,3 +157,19 @@ class CacheNamespace:
         with self._cache.transaction() as db:
             row = db.execute(query, (self._id, kind, 8 * self._runner.inputs.size)).fetchone()
         return None if row is None else np.frombuffer(row[0], "<f8").astype(float)
+
+    def points_before(self, first: Numbers, count: int) -> Numbers:
+        """The latest real points that were stored before any of `first` was.
+
+        A study that names its own first points so sees the same runs when it is resumed.
+        """
+        place = "SELECT rowid FROM runs WHERE shelf = ? AND kind = 'run' AND point = ?"
+        query = (
+            "SELECT point FROM runs WHERE shelf = ? AND kind = 'run' AND failure = '' "
+            "AND length(point) = ? AND rowid < ? ORDER BY rowid DESC LIMIT ?"
+        )
+        size = self._runner.inputs.size
+        with self._cache.transaction() as db:
+            places = [row for x in first for (row,) in db.execute(place, (self._id, _bytes(x)))]
+            rows = db.execute(query, (self._id, 8 * size, min(places, default=2**62), count))
+            return np.frombuffer(b"".join(point for (point,) in rows), "<f8").reshape(-1, size)

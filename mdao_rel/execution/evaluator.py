@@ -208,6 +208,26 @@ class Evaluator:
         """The outputs at each row, not kept in memory: for samples."""
         return self._obtain("run", points)
 
+    def known(self, first: Array, count: int) -> tuple[Array, Array, dict[int, Array]]:
+        """Runs that cost nothing: their points, their outputs, and the Jacobians of some rows.
+
+        They are up to `count` of the latest in memory, and as many that the cache held before any
+        of the points `first`. Their order does not depend on when they were made.
+        """
+        values = dict(list(self._values.items())[-count:])
+        jacobians = {**self._parts, **self._jacobians}
+        if self._namespace is not None:
+            stored = self._namespace.points_before(first, count).astype(float)
+            for kind, known in (("run", values), ("linearize", jacobians)):
+                for row, result in self._namespace.find(kind, stored).items():
+                    known.setdefault(stored[row].tobytes(), result)
+        keys = sorted(values)
+        return (
+            np.frombuffer(b"".join(keys)).reshape(len(keys), self.inputs.size),
+            np.reshape([values[key] for key in keys], (len(keys), self.outputs.size)),
+            {row: jacobians[key] for row, key in enumerate(keys) if key in jacobians},
+        )
+
     def _recall(self, memory: _Memory, points: Array, kind: str) -> Array:
         keys = [x.tobytes() for x in points]
         found = [memory.get(key) for key in keys]

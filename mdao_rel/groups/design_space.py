@@ -259,6 +259,11 @@ class DesignSpace:
         near = (room < 2 * length) & (length > 0)
         return matrix[near] / length[near, None], room[near] / length[near]
 
+    def constraint_scales(self, design: Design) -> Array:
+        """For each of the `rooms` of the constraints, the change that counts as large."""
+        each = [np.tile(self._constraint_scales(design, own), 2) for own in self.constraints]
+        return np.concatenate([np.zeros(0), *each])
+
     def downhill(self, design: Design) -> Array:
         """The negative gradient of the scaled objective."""
         return -self._objective(design)[1] / self._objective_scale

@@ -43,10 +43,10 @@ from mdao_rel.records.writing import recording, run_folder, working_folder
 from mdao_rel.results.comparison import Comparison
 from mdao_rel.results.results import Estimate, OptimizationResult
 from mdao_rel.studies.analysis.methods import Method, find_method, run_analysis
+from mdao_rel.studies.checks import requested_verification
 from mdao_rel.studies.study import Study
 from mdao_rel.studies.sweep import run_sweep
 from mdao_rel.studies.targets import add_requirement, retargeted
-from mdao_rel.studies.verification import requested_verification
 
 _COORDINATIONS = ("cascade", "prices", "moments")
 _OWN_METHODS = (*_COORDINATIONS, "all-in-one")

@@ -15,7 +15,7 @@ from mdao_rel.models.openmdao.model import require_serial_openmdao
 from mdao_rel.records.reading import element_diagram
 from mdao_rel.records.writing import RunFolder
 from mdao_rel.results.hierarchy import HierarchyResult
-from mdao_rel.studies.verification import Verification
+from mdao_rel.studies.checks import Verification
 
 # Each diagram is a file of over a megabyte.
 _MOST_DIAGRAMS = 30

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -95,6 +96,13 @@ class Modes:
         self.rows = np.array(rows, dtype=np.intp)
         self.signs, self.bounds = np.array(signs, dtype=float), np.array(bounds, dtype=float)
         self.position: Mapping[str, int] = {name: i for i, name in enumerate(self.names)}
+
+    def only(self, names: Sequence[str]) -> "Modes":
+        """These modes alone, for their margins."""
+        twin, kept = copy(self), [self.position[name] for name in names]
+        twin.names, twin.position = list(names), {name: k for k, name in enumerate(names)}
+        twin.rows, twin.signs, twin.bounds = self.rows[kept], self.signs[kept], self.bounds[kept]
+        return twin
 
     def margins(self, outputs: Array) -> Array:
         return self.signs * (outputs[..., self.rows] - self.bounds)

@@ -113,6 +113,8 @@ class Estimate(_Result):
         The derivatives of `beta` to design variables and moments, in the model's units.
     details : mapping
         A method's further figures.
+    plots : mapping of str to Plot
+        For a surrogate, its "audit": the true margins of fresh runs against the predicted ones.
     sampled : Estimate or None
         The estimate by which a requirement was verified.
     failed_runs, evaluations, gradient_evaluations : int
@@ -134,6 +136,7 @@ class Estimate(_Result):
     variable_importance: Mapping[str, float] = field(default_factory=dict, repr=False)
     sensitivity: Mapping[str, Value] = field(default_factory=dict, repr=False)
     details: Mapping[str, float] = field(default_factory=dict, repr=False)
+    plots: Mapping[str, Plot] = field(default_factory=dict, repr=False)
     sampled: "Estimate | None" = None
     failed_runs: int = 0
     evaluations: int = 0

@@ -26,9 +26,12 @@ from mdao_rel.groups.root import RootGroup
 from mdao_rel.models.openmdao.model import require_serial_openmdao
 from mdao_rel.progress import Progress
 from mdao_rel.reports.page import report_html
-from mdao_rel.results.results import OptimizationResult, split_figures
+from mdao_rel.results.results import Estimate, OptimizationResult, split_figures
 from mdao_rel.studies.analysis.problem import AnalysisProblem
+from mdao_rel.studies.candidate import Candidate
+from mdao_rel.studies.checks import Verification
 from mdao_rel.studies.compiling import Compiled
+from mdao_rel.studies.movable import movable_study
 from mdao_rel.studies.optimum import (
     Optimum,
     estimates_at,
@@ -36,7 +39,7 @@ from mdao_rel.studies.optimum import (
     note_on_unused,
     result_at,
 )
-from mdao_rel.studies.verification import Candidate, Verification, verify
+from mdao_rel.studies.verification import verify
 from mdao_rel.variables import openmdao_name
 
 Summary = Callable[[OptimizationResult], Mapping[str, Any]]
@@ -142,17 +145,24 @@ class StudyProblem(om.Problem):
     def _candidate(
         self, loop: Loop, start: CycleState, goals: dict[str, float]
     ) -> Candidate[CycleState]:
-        state, estimates = self._first_order_optimum(loop, start.requiring(goals))
+        return self._as_candidate(loop, *self._first_order_optimum(loop, start.requiring(goals)))
+
+    def _as_candidate(
+        self, loop: Loop, state: CycleState, estimates: dict[str, Estimate]
+    ) -> Candidate[CycleState]:
         points = state.points
 
         def pose(own: ReliabilityConstraint) -> AnalysisProblem:
             problem = AnalysisProblem(self._bound, points.design, own.requirement, own.label)
-            problem._points = points.confirmed
+            problem._points = points.confirmed or None
             return problem
 
         indices = {name: estimate.beta for name, estimate in estimates.items()}
         slacks = {name: state.slack(name) for name in estimates}
-        return Candidate(state, state.success, state.message, estimates, indices, slacks, pose)
+        found = Candidate(state, state.success, state.message, estimates, indices, slacks, pose)
+        if self._verification is None or self._is_gradient_free or not state.success:
+            return found
+        return replace(found, movable=movable_study(loop, state, partial(self._as_candidate, loop)))
 
     def _first_order_optimum(self, loop: Loop, state: CycleState) -> Optimum:
         """The optimum at which each requirement's first-order estimate meets the one required."""

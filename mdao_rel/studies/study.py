@@ -30,12 +30,12 @@ from mdao_rel.records.writing import recording, run_folder, working_folder
 from mdao_rel.results.comparison import Comparison
 from mdao_rel.results.results import Estimate, OptimizationResult
 from mdao_rel.studies.analysis.methods import Method, find_method, run_analysis
+from mdao_rel.studies.checks import requested_verification
 from mdao_rel.studies.compiling import Compiled, at_design, compile_study, merged_declarations
 from mdao_rel.studies.definition import define
 from mdao_rel.studies.problem import StudyProblem
 from mdao_rel.studies.sweep import run_sweep
 from mdao_rel.studies.targets import add_requirement, retargeted
-from mdao_rel.studies.verification import requested_verification
 from mdao_rel.variables import check_units
 
 

@@ -61,6 +61,10 @@ class NetworkEvaluator:
         use = Use.DIFFERENTIATED if gradients_follow else Use.KEPT
         return self.signals(points, use, rows)[:, self.places]
 
+    def known(self, first: Array, count: int) -> tuple[Array, Array, dict[int, Array]]:
+        """None: only the elements know which runs they have made."""
+        return first[:0], np.zeros((0, self.outputs.size)), {}
+
     def run(self, points: Array) -> Array:
         return self.signals(points, Use.SAMPLED)[:, self.places]
 

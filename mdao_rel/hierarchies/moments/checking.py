@@ -20,7 +20,7 @@ from mdao_rel.hierarchies.prices.coordinator import Coordinator
 from mdao_rel.hierarchies.prices.result import index_prices
 from mdao_rel.hierarchies.prices.variables import DesignVector
 from mdao_rel.hierarchies.structure import Drivers
-from mdao_rel.studies.verification import Candidate
+from mdao_rel.studies.candidate import Candidate
 
 # First order itself is seldom nearer the true probability than this factor.
 _MOST_EXCESS = 1.2

@@ -20,8 +20,9 @@ from mdao_rel.hierarchies.prices.confirmation import Verdict
 from mdao_rel.hierarchies.prices.result import Coordination, assemble, posed
 from mdao_rel.hierarchies.problem import HierarchyProblem
 from mdao_rel.results.hierarchy import HierarchyResult
+from mdao_rel.studies.candidate import Candidate
 from mdao_rel.studies.optimum import estimates_at, joint_corrections
-from mdao_rel.studies.verification import Candidate, verify
+from mdao_rel.studies.verification import verify
 from mdao_rel.variables import openmdao_name
 
 

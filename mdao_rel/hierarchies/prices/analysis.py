@@ -211,6 +211,12 @@ class Analyst:
         tolerance = np.clip(error, thresholds.INDEX_TOLERANCE, thresholds.MOST_SAMPLING_NOISE)
         return SystemPlanes(alpha, turning, found.beta - required[name], float(tolerance))
 
+    def plain_rows(self, p: Array, units: Array) -> tuple[list[Row], list[Row]]:
+        """The parts of the objective and the deterministic constraints, without any design point."""
+        self._prepare(p)
+        found = self._each(partial(self._rows, p, units, {}, {}, {}), self.views)
+        return [row for own in found for row in own[0]], [row for own in found for row in own[1]]
+
     def _rows(
         self,
         p: Array,
@@ -225,7 +231,7 @@ class Analyst:
         parts = [row for own in self._objectives[view] for row in maker.objective(own)]
         margins = [row for own in self._constraints[view] for row in maker.constraint(own)]
         asked = []
-        for name, place, _ in self._followed[view]:
+        for name, place, _ in self._followed[view] if points else ():
             if (budget := self.demands[name].budget) is None:
                 asked.append((Key(name, place), required[name], 1.0))
             else:

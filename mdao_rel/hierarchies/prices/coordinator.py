@@ -72,6 +72,17 @@ class Coordinator:
             self.analyst.again(replace(standing, required=required)), dict(goals)
         )
 
+    def moved(self, outcome: Outcome, p: Array) -> Outcome:
+        """An optimum that verification has moved a little. It keeps its prices."""
+        before = outcome.verdict.standing
+        standing = self.analyst.analysed(p, before.levels, before)
+        try:
+            verdict = confirmation.confirmed(self.analyst, standing)
+        except ConvergenceError:
+            verdict = confirmation.estimated(self.analyst, standing)
+        self._note(cycle := replace(outcome.cycle, standing=standing, before=standing))
+        return replace(outcome, cycle=cycle, verdict=verdict)
+
     def _confirmed(self, cycle: Cycle, ending: Ending, goals: Mapping[str, float]) -> Outcome:
         """Confirm an optimum's design points, and go on for as long as they bring news."""
         for _ in range(thresholds.MOST_CONFIRMATIONS):

@@ -23,9 +23,9 @@ from mdao_rel.plots.plot import Plot, Series
 from mdao_rel.results.hierarchy import HierarchyResult
 from mdao_rel.results.results import Estimate, FrozenDict, OptimizationResult, Value, split_figures
 from mdao_rel.studies.analysis.problem import AnalysisProblem
+from mdao_rel.studies.candidate import Candidate
 from mdao_rel.studies.equalities import equality_warning, nominal_states
 from mdao_rel.studies.optimum import note_on_unused
-from mdao_rel.studies.verification import Candidate
 from mdao_rel.variables import Layout, plain
 
 

@@ -11,10 +11,13 @@ from mdao_rel.hierarchies.prices.analysis import Analyst
 from mdao_rel.hierarchies.prices.coordinator import Coordinator, Outcome
 from mdao_rel.hierarchies.prices.couplings import Couplings
 from mdao_rel.hierarchies.prices.descent import Cycle
+from mdao_rel.hierarchies.prices.movable import movable_hierarchy
 from mdao_rel.hierarchies.prices.result import Coordination, assemble, index_prices, posed
 from mdao_rel.hierarchies.structure import Drivers
 from mdao_rel.results.hierarchy import HierarchyResult
-from mdao_rel.studies.verification import Candidate, Verification, verify
+from mdao_rel.studies.candidate import Candidate
+from mdao_rel.studies.checks import Verification
+from mdao_rel.studies.verification import verify
 
 
 def solve(
@@ -40,9 +43,12 @@ def solve(
             for n, own in indices.items()
         }
         pose = partial(posed, analyst, outcome.verdict)
-        return Candidate(
+        found = Candidate(
             outcome, outcome.success, outcome.message, estimates, indices, slacks, pose
         )
+        if verification is None or not outcome.success:
+            return found
+        return replace(found, movable=movable_hierarchy(coordinator, outcome, candidate))
 
     def again(outcome: Outcome, goals: Mapping[str, float]) -> Candidate[Outcome]:
         return candidate(coordinator.retargeted(outcome, goals))

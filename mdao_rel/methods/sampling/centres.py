@@ -29,18 +29,22 @@ _SURPRISE = 1.0
 
 
 def find_centres(
-    runs: Runs, points: Points | None, within: float, least_index: float = 0.0
+    runs: Runs,
+    points: Points | None,
+    within: float,
+    least_index: float = 0.0,
+    leads: Sequence[Array] = (),
 ) -> list[Array]:
     """The known design points or new ones, and those of further regions that scouts come upon.
 
     The window of interest starts at the nearest point, or at `least_index` if that is farther.
     A search that fails or runs out of its budget leaves what was found before it.
     """
-    centres: list[Array] = []
+    centres = _thinned(leads, least_index)
     with suppress(ConvergenceError, SearchBudgetError):
         by_mode = _mode_points(runs, points, least_index)
         runs.margin.scales = np.array([_scale(found[0]) for found in by_mode])
-        centres = _thinned(_linear_centres(runs, by_mode), least_index)
+        centres = _thinned([*_linear_centres(runs, by_mode), *leads], least_index)
         if not runs.is_origin_safe():  # scouts would look for the safe side
             return centres
         limits: dict[str, Any] = {"patience": 2, "within": within, "least_index": least_index}

@@ -1,6 +1,6 @@
 """The sampling methods by name, and how "auto" chooses among them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -28,6 +28,10 @@ from mdao_rel.progress import Progress
 METHODS = ("auto", "monte-carlo", "importance", "subset")
 # What importance sampling spends on finding its regions and on its first batches.
 _OVERHEAD = 400
+MEDIANS_FAIL = (
+    "The medians fail, so no search was made for regions of failure farther out, and the "
+    "true probability may be higher. Check with method='monte-carlo'."
+)
 
 
 @dataclass(frozen=True)
@@ -64,8 +68,12 @@ def sample(
     goal: Goal,
     count: Callable[[], int],
     points: Points | None = None,
+    leads: Sequence[Array] = (),
 ) -> Sampled:
-    """Estimate an event's probability. `count` gives the model's runs so far."""
+    """Estimate an event's probability. `count` gives the model's runs so far.
+
+    `leads` are the nearest points of regions of failure that are known beside the design points.
+    """
     with Progress(f"Sampling {str(event)[:24]}") as progress:
         runs = Runs(limit_state, event, goal, count, progress)
         if method == "monte-carlo":
@@ -73,12 +81,14 @@ def sample(
         elif method == "subset":
             outcome = _by_subsets(runs, *_pilot_ladder(runs, None))
         else:
-            outcome = _adaptively(runs, points, may_switch=method == "auto")
+            outcome = _adaptively(runs, points, leads, may_switch=method == "auto")
             outcome = _doubted(outcome) if not runs.is_origin_safe() else outcome
     return _report(runs, outcome)
 
 
-def _adaptively(runs: Runs, points: Points | None, *, may_switch: bool) -> _Outcome:
+def _adaptively(
+    runs: Runs, points: Points | None, leads: Sequence[Array], *, may_switch: bool
+) -> _Outcome:
     goal, pilot = runs.goal, None
     is_origin_safe = runs.is_origin_safe()
     if may_switch and ((points is None and runs.left > _OVERHEAD) or not is_origin_safe):
@@ -86,7 +96,7 @@ def _adaptively(runs: Runs, points: Points | None, *, may_switch: bool) -> _Outc
         plain = estimator_of(pilot)
         if plain.hits >= 5 and plain.trials_for(goal.cov) < _OVERHEAD + 1.5 / goal.cov**2:
             return _Outcome("monte-carlo", monte_carlo(runs, pilot))
-    centres = find_centres(runs, points, _within(goal)) if is_origin_safe else []
+    centres = find_centres(runs, points, _within(goal), leads=leads) if is_origin_safe else []
     if centres:
         clusters, rough_pf = clusters_beyond(runs, centres)
         if outcome := _by_importance(runs, points, centres, clusters, rough_pf, may_switch):
@@ -105,11 +115,7 @@ def _doubted(outcome: _Outcome) -> _Outcome:
     """An event that is rare though it occurs at the medians had no search for its regions."""
     if outcome.method == "monte-carlo" or outcome.estimator.pf >= 0.5:
         return outcome
-    warning = (
-        "The medians fail, so no search was made for regions of failure farther out, and the "
-        "true probability may be higher. Check with method='monte-carlo'."
-    )
-    return replace(outcome, warnings=(*outcome.warnings, warning))
+    return replace(outcome, warnings=(*outcome.warnings, MEDIANS_FAIL))
 
 
 def _within(goal: Goal) -> float:

@@ -54,10 +54,10 @@ def clusters_among(failures: Array, worth: float) -> list[Cluster]:
     clusters = [Cluster(standard, standard, 1.0)]
     for _ in range(6):
         clusters = refit(clusters, failures, np.ones(len(failures)), worth)
-    return _as_guesses(clusters)
+    return as_guesses(clusters)
 
 
-def _as_guesses(clusters: Sequence[Cluster]) -> list[Cluster]:
+def as_guesses(clusters: Sequence[Cluster]) -> list[Cluster]:
     return [Cluster(cluster.bell, cluster.bell, cluster.share) for cluster in clusters]
 
 
@@ -97,7 +97,7 @@ def importance_sampling(
     delay the one and prompt the other: up to about a fifth of the c.o.v., downwards.
     """
     history, estimator = _History(runs.size), RunningEstimator(max(rough_pf, 1e-300))
-    mixture = _mixture(clusters, estimator.unit)
+    mixture = mixture_of(clusters, estimator.unit)
     first = max(100, 3 * runs.size, 6 * len(clusters))
     count = min(first, runs.largest_batch, runs.left)
     fewest = _FEWEST_TRIALS / np.clip(runs.goal.cov, 0.01, 0.15)
@@ -118,7 +118,7 @@ def importance_sampling(
                 return None
             if len(history.u) >= 2:
                 clusters = refit(clusters, history.u, history.weights)
-                mixture = _mixture(clusters, history.pf)
+                mixture = mixture_of(clusters, history.pf)
                 expected = history.spread_under(mixture)
                 if _should_restart(estimator, expected, history, runs):
                     estimator = RunningEstimator(history.pf)
@@ -128,7 +128,7 @@ def importance_sampling(
         elif estimator.spread > hopeless and runs.left > runs.spent:
             return None
         count = runs.next_trials(estimator, growth=0.6, fewest=fewest)
-    return (estimator, _as_guesses(clusters)) if estimator.hits else None
+    return (estimator, as_guesses(clusters)) if estimator.hits else None
 
 
 def _should_restart(
@@ -140,7 +140,7 @@ def _should_restart(
     return (is_poor or is_unsettled) and runs.left > 2 * estimator.trials
 
 
-def _mixture(clusters: Sequence[Cluster], pf: float) -> Mixture:
+def mixture_of(clusters: Sequence[Cluster], pf: float) -> Mixture:
     shares = np.array([cluster.share for cluster in clusters])
     shares = (1 - _LEAST_SHARE) * shares / shares.sum() + _LEAST_SHARE / len(shares)
     index = -special.ndtri(min(pf, 0.5))

@@ -39,6 +39,7 @@ class Goal:
     stop_below: float | None = None
     # A first guess, for a model that solves states in each sample.
     runs_per_sample: float = 1.0
+    fewest_runs: int = FEWEST_RUNS
 
     def __post_init__(self) -> None:
         if not 0 < as_number(self.cov, "cov") < 1:
@@ -46,15 +47,23 @@ class Goal:
         if isinstance(self.seed, bool) or not isinstance(self.seed, Integral) or self.seed < 0:
             raise InputError(f"seed must be a whole number from 0 up: {self.seed!r}.")
         runs = as_number(self.max_runs, "max_runs")
-        if runs < FEWEST_RUNS or runs % 1:
+        if runs < self.fewest_runs or runs % 1:
             raise InputError(
-                f"max_runs must be a whole number from {FEWEST_RUNS} up: {self.max_runs!r}."
+                f"max_runs must be a whole number from {self.fewest_runs} up: {self.max_runs!r}."
             )
         if self.on_failure not in ("stop", "count"):
             raise unknown_name("on_failure", self.on_failure, ["stop", "count"])
 
     def is_low_enough(self, upper_limit: float) -> bool:
         return self.stop_below is not None and upper_limit < self.stop_below
+
+    def check_failed_runs(
+        self, limit_state: LimitStateFunction, broken_pf: float, pf: float
+    ) -> None:
+        matters = broken_pf > _HARMLESS_SHARE * max(pf, self.stop_below or 0.0)
+        if matters and self.on_failure == "stop":
+            remedy = "If a failed run means a failed design, pass on_failure='count'."
+            raise ConvergenceError(f"{limit_state.failure(' on a sample')} {remedy}")
 
     def is_met(self, estimator: RunningEstimator) -> bool:
         is_precise = estimator.cov * estimator.caution <= self.cov
@@ -123,10 +132,7 @@ class Runs:
         return batch
 
     def check_failed_runs(self, broken_pf: float, pf: float) -> None:
-        matters = broken_pf > _HARMLESS_SHARE * max(pf, self.goal.stop_below or 0.0)
-        if matters and self.goal.on_failure == "stop":
-            remedy = "If a failed run means a failed design, pass on_failure='count'."
-            raise ConvergenceError(f"{self._limit_state.failure(' on a sample')} {remedy}")
+        self.goal.check_failed_runs(self._limit_state, broken_pf, pf)
 
     def next_trials(
         self, estimator: RunningEstimator, *, growth: float, cost: float = 1.0, fewest: float = 0.0

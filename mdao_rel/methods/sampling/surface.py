@@ -9,7 +9,17 @@ gives it from all the failures instead: for a field a, `E[u . a - div a | failur
 import numpy as np
 
 from mdao_rel.arrays import Array
+from mdao_rel.methods.event_margin import EventMargin
 from mdao_rel.methods.sampling.estimator import Batch
+
+
+def log_pf_gradient(margin: EventMargin, failures: Batch, weights: Array, count: int) -> Array:
+    """The derivatives of log(pf) to the parameters, from the gradients at `count` failures."""
+    surface, shares = near_surface(failures, weights, count)
+    modes, factors = margin.deciding(surface.by_mode)
+    gradients = factors[:, None] * margin.inner.mode_gradients(surface.u, modes)
+    to_parameters = (shares * factors) @ margin.inner.sensitivities(surface.u, modes)
+    return -relative_density(failures.u, weights, surface.u, shares, gradients) * to_parameters
 
 
 def near_surface(failures: Batch, weights: Array, count: int) -> tuple[Batch, Array]:

@@ -10,12 +10,14 @@ from mdao_rel.groups.mode_constraints import ReliabilityConstraint
 from mdao_rel.groups.requirement import EventRequirement, Requirement
 from mdao_rel.methods import sampling
 from mdao_rel.models.bound import BoundModel
+from mdao_rel.models.source import SURROGATE, TRUE_METHODS
 from mdao_rel.plugins import installed, load
 from mdao_rel.results.results import Estimate
 from mdao_rel.studies.analysis.first_order import analyze_form
 from mdao_rel.studies.analysis.problem import AnalysisProblem
 from mdao_rel.studies.analysis.second_order import analyze_sorm
 from mdao_rel.studies.equalities import equality_warning, explaining_equalities
+from mdao_rel.surrogates.audit import LEAST_COV
 
 Method = Callable[..., Estimate]
 
@@ -30,11 +32,11 @@ def _sorm(
     return analyze_sorm(problem._analysis, formula, search)
 
 
-def _sampler(name: str) -> Method:
+def _sampler(name: str, usual_cov: float) -> Method:
     def method(
         problem: AnalysisProblem,
         *,
-        cov: float = 0.05,
+        cov: float = usual_cov,
         seed: int = 0,
         max_runs: int | None = None,
         on_failure: str = "stop",
@@ -47,7 +49,8 @@ def _sampler(name: str) -> Method:
 
 
 METHODS: dict[str, Method] = {"form": _form, "sorm": _sorm}
-METHODS |= {name: _sampler(name) for name in sampling.METHODS}
+METHODS |= {name: _sampler(name, 0.05) for name in sampling.METHODS}
+METHODS[SURROGATE] = _sampler(SURROGATE, LEAST_COV)
 
 
 def find_method(given: str | Method, requirement: Requirement, options: dict[str, Any]) -> Method:
@@ -62,7 +65,7 @@ def find_method(given: str | Method, requirement: Requirement, options: dict[str
         raise unknown_name("method", given, [*METHODS, *added])
     name = getattr(given, "__name__", given)
     is_local_form = given == "form" and options.get("search") != "global"
-    is_general = is_local_form or given in sampling.METHODS
+    is_general = is_local_form or given in TRUE_METHODS
     if not (is_general or isinstance(requirement, EventRequirement)):
         raise InputError(f"{requirement} is no event, so it takes local 'form' or sampling only.")
     parameters = list(inspect.signature(method).parameters.values())[1:]

@@ -1,5 +1,6 @@
 """The question that is put to a method of analysis."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,14 @@ from mdao_rel.errors import unknown_name
 from mdao_rel.events.algebra import Event
 from mdao_rel.groups.requirement import as_requirement
 from mdao_rel.methods import sampling
-from mdao_rel.methods.sampling.runs import default_max_runs
 from mdao_rel.models.bound import BoundModel
 from mdao_rel.models.design import Design
+from mdao_rel.models.source import TRUE_METHODS, ModelSource, goal_for
 from mdao_rel.results.results import Estimate
 from mdao_rel.studies.analysis.first_order import Analysis, Points
+from mdao_rel.studies.analysis.true_estimates import audited_fields, sampled_fields
+from mdao_rel.surrogates import estimation
+from mdao_rel.surrogates.learner import Question
 
 
 class AnalysisProblem:
@@ -34,6 +38,7 @@ class AnalysisProblem:
 
     # Known design points spare sampling a first search, and it may end once it is below a pf.
     _points: Points | None = None
+    _leads: Sequence[Array] = ()
     _stop_below: float | None = None
 
     def __init__(self, bound: BoundModel, margins: Design, event: Any, label: str) -> None:
@@ -98,25 +103,25 @@ class AnalysisProblem:
         max_runs: int | None = None,
         on_failure: str = "stop",
     ) -> Estimate:
-        if method not in sampling.METHODS:
-            raise unknown_name("sampling method", method, sampling.METHODS)
-        evaluator, limit_state = self._analysis.bound.evaluator, self._analysis.limit_state
-        cost = evaluator.model._runs_per_point
-        runs = default_max_runs(evaluator.model.vectorized, cost) if max_runs is None else max_runs
-        goal = sampling.Goal(
-            cov=cov,
-            seed=seed,
-            max_runs=runs,
-            on_failure=on_failure,
-            stop_below=stop_below,
-            runs_per_sample=cost,
-        )
-        given = limit_state, event, method, goal
-        found = sampling.sample(*given, lambda: evaluator.spent, self._points)
-        shares = [] if found.estimator is None else found.estimator.importance.tolist()
-        details = {n: getattr(found, n) for n in ("cov", "interval", "failed_runs", "warnings")}
-        importance = dict(zip(event.names, shares, strict=False))
-        return self.estimate(found.method, found.pf, importance=importance, **details)
+        if method not in TRUE_METHODS:
+            raise unknown_name("sampling method", method, TRUE_METHODS)
+        bound, limit_state = self._analysis.bound, self._analysis.limit_state
+        options = {"cov": cov, "seed": seed, "on_failure": on_failure, "stop_below": stop_below}
+        goal = goal_for(bound, method, max_runs, **options)
+        if method != estimation.METHOD:
+            given = limit_state, event, method, goal, lambda: bound.evaluator.spent
+            found = sampling.sample(*given, self._points, self._leads)
+            return self.estimate(**sampled_fields(found, event))
+        source = ModelSource(bound, limit_state.p, event.names)
+        question = self._question(event, stop_below)
+        learnt = estimation.learn_probability(source, question, goal, lambda: bound.evaluator.spent)
+        if isinstance(learnt.answer, sampling.Sampled):
+            return self.estimate(**sampled_fields(learnt.answer, event))
+        return self.estimate(**audited_fields(learnt.answer, event, learnt.learner))
+
+    def _question(self, event: Event, target: float | None) -> Question:
+        modes = [self._analysis.bound.modes.position[name] for name in event.names]
+        return Question(event, target, estimation.leads_among(self._points, modes, event, target))
 
     def estimate(self, method: str, pf: float, **details: Any) -> Estimate:
         """Make the result, with the event and the counts of runs filled in.
