@@ -7,6 +7,12 @@ requirement.
 
 With --hierarchies the problems are trees and loops of parts, the truth is the first-order optimum
 of their merged equations, and a cost within 0.5% of it is right.
+
+With --verify the truth is the true probability. It must be within 1.1 times the target, and the
+cost within 0.5% of the true optimum, unless the result says that it may not be the best.
+
+With --surrogate nothing is optimised. Each problem's probability is estimated at its optimum, and
+the table counts how often the 95% interval holds the truth.
 """
 
 import argparse
@@ -19,13 +25,17 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from stress_problems import merged, networks
+from scipy import special
+from stress_problems import merged, networks, verified
 from stress_problems.families import FAMILIES
 from stress_problems.hierarchies import HierarchyStatement
 from stress_problems.studies import REQUIREMENT, Statement
 
+import mdao_rel as mr
+
 INDEX_TOLERANCE, COST_TOLERANCE = 0.02, 3e-3
-HIERARCHY_COST_TOLERANCE = 5e-3
+HIERARCHY_COST_TOLERANCE = VERIFIED_COST_TOLERANCE = 5e-3
+PF_TOLERANCE, FAR_OFF = 1.1, 1.5
 # Where there are several local optima, a design is compared with those within this factor.
 NEARBY = 1.02
 # A model that is written in two ways must give one cost, to this share.
@@ -76,24 +86,93 @@ def judge(stated, result):
 def attempt(seed, family=None, **options):
     """Draw a problem, optimise it with these options, and judge the result."""
     family, stated = draw(seed, family)
-    began, feasible_runs = time.process_time(), 0
+    began, feasible_runs, is_first_order = time.process_time(), 0, "verify" not in options
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
             result = stated.study(stated.shape.coupling is not None).optimize(**options)
             seconds = time.process_time() - began
-            twin = stated.study().optimize(**options) if stated.shape.coupling else result
-            if not stated.shape.is_feasible:
+            has_twin = is_first_order and stated.shape.coupling
+            twin = stated.study().optimize(**options) if has_twin else result
+            if is_first_order and not stated.shape.is_feasible:
                 widened = replace(stated, shape=replace(stated.shape, upper=50.0))
                 feasible_runs = widened.study().optimize(**options).evaluations
         except Exception as error:
             return Outcome(seed, family, EXCEPTION, 0, 0.0, f"{type(error).__name__}: {error}")
-    verdict, detail = judge(stated, result)
+    verdict, detail = (judge if is_first_order else judge_verified)(stated, result)
     if verdict == RIGHT and twin is not result:
         verdict, detail = judge(stated, twin)
         if verdict == RIGHT and abs(twin.objective / result.objective - 1) > TWIN_TOLERANCE:
             verdict, detail = FALSE, "the states and the solver give different optima"
     return Outcome(seed, family, verdict, result.evaluations, seconds, detail, feasible_runs)
+
+
+def judge_verified(stated, result):
+    shape, design = stated.shape, np.atleast_1d(result.design["size"]) / stated.units[0]
+    if not result.success:
+        return judge(stated, result)
+    modes = [None] if shape.failures else range(len(result.reliability))
+    worst = max(verified.true_pf(shape, design, k)[0] for k in modes) / special.ndtr(-shape.beta)
+    if worst > PF_TOLERANCE:
+        return FALSE, f"the true probability is {worst:.2f} times its target"
+    excess = shape.cost(design) / shape.cost(verified.true_optimum(shape, design)) - 1
+    if excess > VERIFIED_COST_TOLERANCE and "may not be the best" not in result.message:
+        return FALSE, f"the design costs {excess:.2%} too much"
+    return RIGHT, f"{worst:.3f} {excess:.2%} {result.message}"
+
+
+@dataclass(frozen=True)
+class Interval:
+    """An estimate over the truth. It `is_warned` if it doubts itself; a hand-over is no doubt."""
+
+    seed: int
+    family: str
+    ratio: float
+    holds: bool
+    is_warned: bool
+    is_sampled: bool
+    runs: int
+    seconds: float
+    detail: str
+
+
+def estimate(seed, family=None):
+    """Draw a problem, and estimate the probability of its optimum by a surrogate."""
+    family, stated = draw(seed, family)
+    shape, began = stated.shape, time.process_time()
+    study, event = stated.study(shape.coupling is not None), mr.at_least(shape.failures or 1, "g")
+    design = 1.001 * shape.optimum  # clear of any limit without scatter
+    options = {"design": {"size": design * stated.units[0]}, "on_failure": "count"}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        found = study.analyze(event, "surrogate", seed=seed, **options)
+    seconds, (pf, _) = time.process_time() - began, verified.true_pf(shape, design)
+    is_sampled, (low, high) = found.method != "surrogate", found.interval
+    is_warned = any(
+        "failed and were counted" not in w for w in found.warnings[: -1 if is_sampled else None]
+    )
+    given = low <= pf <= high, is_warned, is_sampled, found.evaluations, seconds
+    return Interval(seed, family, found.pf / pf if pf else 1.0, *given, " ".join(found.warnings))
+
+
+def report_intervals(outcomes):
+    def is_far_off(o):
+        return not (o.holds or o.is_warned or 1 / FAR_OFF < o.ratio < FAR_OFF)
+
+    print("| Family | Problems | Held | Far off | Sampled instead | Median runs | Most runs |")
+    print("|---|---|---|---|---|---|---|")
+    for family in [*FAMILIES, "all"]:
+        if own := [o for o in outcomes if family in (o.family, "all")]:
+            tests = (lambda o: o.holds), is_far_off, (lambda o: o.is_sampled)
+            runs, counts = [o.runs for o in own], [sum(map(test, own)) for test in tests]
+            row = [family.replace("_", " "), len(own), *counts, round(np.median(runs)), max(runs)]
+            print(f"| {' | '.join(map(str, row))} |")
+    errors = [np.log(o.ratio) for o in outcomes if not o.is_sampled]
+    print(
+        f"The surrogates' error was {np.mean(errors):.1%} on average, and {np.std(errors):.1%} about that."
+    )
+    print(f"{sum(o.seconds for o in outcomes):.0f} s of CPU in the studies")
+    return any(map(is_far_off, outcomes)) or np.mean([o.holds for o in outcomes]) < 0.93
 
 
 def draw_hierarchy(seed, family=None):
@@ -143,6 +222,9 @@ def main():
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=500)
     parser.add_argument("--hierarchies", action="store_true")
+    parser.add_argument("--surrogate", action="store_true")
+    parser.add_argument("--verify", choices=["surrogate", "sampling"])
+    parser.add_argument("--all", action="store_true", help="print a line for right answers too")
     parser.add_argument("--families", nargs="+", choices=[*FAMILIES, *networks.FAMILIES])
     parser.add_argument("--method", help="by default the package's own")
     parser.add_argument("--driver", default="slsqp")
@@ -152,14 +234,25 @@ def main():
     seeds = range(args.first, args.first + args.count)
     seeds = [seed for seed in seeds if names[seed % len(names)] in (args.families or names)]
     options = {"driver": args.driver} | ({"method": args.method} if args.method else {})
+    options |= {"verify": args.verify, "on_failure": "count"} if args.verify else {}
     outcomes = []
     with ProcessPoolExecutor(args.workers) as pool:
+        if args.surrogate:
+            for o in pool.map(estimate, seeds):
+                outcomes.append(o)
+                if args.all or not o.holds:
+                    figures = f"{o.ratio:.3f} of the truth, {o.runs} runs, {o.seconds:.0f} s"
+                    print(f"{o.seed} {o.family}: {figures}. {o.detail}", flush=True)
+            return report_intervals(outcomes)
         for o in pool.map(
             partial(attempt_hierarchy if args.hierarchies else attempt, **options), seeds
         ):
             outcomes.append(o)
-            if o.verdict != RIGHT:
-                print(f"{o.seed} {o.family}: {o.verdict}, {o.runs} runs: {o.detail}", flush=True)
+            if args.all or o.verdict != RIGHT:
+                print(
+                    f"{o.seed} {o.family}: {o.verdict}, {o.runs} runs, {o.seconds:.0f} s: {o.detail}",
+                    flush=True,
+                )
     print(table(outcomes))
     if ratios := [o.runs / o.feasible_runs for o in outcomes if o.feasible_runs]:
         print(f"An impossible target took a median of {np.median(ratios):.1f} times the runs of a")

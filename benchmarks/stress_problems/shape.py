@@ -45,10 +45,15 @@ class Shape:
     def size(self):
         return len(self.laws) + len(self.guess) * (self.scatter is not None)
 
-    def margins_at(self, design, u):
+    def inputs_at(self, design, u):
+        """The random inputs, and the design as it is built."""
         x = np.column_stack([law.at(u[:, k]) for k, law in enumerate(self.laws)] or [0 * u[:, 0]])
         ratio = self.scatter.at(u[:, len(self.laws) :]) if self.scatter else np.ones((len(u), 1))
-        return self.margins(design * ratio, x)
+        return x, design * ratio
+
+    def margins_at(self, design, u):
+        x, sizes = self.inputs_at(design, u)
+        return self.margins(sizes, x)
 
     def optimum_near(self, start, factor=np.inf):
         """The best design found from a start, with each variable within a factor of it."""

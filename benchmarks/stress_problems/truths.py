@@ -131,3 +131,36 @@ def at_least(count):
         return reached[-1]
 
     return occurs
+
+
+def failure_sample(margin, size, rng, count=400_000):
+    """Points and weights by which to integrate where `margin` is zero or less.
+
+    A very wide sample meets the failures. The final one is drawn around some of those, and a fifth
+    of it as widely again.
+    """
+
+    def drawn(centres, widths, number):
+        chosen = rng.integers(len(centres), size=number)
+        u = centres[chosen] + widths[chosen, None] * rng.standard_normal((number, size))
+        squares, density = (u * u).sum(axis=1), np.zeros(number)
+        for centre, width in zip(centres, widths, strict=True):
+            apart = (squares - 2 * u @ centre + centre @ centre) / width**2
+            density += np.exp(np.minimum((squares - apart) / 2, 700)) / width**size
+        return u, len(centres) / density / number
+
+    centres, widths = np.zeros((10, size)), np.linspace(1.5, 3, 10)
+    for number in (100_000, 50_000):
+        u, weights = drawn(centres, widths, number)
+        if not (failing := weights * ~(margin(u) > 0)).any():
+            return u, weights
+        picked = u[rng.choice(number, 40, p=failing / failing.sum())]
+        centres, widths = np.vstack([centres[:10], picked]), np.r_[widths[:10], np.ones(40)]
+    return drawn(centres, widths, count)
+
+
+def sampled_pf(margin, size, rng):
+    """The probability of a margin of zero or less, or of none at all, and its c.o.v."""
+    u, weights = failure_sample(margin, size, rng)
+    scores = weights * ~(margin(u) > 0)
+    return scores.sum(), np.sqrt(len(u)) * scores.std() / (scores.sum() or 1.0)

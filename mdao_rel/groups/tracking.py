@@ -5,6 +5,7 @@ Each function takes a `DesignPoints` record and returns the next.
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from mdao_rel.groups import exchange, thresholds
 from mdao_rel.groups.design_points import DesignPoints, PointState
 from mdao_rel.groups.mode_constraints import ModeConstraints
 from mdao_rel.methods.form.branched_point import followed
+from mdao_rel.methods.form.challenges import distinct
 from mdao_rel.methods.form.confirmation import (
     SearchPlan,
     at_origin,
@@ -166,7 +168,10 @@ def confirmed(points: DesignPoints) -> DesignPoints:
     if not points.states:
         return points
     points = points.weighed()
-    found = confirm_design_points(points.limit_state, _search_plans(points))
+    return _with_confirmed(points, confirm_design_points(points.limit_state, _search_plans(points)))
+
+
+def _with_confirmed(points: DesignPoints, found: Mapping[int, list[DesignPoint]]) -> DesignPoints:
     primary, secondary, polarity = [], [], points.constraints.polarity
     for k, state in enumerate(points.primary):
         nearest, *others = (point for point in found[points.mode(state)] if not point.branches)
@@ -176,6 +181,29 @@ def confirmed(points: DesignPoints) -> DesignPoints:
     secondary += exchange.close_rivals(points, primary + secondary) if points.secondary else []
     branched = {mode: own[0] for mode, own in found.items() if own[0].branches}
     return replace(points, states=(*primary, *secondary), confirmed=found, branched=branched)
+
+
+def carried(points: DesignPoints, design: Design) -> DesignPoints:
+    """Confirmed points at a design nearby. Each is searched for again, but no others are.
+
+    That serves a design whose true probabilities are checked. One that is lost is confirmed anew.
+    """
+    limit_state, before = design.limit_state, points.confirmed
+    points, origin = moved(points, design, {}), at_origin(limit_state)
+    each = ((mode, point) for mode, own in before.items() for point in own if not point.branches)
+    known = [(mode, point) for mode, point in each if point.status is Status.FOUND]
+    local = partial(find_design_point, tolerance=thresholds.CONFIRMATION_RADIUS, check_saddle=False)
+    searches = [local(Margin(limit_state, mode), point.u) for mode, point in known]
+    found: dict[int, list[DesignPoint]] = {}
+    for (mode, old), new in zip(known, run_together(limit_state, searches), strict=True):
+        found.setdefault(mode, []).append(replace(new, doubted=old.doubted))
+    if not before or any(p.status is Status.STALLED for own in found.values() for p in own):
+        return confirmed(points)
+    for mode, own in before.items():
+        far = origin[mode] if own[0].status is Status.ESTIMATED else own[0]
+        branched = [points.branched[mode]] if mode in points.branched else []
+        found[mode] = branched + distinct(found.get(mode, [far]))
+    return _with_confirmed(points, found)
 
 
 def _search_plans(points: DesignPoints) -> dict[int, SearchPlan]:

@@ -1,7 +1,6 @@
 """A study's design problem, as the surrogates move it."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -44,12 +43,12 @@ def movable_study(
         )
 
     def settled(p: Array) -> Candidate[CycleState]:
-        """With its first-order estimates, which are confirmed if they can be, as the last case."""
+        """With its first-order estimates, as the last case."""
         nonlocal state
-        points = tracking.moved(state.points, bound.at(p), {})
-        points = points.with_states(points.linearized_at({s: s.point.u for s in points.near()}))
-        with suppress(ConvergenceError):
-            points = tracking.confirmed(points)
+        try:
+            points = tracking.carried(state.points, bound.at(p))
+        except ConvergenceError:
+            points = tracking.started(state.points.constraints, bound.at(p))
         state = replace(state, points=points, driver_runs=state.driver_runs + 1)
         loop.driven.record(state, p)
         return as_candidate(state, estimates_at(bound, state))

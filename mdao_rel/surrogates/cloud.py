@@ -65,9 +65,9 @@ class Cloud:
         scores = self.weights * (self.margins <= self.level) / self.pf
         return float(np.sqrt(len(scores)) * scores.std())
 
-    @property
-    def kept_weights(self) -> Array:
-        return self.weights[: len(self.kept)] * len(self.weights) / len(self.kept)
+    def first_weights(self, count: int) -> Array:
+        """The weights of the first draws, if there were no others."""
+        return self.weights[:count] * len(self.weights) / count
 
     def between(self, low: float, high: float) -> tuple[Batch, Array]:
         """The kept draws whose margins lie between those with these probabilities."""
@@ -75,7 +75,7 @@ class Cloud:
         inside = (margin >= self.quantile(low)) & (margin <= self.quantile(high))
         if not inside.any():
             inside = np.arange(len(margin)) == np.abs(margin - self.quantile(high)).argmin()
-        return self.kept[inside], self.kept_weights[inside] + 1e-300
+        return self.kept[inside], self.first_weights(len(margin))[inside] + 1e-300
 
     def failures(self) -> tuple[Batch, Array]:
         failures, weights = self.between(0.0, self.pf)

@@ -104,11 +104,11 @@ class Guard:
 
     def _has_unsampled_regions(self, name: str) -> bool:
         """Whether the surrogate itself fails somewhere that its cloud has not reached."""
-        learner, sampler = self._learner, self._learner.samplers[name]
+        learner = self._learner
         if self._searched.get(name) == len(learner.data):
             return False
         self._searched[name] = len(learner.data)
-        return sampler.cover(sampler.search(learner.limit_state(name)))
+        return learner.covers_more(name)
 
     def _has_hidden_region(self, name: str) -> bool:
         learner, source = self._learner, self._learner.source

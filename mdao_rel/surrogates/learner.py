@@ -33,7 +33,7 @@ _FIRST_RADIUS, _MARKERS = 4.0, 3
 _LOWEST_PF, _FLOOR_SHARE = 1e-20, 1 / 30
 # A probability that is far from its target need only be known to a part of that distance.
 _DISTANCE_IN_COVS, _ROUGHEST_COV = 8.0, 0.25
-_SLOPE_POINTS = 3
+_SLOPE_POINTS, _DOUBTED_DRAWS = 3, 1500
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,7 @@ class Question:
 
 @dataclass(frozen=True, eq=False)
 class Look:
-    """A surrogate's cloud for one event, and the share of its probability in doubt at each draw."""
+    """A surrogate's cloud for one event, and the share of its probability in doubt at its first draws."""
 
     cloud: Cloud
     doubts: Array
@@ -91,6 +91,8 @@ class Learner:
         self._fitter = Fitter(source, self.rng)
         self._at_origin, self._varies = np.full(modes, np.nan), np.zeros(modes, dtype=bool)
         self._shares, self._is_fitted = np.ones(modes), False
+        # The events whose looks are of the present surrogate.
+        self._current: set[str] = set()
 
     def run(self, u: Array, use: str, *, with_gradients: bool = False) -> Data:
         """Run the model as one batch. Nothing is learnt from it yet."""
@@ -161,20 +163,29 @@ class Learner:
         """Fit the surrogate if there are new runs, and sample it for these events."""
         if not self._is_fitted:
             self.surrogate = self._fitter.fit(self.data, self.source, self.constants, self._shares)
-            self._is_fitted = True
+            self._is_fitted, self._current = True, set()
         for name in names:
             limit_state, sampler = self.limit_state(name), self.samplers[name]
-            if not self._varies[limit_state.places].any():
+            if name in self._current or not self._varies[limit_state.places].any():
                 continue
             cloud = sampler.adapted(limit_state)
-            if name not in self.looks and sampler.cover(sampler.search(limit_state)):
+            if sampler.cover(self.leads[name]) | (
+                name not in self.looks and self.covers_more(name)
+            ):
                 cloud = sampler.adapted(limit_state)
-            if sampler.cover(self.leads[name]):
-                cloud = sampler.adapted(limit_state)
+            self._current.add(name)
             self.looks[name] = self._look_at(name, limit_state, cloud)
 
+    def covers_more(self, name: str) -> bool:
+        """Search the surrogate, and say whether it fails somewhere that its cloud had not reached."""
+        sampler = self.samplers[name]
+        if has_more := sampler.cover(sampler.search(self.limit_state(name))):
+            self._current.discard(name)
+        return has_more
+
     def _look_at(self, name: str, limit_state: SurrogateLimitState, cloud: Cloud) -> Look:
-        draws, margin = cloud.kept, EventMargin(limit_state, self.questions[name].event)
+        draws = cloud.kept[: _DOUBTED_DRAWS // (3 if cloud.level else 1)]
+        margin = EventMargin(limit_state, self.questions[name].event)
         scores = draws.by_mode / (limit_state.deviations(draws.u) + 1e-100)
         wrong = special.ndtr(-np.abs(margin.combine(scores)))
         failures, weights = cloud.failures()
@@ -183,7 +194,7 @@ class Learner:
         )
         shares = np.bincount(deciding, weights, len(limit_state.places))
         self._shares[limit_state.places] = shares * (0.01 if cloud.level else 1.0)
-        return Look(cloud, cloud.kept_weights * wrong / cloud.pf)
+        return Look(cloud, cloud.first_weights(len(draws)) * wrong / cloud.pf)
 
     def wanted_cov(self, name: str) -> float:
         return self.questions[name].wanted_cov(self.looks[name].cloud.pf, self.goal.cov)
@@ -213,7 +224,8 @@ class Learner:
 
     def _in_doubt(self, name: str, size: int) -> Array:
         look = self.looks[name]
-        return look.cloud.kept.u[spread_rows(look.cloud.kept, look.doubts, size, self.rng)]
+        draws = look.cloud.kept[: len(look.doubts)]
+        return draws.u[spread_rows(draws, look.doubts, size, self.rng)]
 
     def _train_where_it_matters(self, u: Array) -> None:
         before = len(self.broken)

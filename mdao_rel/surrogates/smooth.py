@@ -29,8 +29,9 @@ class SmoothIndex:
 
     def __init__(self, cloud: Cloud, event: Event, beta: float | None, rng: np.random.Generator):
         count = int(np.clip(_NUMBERS // len(event.names), _FEWEST_DRAWS, _MOST_DRAWS))
+        count = _FEWEST_DRAWS // 2 if cloud.level else count
         draws, self._event = cloud.kept[:count], event
-        self._u, weights = draws.u, cloud.weights[: len(draws)] * len(cloud.weights) / len(draws)
+        self._u, weights = draws.u, cloud.first_weights(len(draws))
         self._log_weights = np.log(weights + 1e-300)
         self._parting = _PARTING * rng.standard_normal(draws.by_mode.shape) * (len(event.names) > 1)
         self._offset = 0.0 if beta is None else beta - self._index(draws.margin)[0]

@@ -146,6 +146,8 @@ def _groups(varies: Marks, shares: Array, rows: int) -> list[tuple[Indices, bool
     """The modes that matter most get kernels of their own, and the others share one."""
     ranked = np.array([k for k in np.argsort(-shares, kind="stable") if varies[k]], dtype=np.intp)
     most = int(np.clip((_ROWS_FOR_ONE / rows) ** 2, 1, _MOST_KERNELS))
-    count = len(ranked) if len(ranked) <= min(most, 2) else min(most - 1, int((shares > 0.04).sum()))
+    count = (
+        len(ranked) if len(ranked) <= min(most, 2) else min(most - 1, int((shares > 0.04).sum()))
+    )
     alone = [(ranked[k : k + 1], False) for k in range(min(count, len(ranked)))]
     return alone + [(ranked[count:], True)] * (count < len(ranked))

@@ -4,12 +4,14 @@ The elements' shares are those of Sobieszczanski-Sobieski, Agte and Sandusky (20
 """
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mdao_rel.arrays import Array
 from mdao_rel.errors import ConvergenceError, listed
+from mdao_rel.groups import tracking
 from mdao_rel.groups.optimality import WIDER_BOUNDS
 from mdao_rel.hierarchies.prices import confirmation, proposals, thresholds
 from mdao_rel.hierarchies.prices.analysis import Analyst
@@ -76,10 +78,11 @@ class Coordinator:
         """An optimum that verification has moved a little. It keeps its prices."""
         before = outcome.verdict.standing
         standing = self.analyst.analysed(p, before.levels, before)
-        try:
-            verdict = confirmation.confirmed(self.analyst, standing)
-        except ConvergenceError:
-            verdict = confirmation.estimated(self.analyst, standing)
+        with suppress(ConvergenceError):
+            each = before.points.items()
+            points = {view: tracking.carried(own, view.within(p)) for view, own in each}
+            standing = replace(standing, points=points)
+        verdict = confirmation.estimated(self.analyst, standing)
         self._note(cycle := replace(outcome.cycle, standing=standing, before=standing))
         return replace(outcome, cycle=cycle, verdict=verdict)
 
