@@ -43,6 +43,11 @@ class ModelOutputs:
             self._examine(self._first_point, self._inputs.at(self._inputs.parameters.values).scales)
         return self.differentiator
 
+    @property
+    def is_known_smooth(self) -> bool:
+        """Whether the model has been shown to bear fine differences."""
+        return self._is_examined and self.differentiator.coarse_step is None
+
     def examine_again(self, x: Array, scales: Array) -> None:
         """Test differences once more. At a poor start, huge outputs can hide their noise."""
         differentiator = self.examined()

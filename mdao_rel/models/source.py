@@ -97,7 +97,8 @@ class ModelSource:
             data.gradients[row] = self._modes.margin_gradients(jacobian)[:, columns]
         others = np.setdiff1d(np.arange(len(means)), columns)
         is_alike = np.isclose(x[:, others], means[others], rtol=1e-12, atol=0).all(axis=1)
-        return with_differences(data[is_alike & self._recalls], self.scales)
+        data = data[is_alike & self._recalls]
+        return with_differences(data, self.scales) if self._bound.runs.is_known_smooth else data
 
     def _among_all(self, to_inputs: Array) -> Array:
         to_x = np.zeros((*to_inputs.shape[:-1], len(self._transform.means)))

@@ -9,6 +9,7 @@ from mdao_rel.arrays import Array
 from mdao_rel.errors import ConvergenceError
 from mdao_rel.groups import thresholds, tracking
 from mdao_rel.groups.cycle import CycleState
+from mdao_rel.groups.design_points import DesignPoints
 from mdao_rel.groups.loop import Loop
 from mdao_rel.results.results import Estimate
 from mdao_rel.studies.candidate import Candidate, Movable
@@ -45,13 +46,15 @@ def movable_study(
     def settled(p: Array) -> Candidate[CycleState]:
         """With its first-order estimates, as the last case."""
         nonlocal state
+        before, state = state.points, replace(state, driver_runs=state.driver_runs + 1)
         try:
-            points = tracking.carried(state.points, bound.at(p))
-        except ConvergenceError:
-            points = tracking.started(state.points.constraints, bound.at(p))
-        state = replace(state, points=points, driver_runs=state.driver_runs + 1)
-        loop.driven.record(state, p)
-        return as_candidate(state, estimates_at(bound, state))
+            return recorded(tracking.carried(before, bound.at(p)))
+        except ConvergenceError:  # the model fails to run at a design point
+            return recorded(tracking.started(before.constraints, bound.at(p)))
+
+    def recorded(points: DesignPoints) -> Candidate[CycleState]:
+        loop.driven.record(own := replace(state, points=points), points.parameters)
+        return as_candidate(own, estimates_at(bound, own))
 
     whole = bound, np.arange(len(start.p))
     return Movable(

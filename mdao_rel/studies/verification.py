@@ -88,11 +88,8 @@ def _steered(
             notes = (hand_over_note(str(misfit)),) * is_audited
             method = SAMPLING if is_audited else checker.method
             checker = replace(checker, method=method, notes=notes, leads=steering.known_regions())
-        except StuckError:
+        except (StuckError, ConvergenceError):  # a failed run that matters is met again below
             pass
-        except ConvergenceError:
-            if is_audited:
-                raise
     return found, checker
 
 

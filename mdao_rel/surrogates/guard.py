@@ -16,6 +16,7 @@ from mdao_rel.methods.event_margin import EventMargin
 from mdao_rel.methods.form.design_point import crossing, find_design_point
 from mdao_rel.methods.form.searches import Margin, Status, run_together, snapped
 from mdao_rel.surrogates.budget import MisfitError, Rationed
+from mdao_rel.surrogates.jumps import check_for_jumps
 from mdao_rel.surrogates.learner import Learner
 from mdao_rel.surrogates.scouts import far_scouts, near_scouts
 
@@ -35,7 +36,7 @@ class Guard:
 
     def __init__(self, learner: Learner) -> None:
         self._learner, self._centre = learner, np.full(len(learner.source.centre), np.inf)
-        self._index, self._source = 0.0, learner.source
+        self._index = 0.0
         self._scouts, self._inputs, self._margins = np.zeros((3, 0, 0))
         self._followed: dict[str, list[Array]] = {}
         self._searched: dict[str, int] = {}
@@ -64,6 +65,7 @@ class Guard:
         data = learner.run(scouts, "guard")
         self._scouts, self._inputs, self._margins = scouts, data.x, data.values
         self._index, self._centre, self._followed = index, learner.source.centre, {}
+        check_for_jumps(learner, near, data[np.arange(len(near))], self._index_of)
         behind = [u for name in learner.looks for u in self._behind_dips(name, len(near))]
         # A mode that only far scouts move has nothing else to be learnt from.
         is_new = np.isnan(learner.constants).sum() > np.isnan(self._fitted_constants()).sum()

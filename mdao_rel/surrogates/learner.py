@@ -33,6 +33,9 @@ _FIRST_RADIUS, _MARKERS = 4.0, 3
 _LOWEST_PF, _FLOOR_SHARE = 1e-20, 1 / 30
 # A probability that is far from its target need only be known to a part of that distance.
 _DISTANCE_IN_COVS, _ROUGHEST_COV = 8.0, 0.25
+# One kernel for all of a margin is too sure at its kinks, and not sure enough elsewhere. So its
+# deviations are scaled to its latest errors, within limits.
+_PRIOR_ERRORS, _LATEST_ERRORS, _WORST_ERROR, _CALIBRATIONS = 3, 24, 4.0, (0.35, 2.0)
 _SLOPE_POINTS, _DOUBTED_DRAWS = 3, 1500
 
 
@@ -88,6 +91,7 @@ class Learner:
         self.looks: dict[str, Look] = {}
         self.broken: dict[bytes, Array] = {}
         self.surrogate: Surrogate | None = None
+        self._errors: dict[str, list[float]] = {name: [] for name in questions}
         self._fitter = Fitter(source, self.rng)
         self._at_origin, self._varies = np.full(modes, np.nan), np.zeros(modes, dtype=bool)
         self._shares, self._is_fitted = np.ones(modes), False
@@ -112,13 +116,13 @@ class Learner:
         self._is_fitted &= bool(kept.max(initial=-1) < len(self.data))
         self.data = both[np.sort(kept)]
 
-    def train(self, u: Array, use: str = "learning") -> None:
+    def train(self, u: Array, use: str = "learning") -> Data:
         """Run as many of these points as the budget pays for, and learn from them."""
-        affordable = self.budget.left // self.source.cost
-        if len(u[:affordable]):
-            self.add(self.run(snapped(u[:affordable]), use, with_gradients=True))
+        affordable = max(self.budget.left // self.source.cost, 1)
+        self.add(data := self.run(snapped(u[:affordable]), use, with_gradients=True))
         if affordable < len(u):
             raise OutOfRunsError
+        return data
 
     def start(self) -> None:
         """Learn from the runs that there are, the medians, and a few points far apart."""
@@ -187,7 +191,7 @@ class Learner:
         draws = cloud.kept[: _DOUBTED_DRAWS // (3 if cloud.level else 1)]
         margin = EventMargin(limit_state, self.questions[name].event)
         scores = draws.by_mode / (limit_state.deviations(draws.u) + 1e-100)
-        wrong = special.ndtr(-np.abs(margin.combine(scores)))
+        wrong = special.ndtr(-np.abs(margin.combine(scores)) / self._calibration(name))
         failures, weights = cloud.failures()
         deciding = np.abs(np.abs(failures.by_mode) - np.abs(failures.margin)[:, None]).argmin(
             axis=1
@@ -195,6 +199,11 @@ class Learner:
         shares = np.bincount(deciding, weights, len(limit_state.places))
         self._shares[limit_state.places] = shares * (0.01 if cloud.level else 1.0)
         return Look(cloud, cloud.first_weights(len(draws)) * wrong / cloud.pf)
+
+    def _calibration(self, name: str) -> float:
+        """How large the errors at the latest runs were, in the surrogate's own deviations."""
+        errors = np.r_[np.ones(_PRIOR_ERRORS), self._errors[name][-_LATEST_ERRORS:]]
+        return float(np.clip(np.sqrt(np.mean(errors**2)), *_CALIBRATIONS))
 
     def wanted_cov(self, name: str) -> float:
         return self.questions[name].wanted_cov(self.looks[name].cloud.pf, self.goal.cov)
@@ -220,18 +229,25 @@ class Learner:
             self.check_fit()
             names, stalls = doubted, stalls % _MOST_STALLS
             size = max(2, round(_BATCH_SHARE * len(self.data) / len(names)))
-            self._train_where_it_matters(np.vstack([self._in_doubt(n, size) for n in names]))
+            self._train_in_doubt({name: self._in_doubt(name, size) for name in names})
 
     def _in_doubt(self, name: str, size: int) -> Array:
         look = self.looks[name]
         draws = look.cloud.kept[: len(look.doubts)]
         return draws.u[spread_rows(draws, look.doubts, size, self.rng)]
 
-    def _train_where_it_matters(self, u: Array) -> None:
-        before = len(self.broken)
-        self.train(u)
-        if len(self.broken) == before + len(u):
+    def _train_in_doubt(self, points: Mapping[str, Array]) -> None:
+        values, start = self.train(np.vstack([*points.values()])).values, 0
+        if np.isnan(values).any(axis=1).all():
             raise MisfitError("it fails to run where the probability lies")
+        for name, u in points.items():
+            own, true = self.limit_state(name), values[start : (start := start + len(u))]
+            predicted, spread = own.values(u), own.deviations(u) + 1e-100
+            nearest = np.arange(len(u)), np.abs(predicted / spread).argmin(axis=1)
+            errors = ((own.in_its_terms(true) - predicted) / spread)[nearest]
+            self._errors[name] += (
+                errors[~np.isnan(errors)].clip(-_WORST_ERROR, _WORST_ERROR).tolist()
+            )
 
     def check_fit(self) -> None:
         """Give up after so many points, unless the budget would not pay for sampling anyway."""

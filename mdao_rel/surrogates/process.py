@@ -47,7 +47,8 @@ class Recipe:
     """A kernel. Beside a plane of variance one, it has parts with these variances.
 
     They are `rough` for the stationary part, then a `quadratic` form, `separable` powers of single
-    inputs, and `noise`. The first two see the inputs through the `metric`.
+    inputs, and `noise`. The first two see the inputs through the `metric`. `slope_noise` is what
+    the slopes have beyond that, as they do on both sides of a kink.
     """
 
     coordinates: Coordinates
@@ -58,6 +59,7 @@ class Recipe:
     quadratic: float = 0.0
     separable: float = 0.0
     noise: float = 0.0
+    slope_noise: float = 0.0
 
 
 class Observations:
@@ -100,6 +102,8 @@ class Observations:
             matrix += recipe.separable * parts["powers"]
         matrix.flat[:: len(matrix) + 1] *= 1 + _JITTER
         matrix.flat[:: len(matrix) + 1] += recipe.noise
+        slopes = np.arange(len(sites.z), len(matrix))
+        matrix[slopes, slopes] += recipe.slope_noise
         return matrix
 
     def forget_parts(self) -> None:

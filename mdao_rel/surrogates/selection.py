@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -14,7 +15,9 @@ from mdao_rel.surrogates.source import Data
 _MOST_SLOPES = 300
 _SHORTEST, _LONGEST = 1 / 16, 32.0
 _LEAST_VARIANCE, _MOST_VARIANCE = 1e-13, 1e4
-_PARTS = ("quadratic", "separable", "noise")
+_PARTS = ("quadratic", "separable", "slope_noise", "noise")
+_FIRST_SIZES = {"noise": (1e-8, 1e-4), "slope_noise": (1e-5, 1e-2)}
+_KINKED: dict[str, Any] = {"length": 1.0, "is_smooth": False, "noise": 0.0}
 # What each further part must add to the logarithm of the likelihood, and what a move must.
 _PART_COST, _LEAST_GAIN = 1.5, 0.2
 
@@ -28,6 +31,11 @@ def best_recipe(data: Data, start: Recipe, choices: Sequence[Coordinates], passe
     search = _Search(data, choices)
     for recipe in (start, *map(first_recipe, choices)):
         search.is_better(recipe)
+    # A search from a smooth model's kernel would not find that of one with kinks.
+    for rough in (1e-2, 1e-1):
+        search.is_better(
+            replace(start, **_KINKED, rough=rough, slope_noise=1e-3 * search.has_slopes)
+        )
     if search.best is None:
         return replace(first_recipe(choices[0]), noise=1e-6)
     for _ in range(passes):
@@ -43,6 +51,7 @@ class _Search:
     def __init__(self, data: Data, choices: Sequence[Coordinates]) -> None:
         self._observations = {own: Observations(data, own, _MOST_SLOPES) for own in choices}
         self._modes, self._round = data.values.shape[1], first_recipe(choices[0]).metric
+        self.has_slopes = len(self._observations[choices[0]].slopes) > 0
         self.best: Process | None = None
         self.score = -np.inf
 
@@ -98,9 +107,8 @@ class _Search:
             recipe = self.recipe
             if getattr(recipe, part):
                 self.is_better(replace(recipe, **{part: 0.0}))
-            else:
-                sizes = (1e-8, 1e-4) if part == "noise" else (max(10 * recipe.rough, 1e-4),)
-                for size in sizes:
+            elif part != "slope_noise" or self.has_slopes:
+                for size in _FIRST_SIZES.get(part, [max(10 * recipe.rough, 1e-4)]):
                     for rough in (recipe.rough, recipe.rough / 100):
                         self.is_better(replace(recipe, rough=rough, **{part: size}))
             if getattr(self.recipe, part):
