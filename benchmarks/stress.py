@@ -168,9 +168,7 @@ def report_intervals(outcomes):
             row = [family.replace("_", " "), len(own), *counts, round(np.median(runs)), max(runs)]
             print(f"| {' | '.join(map(str, row))} |")
     errors = [np.log(o.ratio) for o in outcomes if not o.is_sampled]
-    print(
-        f"The surrogates' error was {np.mean(errors):.1%} on average, and {np.std(errors):.1%} about that."
-    )
+    print(f"The surrogates erred by {np.mean(errors):.1%} on average, ± {np.std(errors):.1%}.")
     print(f"{sum(o.seconds for o in outcomes):.0f} s of CPU in the studies")
     return any(map(is_far_off, outcomes)) or np.mean([o.holds for o in outcomes]) < 0.93
 
@@ -250,7 +248,8 @@ def main():
             outcomes.append(o)
             if args.all or o.verdict != RIGHT:
                 print(
-                    f"{o.seed} {o.family}: {o.verdict}, {o.runs} runs, {o.seconds:.0f} s: {o.detail}",
+                    f"{o.seed} {o.family}: {o.verdict}, {o.runs} runs, {o.seconds:.0f} s:",
+                    o.detail,
                     flush=True,
                 )
     print(table(outcomes))

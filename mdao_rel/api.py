@@ -7,6 +7,7 @@ from mdao_rel.components.moments import MomentsComp
 from mdao_rel.components.performance import PerformanceMeasureComp
 from mdao_rel.components.sampling import SamplingComp
 from mdao_rel.components.sorm import SormComp
+from mdao_rel.components.surrogate import SurrogateComp
 from mdao_rel.components.system import SystemReliabilityComp
 from mdao_rel.errors import ConvergenceError, InputError, ReliabilityError, ReliabilityWarning
 from mdao_rel.events.algebra import Event, at_least, cut_sets, fails, link_sets, parallel, series
@@ -76,6 +77,7 @@ __all__ = [
     "Series",
     "SormComp",
     "Study",
+    "SurrogateComp",
     "SystemReliabilityComp",
     "UncertainModel",
     "Uniform",

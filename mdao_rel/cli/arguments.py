@@ -1,7 +1,9 @@
 """The command's arguments and help."""
 
 import argparse
+from collections.abc import Sequence
 from importlib.metadata import version
+from itertools import zip_longest
 
 from mdao_rel import plugins
 
@@ -18,7 +20,7 @@ _EXAMPLES = """\
 examples:
   mdao-rel list                             the cases and their settings
   mdao-rel run truss --out runs/truss       optimise, and write runs/truss/report.html
-  mdao-rel run truss --set rho=0.5 --verify change a setting, and check by sampling
+  mdao-rel run truss --set rho=0.5 --verify change a setting, and check the result
   mdao-rel run my_study.py                  a file whose build() returns an mdao_rel.Study
   mdao-rel replay runs/truss                does today's model give the recorded cases?
 
@@ -33,6 +35,17 @@ def _pair(text: str) -> tuple[str, str]:
     return key.strip(), value
 
 
+def _method(text: str) -> str | bool:
+    return text or True
+
+
+def with_bare_verify(words: Sequence[str]) -> list[str]:
+    """The words, with a `--verify` that names no method kept from taking the case for one."""
+    names = {"sampling", "surrogate", *plugins.installed("methods")}
+    pairs = zip_longest(words, words[1:])
+    return [f"{w}=" if w == "--verify" and after not in names else w for w, after in pairs]
+
+
 def _add_run_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     pairs = {"type": _pair, "action": "append", "default": [], "metavar": "KEY=VALUE"}
@@ -40,10 +53,10 @@ def _add_run_options(parser: argparse.ArgumentParser) -> None:
     add("--method", help="single-loop (default), sora, pma or ria")
     add("--driver", help="slsqp (default), ga, or another from `mdao-rel list`")
     add("--option", help="an option of the driver; may be repeated", **pairs)  # type: ignore[arg-type]
-    correcting = "sample the optimum, and correct the targets until it meets them"
-    add("--verify", action="store_true", default=None, help=correcting)
-    add("--verify-cov", type=float, metavar="COV", help="precision of that sampling (default 0.02)")
-    add("--verify-runs", type=int, metavar="N", help="most model runs for each sampled estimate")
+    ways = "meet the true targets, checked by surrogate, sampling or a plugin's method"
+    add("--verify", nargs="?", const=True, type=_method, metavar="METHOD", help=ways)
+    add("--verify-cov", type=float, metavar="COV", help="precision of that check (default 0.02)")
+    add("--verify-runs", type=int, metavar="N", help="most model runs for each of its estimates")
     failing = "a sample that the model fails on stops the run (default), or counts as a failure"
     add("--on-failure", choices=["stop", "count"], help=failing)
     add("--seed", type=int, help="seed of whatever is drawn at random (default 0)")

@@ -8,7 +8,7 @@ from importlib import import_module
 from pathlib import Path
 
 from mdao_rel import plugins
-from mdao_rel.cli.arguments import COMMANDS, make_parser
+from mdao_rel.cli.arguments import COMMANDS, make_parser, with_bare_verify
 from mdao_rel.errors import ReliabilityError
 
 
@@ -33,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         if words and words[0] in added.keys() - COMMANDS:
             return int(plugins.load(added[words[0]])(words[1:]) or 0)
-        args = parser.parse_args(words)
+        args = parser.parse_args(with_bare_verify(words))
         if args.command is None:
             parser.print_help()
             return 0

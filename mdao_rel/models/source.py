@@ -30,7 +30,7 @@ def goal_for(bound: BoundModel, method: str, max_runs: int | None, **options: An
 
 
 class ModelSource:
-    """A `surrogates.source.Source`. Its inputs are the random ones and, `with_design`, all that vary.
+    """A `Source`. Its inputs are the random ones and, `with_design`, all others that vary.
 
     Unless it `recalls` earlier runs, what is learnt from it depends on this design alone.
     """
@@ -78,7 +78,7 @@ class ModelSource:
         return self._differentiated(self._transform.to_x(u), data, ~self.is_random)
 
     def _differentiated(self, x: Array, data: Data, inputs: slice | np.ndarray) -> Data:
-        if len(rows := np.flatnonzero(~np.isnan(data.values).any(axis=1))):
+        if len(rows := np.flatnonzero(data.has_run)):
             differentiator, places = (
                 self._bound.runs.examined(),
                 np.arange(len(self.centre))[inputs],
@@ -97,7 +97,7 @@ class ModelSource:
             data.gradients[row] = self._modes.margin_gradients(jacobian)[:, columns]
         others = np.setdiff1d(np.arange(len(means)), columns)
         is_alike = np.isclose(x[:, others], means[others], rtol=1e-12, atol=0).all(axis=1)
-        data = data[is_alike & self._recalls]
+        data = data[np.flatnonzero(is_alike & self._recalls)]
         return with_differences(data, self.scales) if self._bound.runs.is_known_smooth else data
 
     def _among_all(self, to_inputs: Array) -> Array:

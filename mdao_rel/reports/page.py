@@ -8,6 +8,7 @@ import numpy as np
 
 from mdao_rel.plots.plot import Plot, Series, Style
 from mdao_rel.results import sections
+from mdao_rel.results.checks import how_checked
 from mdao_rel.results.hierarchy_sections import hierarchy_html
 from mdao_rel.results.markup import Html, figures, number, page, section, table, tag
 from mdao_rel.results.sections import Data
@@ -129,6 +130,7 @@ def report_html(
         *(tag("div", warning, css="warning") for warning in data.get("warnings", ())),
         sections.design(data),
         sections.requirements(data),
+        how_checked(data),
         hierarchy_html(data, element_links),
         sections.risk(data),
         sections.further_figures(data),

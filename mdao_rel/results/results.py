@@ -91,7 +91,7 @@ class Estimate(_Result):
     pf, beta : float
         The probability of failure, and the reliability index.
     cov : float or None
-        The coefficient of variation of a sampled `pf`.
+        The coefficient of variation of a sampled or audited `pf`.
     interval : tuple of float or None
         Its 95% confidence interval.
     warnings : tuple of str
@@ -160,8 +160,8 @@ class OptimizationResult(_Result):
     Attributes
     ----------
     success : bool
-        Whether the design points were confirmed at this design, it meets every target and
-        constraint, and the driver can improve it no further.
+        Whether the design meets every target and constraint, at confirmed design points or as
+        verified, and could be improved no further.
     message : str
         What was shown, or what went wrong and what to try.
     objective : float

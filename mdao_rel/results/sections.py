@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from mdao_rel.plots.plot import plot_from
+from mdao_rel.results.checks import how_checked, ways_checked
 from mdao_rel.results.markup import Html, figures, gauge, number, section, table, tag
 
 Data = Mapping[str, Any]
@@ -25,7 +26,7 @@ def verdict(data: Data) -> Html:
     elif not estimates:
         head = "The design meets its constraints."
     elif all(estimate.get("sampled") for estimate in estimates):
-        head = "The design meets its targets, checked by sampling."
+        head = f"The design meets its targets, checked by {ways_checked(estimates)}."
     else:
         head = "The design meets its targets to first order. It was not checked by sampling."
     objective = (data.get("definition") or {}).get("objective", {})
@@ -114,9 +115,9 @@ def _states(values: Data, labels: Data, constraints: Data, units: Data) -> Html:
 
 def _probability(estimate: Data | None) -> str:
     if not estimate:
-        return "not sampled"
+        return "not checked"
     low, high = estimate.get("interval") or (None, None)
-    if low == 0:
+    if low == 0 and estimate["pf"] >= high:
         return f"below {number(high, '.2e')} (95%)"
     interval = "" if low is None else f" (95%: {number(low, '.2e')} to {number(high, '.2e')})"
     return number(estimate["pf"], ".3e") + interval
@@ -128,8 +129,8 @@ def _index(estimate: Data) -> str:
 
 
 def _target_state(estimate: Data, target: float, success: bool) -> str:
-    sampled, pf = estimate.get("sampled"), estimate["pf"]
-    low, high = sampled["interval"] if sampled else (pf / 1.01, pf * 1.05)
+    pf = ((sampled := estimate.get("sampled") or {}) or estimate)["pf"]
+    low, high = sampled.get("interval") or (pf / (1.05 if sampled else 1.01), pf * 1.05)
     if low > target:
         return tag("strong", "missed")
     if high < target:
@@ -150,7 +151,7 @@ def requirements(data: Data) -> Html:
         if is_extrapolated(estimate.get("screened", ()), estimate.get("importance", {})):
             state += "; β is extrapolated"
         rows.append([name, f"{target:.3e}", f"{estimate['target_beta']:.3f}", *found, state])
-    head = ["failure event", "target pf", "target β", "first-order pf", "β", "sampled pf", ""]
+    head = ["failure event", "target pf", "target β", "first-order pf", "β", "true pf", ""]
     notes = [
         tag("div", tag("strong", f"{name}: "), warning, css="warning")
         for name, estimate in estimates.items()
@@ -238,7 +239,7 @@ def further_figures(data: Data) -> Html:
 
 def result_html(data: Data) -> Html:
     """A result as tables, as a notebook shows it."""
-    parts = verdict, design, requirements, risk, further_figures
+    parts = verdict, design, requirements, how_checked, risk, further_figures
     return tag("div", *(part(data) for part in parts))
 
 
@@ -247,4 +248,5 @@ def estimate_html(estimate: Data) -> Html:
     rows += [["β", _index(estimate)], *([n, number(v)] for n, v in estimate["details"].items())]
     rows += [["model runs", estimate["evaluations"]], ["failed runs", estimate["failed_runs"]]]
     warnings = (tag("div", warning, css="warning") for warning in estimate["warnings"])
-    return tag("div", table([], rows), *warnings, drivers_of_risk(estimate, {}))
+    plots = figures(map(plot_from, estimate.get("plots", {}).values()))
+    return tag("div", table([], rows), *warnings, drivers_of_risk(estimate, {}), plots)

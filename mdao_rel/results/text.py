@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mdao_rel.results.checks import check_name
 from mdao_rel.results.sections import is_extrapolated, largest
 
 _MOST_SHOWN = 8
@@ -46,7 +47,7 @@ def _runs(result: Any) -> str:
 
 def _figures(estimate: Any) -> list[str]:
     figures = [f"pf {estimate.pf:.3e}", f"beta {estimate.beta:.4f}", ""]
-    if estimate.cov == np.inf:  # no failure was seen
+    if estimate.cov == np.inf and estimate.pf >= max(estimate.interval or [0]):  # only a bound
         figures = [f"pf below {estimate.pf:.3e}", f"beta above {estimate.beta:.2f}", "(95%)"]
     elif estimate.interval is not None:
         figures[2] = "95% within {:.3e} to {:.3e}".format(*estimate.interval)
@@ -79,7 +80,7 @@ def result_text(result: Any) -> str:
             ["first order", *_figures(estimate)],
         ]
         if estimate.sampled is not None:
-            rows.append(["sampled", *_figures(estimate.sampled)])
+            rows.append([check_name(estimate.sampled.method), *_figures(estimate.sampled)])
         lines += table(rows, "  ") + _drivers_of_risk(estimate, result.message)
         if estimate.sampled is not None:
             lines += [f"  warning: {warning}" for warning in estimate.sampled.warnings]

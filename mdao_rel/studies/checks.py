@@ -54,7 +54,8 @@ def requested_verification(
     )
     if not (is_plain or (isinstance(verify, str) and verify in installed("methods"))):
         raise InputError(
-            f"verify is True, False or 'sampling', 'surrogate' or a plugin's method, not {verify!r}."
+            f"verify is True, False or 'sampling', 'surrogate' or a plugin's method, "
+            f"not {verify!r}."
         )
     given = {name: value for name, value in options.items() if value is not None}
     if given and not verify:

@@ -40,6 +40,8 @@ _MOST_ROUNDS = 14
 # by more than this share of its own. Rounds that end on the first limit double it.
 _REACH, _LONGEST_STEP = 1.0, 0.3
 _FIRST_CURVATURE = 0.3
+# A share of those limits, and a change of an index.
+_SHORT_STEP, _SMALL_CHANGE = 0.15, 0.04
 # Each round takes gains that are this much larger for the noise of its samples.
 _WEARINESS = 1.6
 # How far a mode without scatter is kept from its limit, in what one scale changes of it.
@@ -126,17 +128,25 @@ class Steering:
                 patience,
             )
             self._curvature = found.hessian / np.outer(scaling, scaling)
-            if not found.has_moved:
-                if not any([assessor.guard() for assessor in self.assessors]):
-                    return self._slacks(dict(zip(smooth, found.prices, strict=True)))
-            elif np.abs(found.step).max() < 1e-7:
-                break
-            else:
-                is_held = np.abs(found.step).max() > 0.99
-                reach, patience = (
-                    (2 * reach, patience) if is_held else (reach, patience / _WEARINESS)
-                )
+            length, before = (
+                np.abs(found.step).max(initial=0),
+                np.array([self.indices[n] for n in smooth]),
+            )
+            after = targets + found.slacks - [self.offsets[name] for name in smooth]
+            if length > 1e-7:
                 self._move(self._stepped(units * found.step))
+            elif not found.is_feasible:
+                break
+            # So short a step needs no new sample, whose noise would only ask for another.
+            change = np.abs(after - before)[found.prices > 0].max(initial=0)
+            if found.is_feasible and length < _SHORT_STEP and change < _SMALL_CHANGE:
+                self.indices |= dict(zip(smooth, after.tolist(), strict=True))
+                if not sum(assessor.guard() for assessor in self.assessors):
+                    return self._slacks(dict(zip(smooth, found.prices, strict=True)))
+            elif length > 0.99:
+                reach *= 2
+            else:
+                patience /= _WEARINESS
         raise StuckError
 
     def audited(self) -> dict[str, Estimate]:
@@ -152,7 +162,10 @@ class Steering:
             own, learner = found[name]
             if own.cloud is not None:
                 self.indices[name] = float(-special.ndtri(own.cloud.pf))
-            runs = {"evaluations": self.budget.uses.total(), "gradient_evaluations": 0}
+            runs: dict[str, Any] = {
+                "evaluations": self.budget.uses.total(),
+                "gradient_evaluations": 0,
+            }
             estimates[name] = problem.estimate(
                 **audited_fields(own, problem.event, learner), **runs
             )
@@ -240,9 +253,13 @@ class Steering:
         margins = model.mode_values(origin, modes)
         normals = model.sensitivities(origin, modes) @ self._directions(part, units)
         clearance = _CLEARANCE * np.linalg.norm(normals * self._movable.scales / units, axis=1)
-        more = margins - clearance, normals, 0.9 * clearance, np.zeros(len(modes), dtype=bool)
-        known = plain.rooms, plain.normals, plain.tolerances, plain.is_equality
-        return Linearized(plain.gradient, *map(np.concatenate, zip(known, more, strict=True)))
+        return Linearized(
+            plain.gradient,
+            np.r_[plain.rooms, margins - clearance],
+            np.vstack([plain.normals, normals]),
+            np.r_[plain.tolerances, 0.9 * clearance],
+            np.r_[plain.is_equality, np.zeros(len(modes), dtype=bool)],
+        )
 
     def _slacks(self, prices: Mapping[str, float]) -> dict[str, float]:
         """An index without a price is free to fall, however near its target it stands."""

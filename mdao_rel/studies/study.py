@@ -381,9 +381,10 @@ class Study(UncertainModel):
             "single-loop", "sora", "pma", "ria", or a plugin's formulation.
         driver : str or om.Driver, optional
             A name from ``mdao-rel list``, or an OpenMDAO driver.
-        verify : bool or "sampling", optional
-            Without it the targets are met to first order. With it the model is sampled at the
-            optimum, and the targets are corrected until the samples meet them.
+        verify : bool or str, optional
+            Without it the targets are met to first order. With it the design moves on until its
+            true probabilities meet them, as "surrogate", "sampling" or a plugin's method shows.
+            True is sampling for a vectorised model, and the surrogate for any other.
         record : path, optional
             A new folder for the run's cases, result, N2 diagram and report.
         executor : concurrent.futures.Executor or int, optional
@@ -399,9 +400,9 @@ class Study(UncertainModel):
         overwrite : bool, optional
             Whether `record` may replace an earlier run.
         verify_cov : float, optional
-            The coefficient of variation to which `verify` samples, 0.02 by default.
+            The coefficient of variation that `verify` is to reach, 0.02 by default.
         verify_runs : int, optional
-            The most model runs for each of its estimates.
+            The most model runs for its surrogate, and for each sampled estimate.
         on_failure : {"stop", "count"}, optional
             Whether a sample that the model fails on stops the run, or counts as a failure.
 
@@ -523,7 +524,7 @@ class Study(UncertainModel):
         event : str, Event or Requirement
             The failure.
         method : str or callable, optional
-            "form", "sorm", a way of sampling such as "auto", or a plugin's method.
+            "form", "sorm", "surrogate", a way of sampling such as "auto", or a plugin's method.
         design : mapping, optional
             Values, such as `result.design`, that replace those of the starting design.
         executor : concurrent.futures.Executor or int, optional
@@ -532,7 +533,7 @@ class Study(UncertainModel):
             As for `optimize`.
         **options
             The method's own: `search` for "form" and "sorm", `formula` for "sorm", and `cov`,
-            `seed`, `max_runs` and `on_failure` for sampling.
+            `seed`, `max_runs` and `on_failure` for sampling and the surrogate.
 
         Returns
         -------

@@ -22,7 +22,7 @@ from mdao_rel.studies.candidate import Candidate, State
 from mdao_rel.studies.checks import SAMPLING, Checker, Verification
 from mdao_rel.studies.steering import MOST_VARIABLES, Steering, StuckError
 from mdao_rel.surrogates.budget import MisfitError, OutOfRunsError
-from mdao_rel.surrogates.estimation import hand_over_note
+from mdao_rel.surrogates.estimation import hand_over_note, unsampled_note
 
 _MOST_STEERINGS, _MOST_CORRECTIONS = 5, 10
 # A first look by sampling is enough to correct a target that is far off.
@@ -83,8 +83,7 @@ def _steered(
                 return _unfinished(found, steering.what_is_known()), None
         except MisfitError as misfit:
             if is_audited and (checker.asked.max_runs or np.inf) < FEWEST_RUNS:
-                cause = f"No surrogate fits this model, as {misfit}, and verify_runs is too few to sample it."
-                return replace(found, success=False, message=cause), None
+                return replace(found, success=False, message=unsampled_note(str(misfit))), None
             notes = (hand_over_note(str(misfit)),) * is_audited
             method = SAMPLING if is_audited else checker.method
             checker = replace(checker, method=method, notes=notes, leads=steering.known_regions())

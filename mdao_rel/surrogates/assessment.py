@@ -108,7 +108,7 @@ class Assessor:
         cov = CLOUD_SHARE * learner.wanted_cov(name)
         cloud = learner.samplers[name].precise(learner.limit_state(name), cov)
         audit = Audit(cloud, learner.looks[name].doubt, np.zeros(0), np.zeros(0))
-        return _Trial(audit, np.zeros((2, 0)), learner.data[np.zeros(0, dtype=np.intp)])
+        return _Trial(audit, np.zeros((2, 0)), learner.data[:0])
 
     def _audit(self, names: list[str]) -> list[str]:
         """Audit these events side by side, for as long as that may do. Gives those that fail."""
@@ -149,7 +149,7 @@ class Assessor:
             points[name] = snapped(np.vstack([band, deep])), len(band)
         data, start = learner.run(np.vstack([u for u, _ in points.values()]), "audit"), 0
         for name, (u, count) in points.items():
-            own = data[np.arange(start, start := start + len(u))]
+            own = data[start : (start := start + len(u))]
             trial, limit_state = self._trials[name], learner.limit_state(name)
             margin = EventMargin(limit_state, learner.questions[name].event)
             both = np.array(
@@ -169,7 +169,7 @@ class Assessor:
         return {n: self._audited(n) if n in self._trials else self._unmoved(n) for n in each}
 
     def _unmoved(self, name: str) -> Assessment:
-        """Every run has given one margin. Beside a target, that says that nothing random reaches it."""
+        """All runs gave one margin. Beside a target, that says that nothing random reaches it."""
         learner, question = self.learner, self.learner.questions[name]
         own = learner.limit_state(name)
         is_safe = EventMargin(own, question.event).values(np.zeros((1, own.size)))[0, 0] > 0
@@ -197,7 +197,7 @@ class Assessor:
         return Assessment(pf, cov, interval, tuple(warnings), audit.cloud, (*predicted,), (*true,))
 
     def _on_failed_runs(self, name: str) -> list[str]:
-        """Those inside the event change nothing of its probability, but are held to the same rule."""
+        """Those inside the event leave its probability as it is, but sampling's rule holds."""
         learner, cloud = self.learner, self._trials[name].audit.cloud
         if not learner.broken:
             return []

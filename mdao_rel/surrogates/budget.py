@@ -1,4 +1,4 @@
-"""The model runs that a surrogate may spend, and the two ways in which it ends without an answer."""
+"""The model runs that a surrogate may spend, and the two ways in which it gives up."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator

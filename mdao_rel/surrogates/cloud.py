@@ -50,7 +50,7 @@ class Cloud:
 
     def quantile(self, probability: float) -> float:
         margins, sums = self._sorted
-        return float(margins[min(np.searchsorted(sums[1:], probability), len(margins) - 1)])
+        return float(margins[np.searchsorted(sums[1:-1], probability)])
 
     @cached_property
     def level(self) -> float:
@@ -83,7 +83,7 @@ class Cloud:
 
 
 def spread_rows(batch: Batch, weights: Array, count: int, rng: np.random.Generator) -> Indices:
-    """Rows drawn by weight, one from each of `count` strata: by mode, and along the longest axis."""
+    """Rows by weight, one from each of `count` strata by mode and along the longest axis."""
     weights = weights / weights.sum()
     offsets = batch.u - weights @ batch.u
     axis = np.linalg.eigh((weights * offsets.T) @ offsets)[1][:, -1]

@@ -38,12 +38,16 @@ class Linearized:
 
 @dataclass(frozen=True, eq=False)
 class Descent:
-    """`prices` are those of the indices. With `has_moved` false, the start was good enough."""
+    """`prices` are those of the indices, and `slacks` what they have left after the step.
+
+    It `is_feasible` if those and the constraints are within their tolerances.
+    """
 
     step: Array
     hessian: Array
     prices: Array
-    has_moved: bool
+    slacks: Array
+    is_feasible: bool
 
 
 # The problem about a step: its deterministic part, and each index less its target.
@@ -57,7 +61,7 @@ def descend(
     step, local, is_mending = np.zeros(len(hessian)), at(np.zeros(len(hessian))), False
     prices = np.zeros(len(tolerances))
     for count in range(_MOST_STEPS):
-        slacks, slopes = _values(local, 0 * step)
+        slacks = _values(local, 0 * step)[0]
         is_feasible = _is_feasible(local, slacks, tolerances * (_CLOSER if count else 1.0))
         if is_mending and is_feasible:
             break
@@ -65,11 +69,11 @@ def descend(
         move, multipliers, gain = _subproblem(local, stiffness, box - step)
         if not is_mending:
             prices = multipliers[: len(tolerances)]
-            gain -= multipliers @ slacks
-            is_spent = gain < max(_NO_GAIN, _GAIN_SHARE * prices @ tolerances) / patience
+            gain -= float(multipliers @ slacks)
+            is_spent = gain < max(_NO_GAIN, _GAIN_SHARE * float(prices @ tolerances)) / patience
             is_on_target = np.all((prices == 0) | (slacks[: len(prices)] < tolerances))
             if is_spent and is_feasible and is_on_target:
-                return Descent(step, hessian, prices, has_moved=count > 0)
+                break
             is_mending = bool(is_spent) or count == _MOST_STEPS - 5
         if np.abs(move).max() < 1e-9:
             break
@@ -84,7 +88,9 @@ def descend(
             change = after[0].gradient - local[0].gradient - multipliers @ (found - foreseen)
             hessian = damped_bfgs(hessian, move, change)
         step, local = step + move, after
-    return Descent(step, hessian, prices, has_moved=True)
+    slacks = _values(local, 0 * step)[0]
+    is_feasible = _is_feasible(local, slacks, tolerances)
+    return Descent(step, hessian, prices, slacks[: len(prices)], is_feasible)
 
 
 def _values(local: Local, move: Array) -> tuple[Array, Array]:

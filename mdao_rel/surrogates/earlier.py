@@ -15,14 +15,14 @@ _WIDTH, _DRAWS = 3.0, 1000
 
 def worth_learning(data: Data, source: Source, index: float, rng: np.random.Generator) -> Data:
     """A spread of the runs near enough to bear on an event of about this index."""
-    data = data[~np.isnan(data.values).any(axis=1)]
+    data = data[data.has_run]
     z = (data.x - source.centre) / source.scales
     distances = np.linalg.norm(_scores(data.x, z, source, rng)[:, source.is_random], axis=1)
     is_near = distances < np.sqrt(source.limit_state.size + (index + 2) ** 2)
     is_near &= np.abs(z[:, ~source.is_random]).max(axis=1, initial=0) < _FARTHEST_DESIGN
     data, z = data[is_near], z[is_near]
     # Those with gradients come first, and among them those of the nearest designs.
-    has_gradient = ~np.isnan(data.gradients).all(axis=(1, 2))
+    has_gradient = np.isfinite(data.gradients).sum(axis=(1, 2)) > 0
     order = np.lexsort([np.linalg.norm(z[:, ~source.is_random], axis=1), ~has_gradient])
     kept: list[int] = []
     gaps, most = np.full(len(z), np.inf), _MOST_WITH_GRADIENTS

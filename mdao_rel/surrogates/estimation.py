@@ -1,7 +1,9 @@
 """One event's probability by a surrogate, or by sampling of the model where none fits."""
 
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from scipy import special
 
@@ -16,6 +18,7 @@ from mdao_rel.surrogates.assessment import Assessment, Assessor, audit_reserve, 
 from mdao_rel.surrogates.budget import Budget, MisfitError, OutOfRunsError
 from mdao_rel.surrogates.learner import Learner, Question
 from mdao_rel.surrogates.source import Source
+from mdao_rel.surrogates.surrogate import SurrogateLimitState
 
 METHOD = "surrogate"
 HANDED_OVER = "The model itself was sampled instead."
@@ -27,6 +30,14 @@ class Learnt:
 
     answer: Assessment | Sampled
     learner: Learner
+
+    @cached_property
+    def with_design_slopes(self) -> SurrogateLimitState:
+        """The surrogate, once it also knows how the inputs that are not random move it."""
+        self.learner.budget.most = sys.maxsize  # the budget was for the estimate
+        self.learner.learn_design_slopes([METHOD])
+        self.learner.look([METHOD])
+        return self.learner.limit_state(METHOD)
 
 
 def learn_probability(
@@ -46,11 +57,10 @@ def learn_probability(
         except MisfitError as misfit:
             cause, budget.reserve = str(misfit), 0
     if budget.left < FEWEST_RUNS * source.cost:
-        warning = (
-            f"No surrogate fits this model, as {cause}, and too few runs are left to sample it."
-        )
         guess = learner.looks[METHOD].cloud.pf if learner.looks else 1.0
-        return Learnt(Assessment(guess, float("inf"), (0.0, 1.0), (warning,)), learner)
+        return Learnt(
+            Assessment(guess, float("inf"), (0.0, 1.0), (unsampled_note(cause),)), learner
+        )
     rest = replace(goal, max_runs=budget.left)
     found = sample(
         source.limit_state,
@@ -69,6 +79,10 @@ def known_regions(learner: Learner, name: str) -> list[Array]:
     if name not in learner.looks or learner.looks[name].cloud.level:
         return learner.leads[name]
     return [*learner.leads[name], *learner.samplers[name].search(learner.limit_state(name))]
+
+
+def unsampled_note(cause: str) -> str:
+    return f"No surrogate fits this model, as {cause}, and too few runs are allowed to sample it."
 
 
 def hand_over_note(cause: str) -> str:

@@ -49,8 +49,8 @@ class Guard:
         if has_moved or index > self._index + 0.5:
             self._scout(index)
             return True
-        news = [self._has_unsampled_regions(name) for name in learner.looks]
-        return any(news) or any([self._has_hidden_region(name) for name in learner.looks])
+        unsampled = sum(map(self._has_unsampled_regions, learner.looks))
+        return bool(unsampled or sum(map(self._has_hidden_region, learner.looks)))
 
     def _index_of(self, name: str) -> float:
         learner = self._learner
@@ -65,11 +65,11 @@ class Guard:
         data = learner.run(scouts, "guard")
         self._scouts, self._inputs, self._margins = scouts, data.x, data.values
         self._index, self._centre, self._followed = index, learner.source.centre, {}
-        check_for_jumps(learner, near, data[np.arange(len(near))], self._index_of)
+        check_for_jumps(learner, near, data[: len(near)], self._index_of)
         behind = [u for name in learner.looks for u in self._behind_dips(name, len(near))]
         # A mode that only far scouts move has nothing else to be learnt from.
         is_new = np.isnan(learner.constants).sum() > np.isnan(self._fitted_constants()).sum()
-        learner.add(data if is_new else data[np.arange(len(near))])
+        learner.add(data if is_new else data[: len(near)])
         if behind:
             learner.be_surprised()
             learner.train(np.array(behind), "guard")

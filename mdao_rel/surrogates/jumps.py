@@ -24,7 +24,7 @@ _MOST_LINES, _HARMLESS_SHARE = 8, 3e-3
 
 @dataclass(frozen=True)
 class _Stretch:
-    """A part of the line to a scout. `drops` are below the trend of the other side, at its `ends`."""
+    """A part of the line to a scout, with the `drops` below the trend at its `ends`."""
 
     name: str
     mode: int
@@ -47,7 +47,7 @@ class _Stretch:
 def check_for_jumps(
     learner: Learner, scouts: Array, runs: Data, index_of: Callable[[str], float]
 ) -> None:
-    """Raise if the margin of a mode jumps where that matters. The scouts come in opposite halves."""
+    """Raise if a margin jumps where that matters. The scouts come in opposite halves."""
     lines = _Lines(learner, scouts, runs)
     stretches = [own for name in learner.looks for own in lines.suspects(name, index_of(name))]
     stretches = sorted(stretches, key=lambda own: -own.drop)
@@ -57,9 +57,7 @@ def check_for_jumps(
         middles = np.array([sum(own.ends) / 2 * scouts[own.scout] for own in stretches])
         data, going_on = learner.run(snapped(middles), "guard"), []
         for k, own in enumerate(stretches):
-            half = own.steeper_half(
-                lines.drops(own.name, data[np.array([k])], own.scout)[0, own.mode]
-            )
+            half = own.steeper_half(lines.drops(own.name, data[[k]], own.scout)[0, own.mode])
             length = (half.ends[1] - half.ends[0]) * np.linalg.norm(scouts[own.scout])
             if half.drop > max(_JUMP_SHARE * own.drop, _LEAST_DROP) and lines.matters(
                 half, index_of
@@ -84,7 +82,7 @@ class _Lines:
 
     def drops(self, name: str, data: Data, scout: int) -> Array:
         """How far margins on a line lie below the straight one from the opposite scout."""
-        opposite = self._runs[np.array([(scout + len(self._scouts) // 2) % len(self._scouts)])]
+        opposite = self._runs[[scout - len(self._scouts) // 2]]
         here, back = (
             (own.x - self._origin.x) / self._learner.source.scales for own in (data, opposite)
         )
@@ -97,7 +95,7 @@ class _Lines:
     def suspects(self, name: str, index: float) -> list[_Stretch]:
         found = []
         for k in range(len(self._scouts)):
-            drops = np.nan_to_num(self.drops(name, self._runs[np.array([k])], k)[0])
+            drops = np.nan_to_num(self.drops(name, self._runs[[k]], k)[0])
             for mode in np.flatnonzero(drops > _LEAST_DROP).tolist():
                 own = _Stretch(name, mode, k, (0.0, 1.0), (0.0, float(drops[mode])))
                 found += [own] * self.matters(own, lambda _: index)

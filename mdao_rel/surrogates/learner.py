@@ -59,7 +59,7 @@ class Question:
 
 @dataclass(frozen=True, eq=False)
 class Look:
-    """A surrogate's cloud for one event, and the share of its probability in doubt at its first draws."""
+    """An event's cloud, and the share of its probability that is in doubt at its first draws."""
 
     cloud: Cloud
     doubts: Array
@@ -102,15 +102,14 @@ class Learner:
         """Run the model as one batch. Nothing is learnt from it yet."""
         with self.budget.paying(len(u) * self.source.cost, use):
             data = self.source.run(u, with_gradients=with_gradients)
-        is_broken = np.isnan(data.values).any(axis=1)
-        self.broken |= {point.tobytes(): point for point in u[is_broken]}
-        changes = np.abs(data.values[~is_broken] - self._at_origin)
+        self.broken |= {point.tobytes(): point for point in u[~data.has_run]}
+        changes = np.abs(data.values[data.has_run] - self._at_origin)
         self._varies |= (changes > 1e-13 * np.abs(self._at_origin)).any(axis=0)
         return data
 
     def add(self, data: Data) -> None:
         """Learn from these runs. They replace any at the same points that have fewer slopes."""
-        both = self.data + data[~np.isnan(data.values).any(axis=1)]
+        both = self.data + data[data.has_run]
         order = np.argsort(np.isnan(both.gradients).sum(axis=(1, 2)), kind="stable")
         kept = order[np.unique(both.x[order], axis=0, return_index=True)[1]]
         self._is_fitted &= bool(kept.max(initial=-1) < len(self.data))
@@ -181,7 +180,7 @@ class Learner:
             self.looks[name] = self._look_at(name, limit_state, cloud)
 
     def covers_more(self, name: str) -> bool:
-        """Search the surrogate, and say whether it fails somewhere that its cloud had not reached."""
+        """Search the surrogate, and say whether it fails where its cloud had not reached."""
         sampler = self.samplers[name]
         if has_more := sampler.cover(sampler.search(self.limit_state(name))):
             self._current.discard(name)
@@ -258,7 +257,7 @@ class Learner:
             raise MisfitError(f"its error was still too large after {len(self.data)} points")
 
     def learn_design_slopes(self, names: Iterable[str]) -> bool:
-        """Have the surrogate know how the design moves these events' surfaces. True if it learns."""
+        """Learn how the design moves these events' surfaces, and say whether that is news."""
         source = self.source
         if (designed := int((~source.is_random).sum())) and (names := list(names)):
             each = [band_points(self.looks[name].cloud, _SLOPE_POINTS, self.rng) for name in names]

@@ -115,7 +115,7 @@ class Observations:
         means, at = values.mean(axis=0), self.sites.at
         targets = np.concatenate([values - means, self.slopes[:, None] * factors[at]])
         repeats = 1 + np.bincount(at, minlength=len(values))
-        return targets, means, np.tensordot(repeats, np.log(factors), 1)
+        return targets, means, np.tensordot(repeats.astype(float), np.log(factors), 1)
 
     @cached_property
     def first_warps(self) -> tuple[Array, Warps, tuple[Array, Array, Array]]:
@@ -130,7 +130,7 @@ class Observations:
 
 def _sites(z: Array, gradients: Array, most: int) -> Sites:
     """The latest runs keep whole gradients, and the others their slopes where those vary most."""
-    size, is_known = z.shape[1], ~np.isnan(gradients).any(axis=1)
+    size, is_known = z.shape[1], np.isnan(gradients).sum(axis=1) == 0
     counts = np.cumsum(is_known[::-1].sum(axis=1))[::-1]
     is_kept = counts <= (most if counts[0] <= most else max(most // 2, size))
     at, axes = np.nonzero(is_known & is_kept[:, None])
@@ -184,7 +184,7 @@ class Process:
 
     @cached_property
     def _weights(self) -> tuple[Array, ...]:
-        """Those of the values, of each point's slopes as one vector, and of the two feature sets."""
+        """Those of the values, of each point's slopes as one vector, and of both feature sets."""
         known, sites = self._known, self._sites
         weights, count = self._whitened(self._residuals, is_transposed=True), len(sites.z)
         vectors = np.zeros((count, weights.shape[1], sites.z.shape[1]))
@@ -256,7 +256,7 @@ class Process:
         return np.sqrt(np.outer(left + recipe.noise, self._variances))
 
     def gradient_covariance(self) -> Array:
-        """How the gradient varies among the runs, which shows the directions that are not linear."""
+        """How the gradient varies among the runs, which shows where a margin is not linear."""
         gradients = self.coordinate_gradients(self._known.sites.z)
         gradients /= np.sqrt((gradients**2).sum(axis=2).mean(axis=0))[:, None] + 1e-300
         varying = (gradients - gradients.mean(axis=0)).reshape(-1, gradients.shape[2])

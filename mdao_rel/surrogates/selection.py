@@ -47,6 +47,10 @@ def best_recipe(data: Data, start: Recipe, choices: Sequence[Coordinates], passe
     return search.recipe
 
 
+def _changed(recipe: Recipe, name: str, value: Any) -> Recipe:
+    return replace(recipe, **{name: value})
+
+
 class _Search:
     def __init__(self, data: Data, choices: Sequence[Coordinates]) -> None:
         self._observations = {own: Observations(data, own, _MOST_SLOPES) for own in choices}
@@ -106,11 +110,11 @@ class _Search:
         for part in _PARTS:
             recipe = self.recipe
             if getattr(recipe, part):
-                self.is_better(replace(recipe, **{part: 0.0}))
+                self.is_better(_changed(recipe, part, 0.0))
             elif part != "slope_noise" or self.has_slopes:
                 for size in _FIRST_SIZES.get(part, [max(10 * recipe.rough, 1e-4)]):
                     for rough in (recipe.rough, recipe.rough / 100):
-                        self.is_better(replace(recipe, rough=rough, **{part: size}))
+                        self.is_better(_changed(replace(recipe, rough=rough), part, size))
             if getattr(self.recipe, part):
                 self._walk(part, 8.0)
 
@@ -118,7 +122,7 @@ class _Search:
         """Multiply or divide one number for as long as that helps."""
         for step in (1 / factor, factor):
             moves = 0
-            while self.is_better(replace(self.recipe, **{name: step * getattr(self.recipe, name)})):
+            while self.is_better(_changed(self.recipe, name, step * getattr(self.recipe, name))):
                 moves += 1
             if moves:
                 return

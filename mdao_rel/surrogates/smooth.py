@@ -17,8 +17,11 @@ from mdao_rel.surrogates.cloud import Cloud
 from mdao_rel.surrogates.surrogate import SurrogateLimitState
 
 _MOST_DRAWS, _FEWEST_DRAWS, _NUMBERS = 4000, 1000, 100_000
-# In deviations: the width of the step, and the scatter that parts modes which fail as one.
-_WIDTH, _PARTING = 0.05, 0.01
+# The width of the step as a share of the failures' median depth, which is tiny near the end of a
+# bounded distribution. A share of that again is the scatter that parts modes which fail as one.
+_WIDTH, _PARTING = 0.2, 0.25
+# Where only a bound is known, the step is at least this share of the distance to failure.
+_FAR_WIDTH = 0.03
 
 # The index after a step from some design, and its gradient.
 LocalIndex = Callable[[Array], tuple[float, Array]]
@@ -33,17 +36,24 @@ class SmoothIndex:
         draws, self._event = cloud.kept[:count], event
         self._u, weights = draws.u, cloud.first_weights(len(draws))
         self._log_weights = np.log(weights + 1e-300)
-        self._parting = _PARTING * rng.standard_normal(draws.by_mode.shape) * (len(event.names) > 1)
+        depth = cloud.level - cloud.quantile(cloud.pf / 2)
+        self._width = max(_WIDTH * min(depth, 1.0), _FAR_WIDTH * cloud.level, 1e-9)
+        self._parting = (
+            _PARTING
+            * self._width
+            * rng.standard_normal(draws.by_mode.shape)
+            * (len(event.names) > 1)
+        )
         self._offset = 0.0 if beta is None else beta - self._index(draws.margin)[0]
 
     def _index(self, margins: Array) -> tuple[float, Array]:
         """The index, and its derivative to each draw's margin."""
-        logs = self._log_weights + special.log_expit(-margins / _WIDTH)
+        logs = self._log_weights + special.log_expit(-margins / self._width)
         # Beyond even odds, a line stands in for the index: the weights need not sum to one.
         log_pf, half = float(special.logsumexp(logs)), np.log(0.5)
         beta = float(-special.ndtri_exp(min(log_pf, half)))
         slope = float(np.exp(min(log_pf, half) - log_normal_density(beta)))
-        shares = special.softmax(logs) * special.expit(margins / _WIDTH) / _WIDTH
+        shares = special.softmax(logs) * special.expit(margins / self._width) / self._width
         return beta - slope * max(log_pf - half, 0.0), slope * shares
 
     def about(

@@ -24,12 +24,16 @@ class Data:
     def __len__(self) -> int:
         return len(self.x)
 
-    def __getitem__(self, rows: Indices | Marks) -> "Data":
+    def __getitem__(self, rows: Indices | Marks | slice | list[int]) -> "Data":
         return Data(self.x[rows], self.values[rows], self.gradients[rows])
 
     def __add__(self, other: "Data") -> "Data":
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
         return Data(*map(np.concatenate, pairs))
+
+    @property
+    def has_run(self) -> Marks:
+        return np.asarray(~np.isnan(self.values).any(axis=1))
 
     def of_modes(self, modes: Indices) -> "Data":
         return Data(self.x, self.values[:, modes], self.gradients[:, modes])

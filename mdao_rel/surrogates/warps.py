@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mdao_rel.arrays import Array
+from mdao_rel.arrays import Array, Marks
 
 NO_KNEE = 1e6
 _LEAST_ARGUMENT = 1e-3
@@ -12,7 +12,7 @@ _LEAST_ARGUMENT = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Warps:
-    """`log(1 + bend * g) / bend`, which makes a sum of a product, and then `knee * asinh(. / knee)`.
+    """`log(1 + bend * g) / bend`, which makes a sum of a product, then `knee * asinh(. / knee)`.
 
     The second tames huge values, as near a pole. Both arrays broadcast with the margins.
     """
@@ -28,7 +28,7 @@ class Warps:
         return self.knee * np.arcsinh(logs), 1 / ((1 + product) * np.hypot(1, logs))
 
     @property
-    def is_plain(self) -> Array:
+    def is_plain(self) -> Marks:
         return np.asarray((self.bend == 0) & (self.knee == NO_KNEE))
 
 

@@ -212,7 +212,7 @@ class Analyst:
         return SystemPlanes(alpha, turning, found.beta - required[name], float(tolerance))
 
     def plain_rows(self, p: Array, units: Array) -> tuple[list[Row], list[Row]]:
-        """The parts of the objective and the deterministic constraints, without any design point."""
+        """The parts of the objective and the deterministic constraints, without design points."""
         self._prepare(p)
         found = self._each(partial(self._rows, p, units, {}, {}, {}), self.views)
         return [row for own in found for row in own[0]], [row for own in found for row in own[1]]

@@ -38,6 +38,9 @@ def audited_fields(found: Assessment, event: Event, learner: Learner) -> dict[st
 def _audit_plot(found: Assessment) -> Plot:
     both = np.array([found.predicted, found.true])
     ends = [np.nanmin(both), np.nanmax(both)]
-    series = [Series("fresh runs", *both, "points"), Series("no error", ends, ends, "dashed")]
-    labels = (f"{kind} margin, in standard deviations" for kind in ("predicted", "true"))
-    return Plot("The surrogate's audit", next(labels), next(labels), series)
+    series = [
+        Series("fresh runs", found.predicted, found.true, "points"),
+        Series("no error", ends, ends, "dashed"),
+    ]
+    labels = "predicted margin, in deviations", "true margin, in deviations"
+    return Plot("The surrogate's audit", *labels, series)
