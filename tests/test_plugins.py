@@ -154,3 +154,12 @@ def test_openmdao_lists_the_components(monkeypatch, capsys):
     listed = capsys.readouterr().out
     for name in ("ExpectedLossComp", "FormComp", "StaticSystemComp", "ContinuousChainComp"):
         assert re.search(rf"^ +{name} ", listed, flags=re.MULTILINE)
+
+
+def test_a_method_verifies_an_optimum(installed):
+    from acme_rel import build
+
+    result = build(beta=1.5).optimize(verify="sobol")
+    assert result.success
+    assert "by the method 'sobol', which states no error" in result.message
+    assert result.objective == pytest.approx(100 / (50 - 1.5 * 5), rel=0.005)

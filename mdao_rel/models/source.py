@@ -32,7 +32,8 @@ def goal_for(bound: BoundModel, method: str, max_runs: int | None, **options: An
 class ModelSource:
     """A `Source`. Its inputs are the random ones and, `with_design`, all others that vary.
 
-    Unless it `recalls` earlier runs, what is learnt from it depends on this design alone.
+    Unless it `recalls` earlier runs, what is learnt from it depends on this design alone. An input
+    that is not random has at least the scale that `least_scales` gives its parameter.
     """
 
     def __init__(
@@ -43,6 +44,7 @@ class ModelSource:
         *,
         with_design: bool = False,
         recalls: bool = True,
+        least_scales: Array | None = None,
     ) -> None:
         design, model = bound.at(p), bound.evaluator.model
         self._bound, self._transform, self._recalls = bound, design.transform, recalls
@@ -54,6 +56,9 @@ class ModelSource:
         self.centre = self._transform.means[self._columns]
         self.scales = self._exact.scales[self._columns]
         self.is_random, self.cost = np.isin(self._columns, random), model._runs_per_point
+        if least_scales is not None:
+            least = least_scales[bound.inputs.parameter_of[self._columns]] * ~self.is_random
+            self.scales = np.maximum(self.scales, least)
 
     @property
     def has_gradients(self) -> bool:

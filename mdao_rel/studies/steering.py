@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from mdao_rel.arrays import Array, Indices
+from mdao_rel.arrays import Array
 from mdao_rel.groups import thresholds
 from mdao_rel.groups.mode_constraints import ReliabilityConstraint
+from mdao_rel.methods.sampling import Goal
 from mdao_rel.models.bound import BoundModel
 from mdao_rel.models.source import SURROGATE, ModelSource, goal_for
 from mdao_rel.probability.distribution import hazard
@@ -29,9 +30,11 @@ from mdao_rel.surrogates.assessment import (
 from mdao_rel.surrogates.audit import LEAST_COV
 from mdao_rel.surrogates.budget import Budget
 from mdao_rel.surrogates.descent import Linearized, Local, descend
+from mdao_rel.surrogates.design_slopes import correct_design_slopes, learn_design_slopes
 from mdao_rel.surrogates.estimation import known_regions
-from mdao_rel.surrogates.learner import Learner
+from mdao_rel.surrogates.learner import Learner, Question
 from mdao_rel.surrogates.smooth import SmoothIndex
+from mdao_rel.surrogates.source import Data
 
 # Beyond so many, the dense subproblems take longer than the models are likely to.
 MOST_VARIABLES = 300
@@ -39,9 +42,12 @@ _MOST_ROUNDS = 14
 # A round moves no input of a surrogate by more than so many of its scales, and no design variable
 # by more than this share of its own. Rounds that end on the first limit double it.
 _REACH, _LONGEST_STEP = 1.0, 0.3
-_FIRST_CURVATURE = 0.3
 # A share of those limits, and a change of an index.
 _SHORT_STEP, _SMALL_CHANGE = 0.15, 0.04
+# In the scales of the design: that of a designed input of a surrogate, and the first curvature.
+_INPUT_SCALE, _FIRST_CURVATURE = 0.1, 0.3
+# Design slopes are taken again once an input has moved by this share of its scale.
+_SAME_SLOPES = 0.5
 # Each round takes gains that are this much larger for the noise of its samples.
 _WEARINESS = 1.6
 # How far a mode without scatter is kept from its limit, in what one scale changes of it.
@@ -56,15 +62,35 @@ class _Part:
     """The surrogate of one model, for the requirements on it."""
 
     def __init__(
-        self, bound: BoundModel, places: Indices, problems: Mapping[str, Any], p: Array, *given: Any
+        self, movable: Movable[Any], questions: Mapping[str, Question], goal: Goal, budget: Budget
     ) -> None:
-        self._bound, self.places = bound, places
-        self._names = list(dict.fromkeys(n for own in problems.values() for n in own.event.names))
-        self.learner = Learner(self.source_at(p), problems, *given)
+        self._bound, self.places = movable.models[next(iter(questions))]
+        self._names = list(dict.fromkeys(n for own in questions.values() for n in own.event.names))
+        # Which of its parameters each design variable is.
+        self.selection = (self.places[:, None] == movable.columns).astype(float)
+        self._scales = _INPUT_SCALE * self.selection @ movable.scales
+        self.learner = Learner(self.source_at(movable.p), questions, goal, budget)
         self.assessor = Assessor(self.learner)
+        # The runs that gave each event's design slopes, and the inputs' centre at that time.
+        self._slope_runs: dict[str, Data] = {}
+        self._sloped_at = self.learner.source.centre
+
+    def learn(self) -> None:
+        """Learn the events at this design, and how the design moves those that are near."""
+        learner, source = self.learner, self.learner.source
+        if np.any(np.abs(source.centre - self._sloped_at) > _SAME_SLOPES * source.scales):
+            self._slope_runs, self._sloped_at = {}, source.centre
+        self.assessor.learn()
+        near = (name for name, look in learner.looks.items() if not look.cloud.level)
+        self._slope_runs |= learn_design_slopes(
+            learner, [n for n in near if n not in self._slope_runs]
+        )
+        self.assessor.learn()
+        correct_design_slopes(learner, self._slope_runs)
 
     def source_at(self, p: Array) -> ModelSource:
-        return ModelSource(self._bound, p[self.places], self._names, with_design=True)
+        given = self._bound, p[self.places], self._names
+        return ModelSource(*given, with_design=True, least_scales=self._scales)
 
 
 class Steering:
@@ -89,22 +115,18 @@ class Steering:
         self.budget.reserve = audit_reserve(
             goal.max_runs, len(requirements), int(goal.runs_per_sample)
         )
-        by_model: dict[BoundModel, dict[str, Any]] = {}
+        by_model: dict[BoundModel, dict[str, Question]] = {}
         for r in requirements:
             problem, target = self._problems[r.name], float(special.ndtr(-r.beta))
             own = by_model.setdefault(movable.models[r.name][0], {})
             own[r.name] = problem._question(problem.event, target)
         learning = replace(goal, cov=max(goal.cov, LEAST_COV)), self.budget
-        self._parts = [
-            _Part(*movable.models[next(iter(own))], own, self.p, *learning)
-            for own in by_model.values()
-        ]
+        self._parts = [_Part(movable, own, *learning) for own in by_model.values()]
         self.assessors = [part.assessor for part in self._parts]
         self._cov, self._curvature = min(goal.cov, LEAST_COV), np.eye(len(movable.columns))
         self._curvature *= _FIRST_CURVATURE
         self.offsets = dict.fromkeys(self._targets, 0.0)
         self.indices: dict[str, float] = {}
-        self._has_slopes: set[str] = set()
 
     def start(self, *, is_audited: bool) -> None:
         if is_audited:
@@ -187,8 +209,6 @@ class Steering:
         return p
 
     def _move(self, p: Array) -> None:
-        if np.abs((p - self.p)[self._movable.columns] / self._movable.scales).max() > 0.05:
-            self._has_slopes.clear()
         self.p = p
         for part in self._parts:
             part.learner.move(part.source_at(p))
@@ -196,12 +216,8 @@ class Steering:
     def _smooth_indices(self) -> dict[str, tuple[_Part, SmoothIndex]]:
         smooth = {}
         for part in self._parts:
+            part.learn()
             learner = part.learner
-            learner.learn(part.assessor.strictness)
-            near = [name for name, look in learner.looks.items() if not look.cloud.level]
-            if learner.learn_design_slopes(n for n in near if n not in self._has_slopes):
-                learner.learn(part.assessor.strictness)
-            self._has_slopes.update(near)
             for name, look in learner.looks.items():
                 cloud, beta, question = look.cloud, None, learner.questions[name]
                 if not cloud.level:
@@ -213,10 +229,6 @@ class Steering:
                 smooth[name] = part, SmoothIndex(cloud, question.event, beta, learner.rng)
         return smooth
 
-    def _directions(self, part: _Part, units: Array) -> Array:
-        """How a unit step in each design variable changes the parameters of a part."""
-        return (part.places[:, None] == self._movable.columns) * units
-
     def _units(self, reach: float) -> Array:
         """The longest step in each design variable."""
         scales, influence = self._movable.scales, np.zeros(len(self._movable.scales))
@@ -224,7 +236,7 @@ class Steering:
             source = part.learner.source
             origin = np.zeros((len(source.scales), source.limit_state.size))
             moves = source.gradients_to_p(origin, np.diag(1 / source.scales))
-            influence = np.maximum(influence, np.abs(moves @ self._directions(part, scales)).max(0))
+            influence = np.maximum(influence, np.abs(moves @ (part.selection * scales)).max(0))
         return scales / np.maximum(influence / reach, 1 / _LONGEST_STEP)
 
     def _local(
@@ -236,9 +248,7 @@ class Steering:
         sources, indices = {part: part.source_at(p) for part in self._parts}, []
         for name, (part, index) in smooth.items():
             limit_state = part.learner.limit_state(name, sources[part])
-            indices.append(
-                index.about(limit_state, self._directions(part, units), self._targets[name])
-            )
+            indices.append(index.about(limit_state, (part.selection * units), self._targets[name]))
         for part, source in sources.items():
             plain = self._with_certain_modes(plain, part, source, units)
         return plain, indices
@@ -251,7 +261,7 @@ class Steering:
             return plain
         model, origin = source.limit_state, np.zeros((len(modes), source.limit_state.size))
         margins = model.mode_values(origin, modes)
-        normals = model.sensitivities(origin, modes) @ self._directions(part, units)
+        normals = model.sensitivities(origin, modes) @ (part.selection * units)
         clearance = _CLEARANCE * np.linalg.norm(normals * self._movable.scales / units, axis=1)
         return Linearized(
             plain.gradient,

@@ -22,7 +22,7 @@ from mdao_rel.surrogates.source import Data
 _RUNS, _RUNS_AT_TARGET, _RUNS_WITH_ROOM = 12, 10, 4
 # An audit is made up to so many times as long, before its runs are rather learnt from.
 _LONGEST = 5
-_DEEP_RUNS, _MOST_AUDITS, _MOST_GUARDS = 2, 8, 12
+_DEEP_RUNS, _MOST_AUDITS, _MOST_GUARDS, _BATCHES_BEFORE_SCOUTS = 2, 8, 12, 12
 # The surrogate's own sampling adds this share of the c.o.v. that is wanted.
 CLOUD_SHARE = 0.35
 
@@ -64,14 +64,20 @@ class Assessor:
 
     def __init__(self, learner: Learner) -> None:
         self.learner, self._guard, self._is_guarded = learner, Guard(learner), False
-        self.strictness = 1.0
+        self._strictness = 1.0
         self._trials: dict[str, _Trial] = {}
+
+    def learn(self) -> None:
+        """Learning that is slow may have met a jump, which the guard can tell at once."""
+        if not self.learner.learn(self._strictness, _BATCHES_BEFORE_SCOUTS):
+            self._guard.scout_if_due()
+            self.learner.learn(self._strictness)
 
     def guard(self) -> bool:
         """Learn until the guard finds nothing new, and say whether it has found anything."""
         self._is_guarded = False
         for attempt in range(_MOST_GUARDS):
-            self.learner.learn(self.strictness)
+            self.learn()
             if not self._guard.has_news():
                 self._is_guarded = True
                 return attempt > 0
@@ -90,12 +96,8 @@ class Assessor:
                 learner.add(self._trials.pop(name).data)
             learner.be_surprised()
             learner.check_fit()
-            self.strictness = min(1.6 * self.strictness, 4.0)
+            self._strictness = min(1.6 * self._strictness, 4.0)
         raise MisfitError(f"it failed {_MOST_AUDITS} audits")
-
-    def learn_from_audits(self) -> None:
-        for trial in self._trials.values():
-            self.learner.add(trial.data)
 
     def _usual_runs(self, name: str) -> int:
         learner = self.learner
@@ -123,7 +125,8 @@ class Assessor:
     def _is_precise(self, name: str, goal: Goal) -> bool:
         audit, question = self._trials[name].audit, self.learner.questions[name]
         if audit.cloud.level:
-            return len(audit.true) > 0 and audit.upper_limit < 10 * question.floor
+            enough = 10 * (question.floor if question.target else audit.cloud.pf)
+            return len(audit.true) > 0 and audit.upper_limit < enough
         wanted = question.wanted_cov(audit.pf, goal.cov)
         return audit.cov(max(wanted, self.learner.wanted_cov(name))) <= wanted
 

@@ -20,7 +20,7 @@ _MOST_STEPS = 16
 # A gain is not worth a step if it is less than this, or than the cost of this share of what an
 # index may be off by.
 _NO_GAIN, _GAIN_SHARE = 3e-5, 0.5
-_SHORTFALL_PRICE, _STIFFENING = 1e3, 30.0
+_SHORTFALL_PRICE, _STIFFENING, _GAIN_BEYOND = 1e3, 30.0, 8.0
 # Once a design has to move, it is brought this much nearer its targets than it need be.
 _CLOSER = 0.2
 
@@ -70,6 +70,8 @@ def descend(
         if not is_mending:
             prices = multipliers[: len(tolerances)]
             gain -= float(multipliers @ slacks)
+            # At the edge of the box, more is to be had beyond it.
+            gain *= _GAIN_BEYOND if np.abs(step + move).max() > 0.99 else 1.0
             is_spent = gain < max(_NO_GAIN, _GAIN_SHARE * float(prices @ tolerances)) / patience
             is_on_target = np.all((prices == 0) | (slacks[: len(prices)] < tolerances))
             if is_spent and is_feasible and is_on_target:

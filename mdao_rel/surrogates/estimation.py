@@ -16,6 +16,7 @@ from mdao_rel.methods.sampling.runs import FEWEST_RUNS, Goal
 from mdao_rel.progress import Progress
 from mdao_rel.surrogates.assessment import Assessment, Assessor, audit_reserve, require_auditable
 from mdao_rel.surrogates.budget import Budget, MisfitError, OutOfRunsError
+from mdao_rel.surrogates.design_slopes import correct_design_slopes, learn_design_slopes
 from mdao_rel.surrogates.learner import Learner, Question
 from mdao_rel.surrogates.source import Source
 from mdao_rel.surrogates.surrogate import SurrogateLimitState
@@ -35,8 +36,7 @@ class Learnt:
     def with_design_slopes(self) -> SurrogateLimitState:
         """The surrogate, once it also knows how the inputs that are not random move it."""
         self.learner.budget.most = sys.maxsize  # the budget was for the estimate
-        self.learner.learn_design_slopes([METHOD])
-        self.learner.look([METHOD])
+        correct_design_slopes(self.learner, learn_design_slopes(self.learner, [METHOD]))
         return self.learner.limit_state(METHOD)
 
 

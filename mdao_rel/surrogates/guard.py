@@ -41,14 +41,20 @@ class Guard:
         self._followed: dict[str, list[Array]] = {}
         self._searched: dict[str, int] = {}
 
-    def has_news(self) -> bool:
-        """Look around, and give the learner whatever it did not know."""
+    def scout_if_due(self) -> bool:
+        """Send out scouts, unless those before stand for this design and index."""
         learner, source = self._learner, self._learner.source
         index = max(map(self._index_of, learner.questions))
         has_moved = np.any(np.abs(source.centre - self._centre) > _SAME_DESIGN * source.scales)
-        if has_moved or index > self._index + 0.5:
+        if is_due := bool(has_moved or index > self._index + 0.5):
             self._scout(index)
+        return is_due
+
+    def has_news(self) -> bool:
+        """Look around, and give the learner whatever it did not know."""
+        if self.scout_if_due():
             return True
+        learner = self._learner
         unsampled = sum(map(self._has_unsampled_regions, learner.looks))
         return bool(unsampled or sum(map(self._has_hidden_region, learner.looks)))
 

@@ -17,7 +17,7 @@ from mdao_rel.events.algebra import Event
 from mdao_rel.methods.event_margin import EventMargin
 from mdao_rel.methods.form.searches import snapped
 from mdao_rel.methods.sampling.runs import Goal
-from mdao_rel.surrogates.audit import DOUBT_PER_COV, band_points
+from mdao_rel.surrogates.audit import DOUBT_PER_COV
 from mdao_rel.surrogates.budget import Budget, MisfitError, OutOfRunsError
 from mdao_rel.surrogates.cloud import Cloud, CloudSampler, spread_rows
 from mdao_rel.surrogates.earlier import worth_learning
@@ -36,7 +36,7 @@ _DISTANCE_IN_COVS, _ROUGHEST_COV = 8.0, 0.25
 # One kernel for all of a margin is too sure at its kinks, and not sure enough elsewhere. So its
 # deviations are scaled to its latest errors, within limits.
 _PRIOR_ERRORS, _LATEST_ERRORS, _WORST_ERROR, _CALIBRATIONS = 3, 24, 4.0, (0.35, 2.0)
-_SLOPE_POINTS, _DOUBTED_DRAWS = 3, 1500
+_DOUBTED_DRAWS = 1500
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +92,7 @@ class Learner:
         self.broken: dict[bytes, Array] = {}
         self.surrogate: Surrogate | None = None
         self._errors: dict[str, list[float]] = {name: [] for name in questions}
+        self.slope_biases = np.zeros((modes, len(source.centre)))
         self._fitter = Fitter(source, self.rng)
         self._at_origin, self._varies = np.full(modes, np.nan), np.zeros(modes, dtype=bool)
         self._shares, self._is_fitted = np.ones(modes), False
@@ -155,7 +156,7 @@ class Learner:
         """The surrogate of an event's modes, at its own design or at that of another source."""
         assert self.surrogate is not None
         modes = self.questions[name].event.names
-        return SurrogateLimitState(self.surrogate, source or self.source, modes)
+        return SurrogateLimitState(self.surrogate, source or self.source, modes, self.slope_biases)
 
     @property
     def constants(self) -> Array:
@@ -207,8 +208,8 @@ class Learner:
     def wanted_cov(self, name: str) -> float:
         return self.questions[name].wanted_cov(self.looks[name].cloud.pf, self.goal.cov)
 
-    def learn(self, strictness: float = 1.0) -> None:
-        """Add runs until little of each probability is in doubt, or that has stopped falling."""
+    def learn(self, strictness: float, most_batches: float = np.inf) -> bool:
+        """Add runs until little of each probability is in doubt. False if it ends before that."""
         names, least, stalls = list(self.questions), np.inf, 0
         for batch in count():
             self.look(names)
@@ -218,17 +219,21 @@ class Learner:
             }
             if not (doubted := [name for name, own in excess.items() if own > 1]):
                 if len(names) == len(self.questions):
-                    return
+                    break
                 names = list(self.questions)
                 continue
             worst = max(excess.values())
             least, stalls = (worst, 0) if worst < _PROGRESS * least else (least, stalls + 1)
-            if stalls == _MOST_STALLS and batch > len(self.source.centre):
-                return self.look(self.questions.keys() - set(names))
+            if batch >= most_batches or (
+                stalls == _MOST_STALLS and batch > len(self.source.centre)
+            ):
+                self.look(self.questions)
+                return False
             self.check_fit()
             names, stalls = doubted, stalls % _MOST_STALLS
             size = max(2, round(_BATCH_SHARE * len(self.data) / len(names)))
             self._train_in_doubt({name: self._in_doubt(name, size) for name in names})
+        return True
 
     def _in_doubt(self, name: str, size: int) -> Array:
         look = self.looks[name]
@@ -255,16 +260,6 @@ class Learner:
         can_sample = self.budget.left > 2 * most * self.source.cost
         if len(self.data) + len(self.broken) > most * (1 if can_sample else 2):
             raise MisfitError(f"its error was still too large after {len(self.data)} points")
-
-    def learn_design_slopes(self, names: Iterable[str]) -> bool:
-        """Learn how the design moves these events' surfaces, and say whether that is news."""
-        source = self.source
-        if (designed := int((~source.is_random).sum())) and (names := list(names)):
-            each = [band_points(self.looks[name].cloud, _SLOPE_POINTS, self.rng) for name in names]
-            u, steps = snapped(np.vstack(each)), 1 + designed * (not source.has_gradients)
-            with self.budget.paying(len(u) * source.cost * steps, "learning"):
-                self.add(source.run_with_design_slopes(u))
-        return not self._is_fitted
 
     def be_surprised(self) -> None:
         """Have the kernels chosen anew, as the surrogate was surer than it should have been."""

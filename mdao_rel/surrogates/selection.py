@@ -17,7 +17,6 @@ _SHORTEST, _LONGEST = 1 / 16, 32.0
 _LEAST_VARIANCE, _MOST_VARIANCE = 1e-13, 1e4
 _PARTS = ("quadratic", "separable", "slope_noise", "noise")
 _FIRST_SIZES = {"noise": (1e-8, 1e-4), "slope_noise": (1e-5, 1e-2)}
-_KINKED: dict[str, Any] = {"length": 1.0, "is_smooth": False, "noise": 0.0}
 # What each further part must add to the logarithm of the likelihood, and what a move must.
 _PART_COST, _LEAST_GAIN = 1.5, 0.2
 
@@ -34,7 +33,12 @@ def best_recipe(data: Data, start: Recipe, choices: Sequence[Coordinates], passe
     # A search from a smooth model's kernel would not find that of one with kinks.
     for rough in (1e-2, 1e-1):
         search.is_better(
-            replace(start, **_KINKED, rough=rough, slope_noise=1e-3 * search.has_slopes)
+            replace(
+                first_recipe(start.coordinates),
+                length=1.0,
+                rough=rough,
+                slope_noise=1e-3 * search.has_slopes,
+            )
         )
     if search.best is None:
         return replace(first_recipe(choices[0]), noise=1e-6)
@@ -70,6 +74,7 @@ class _Search:
             _SHORTEST <= recipe.length <= _LONGEST
             and min(variances) >= _LEAST_VARIANCE
             and max(variances) <= _MOST_VARIANCE
+            and recipe.slope_noise <= recipe.rough  # a kink shows in the values too
         ):
             return False
         process = Process(self._observations[recipe.coordinates], recipe)

@@ -67,13 +67,22 @@ class Surrogate:
 
 
 class SurrogateLimitState(LimitStateFunction):
-    """Some modes of a surrogate at the design of a source. Only its zeros are the model's."""
+    """Some modes of a surrogate at the design of a source. Only its zeros are the model's.
 
-    def __init__(self, surrogate: Surrogate, source: Source, names: Sequence[str]) -> None:
+    `biases` (all modes, inputs) are added to its gradients.
+    """
+
+    def __init__(
+        self, surrogate: Surrogate, source: Source, names: Sequence[str], biases: Array
+    ) -> None:
         own, self._source, self.names = source.limit_state, source, list(names)
         position = {name: k for k, name in enumerate(own.names)}
         self.places: Indices = np.array([position[name] for name in names])
         self.surrogate, self.size, self.p = surrogate.of_modes(self.places), own.size, own.p
+        self._biases = biases[self.places]
+
+    def input_gradients(self, x: Array) -> Array:
+        return self.surrogate.gradients(x) + self._biases
 
     def in_its_terms(self, margins: Array) -> Array:
         """The model's margins of all the source's modes, as `values` would give its own."""
@@ -86,16 +95,16 @@ class SurrogateLimitState(LimitStateFunction):
         return self.surrogate.deviations(self._source.inputs(u))
 
     def gradients(self, u: Array) -> Array:
-        return self._source.gradients_to_u(u, self.surrogate.gradients(self._source.inputs(u)))
+        return self._source.gradients_to_u(u, self.input_gradients(self._source.inputs(u)))
 
     def sensitivities(self, u: Array, modes: Indices) -> Array:
         points, rows = np.unique(u, axis=0, return_inverse=True)
-        gradients = self.surrogate.gradients(self._source.inputs(points))
+        gradients = self.input_gradients(self._source.inputs(points))
         return self._source.gradients_to_p(u, gradients[rows.ravel(), modes])
 
     def all_sensitivities(self, u: Array) -> Array:
         """The derivatives to the parameters, as (points, modes, parameters)."""
-        each = self.surrogate.gradients(self._source.inputs(u)).swapaxes(0, 1)
+        each = self.input_gradients(self._source.inputs(u)).swapaxes(0, 1)
         return np.stack([self._source.gradients_to_p(u, own) for own in each], axis=1)
 
 

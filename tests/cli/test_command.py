@@ -145,3 +145,16 @@ def test_a_mistake_is_one_message(command, words, edit, message):
     Path("bar.py").write_text(CASE.replace(*edit) if edit else CASE)
     status, _, err = command(words)
     assert (status, message in err, "Traceback" in err) == (2, True, False)
+
+
+@pytest.mark.parametrize(
+    ("words", "method"),
+    [
+        ("--verify bar.py", "surrogate"),
+        ("bar.py --verify", "surrogate"),
+        ("bar.py --verify sampling --verify-cov 0.1", "importance"),
+    ],
+)
+def test_verify_takes_a_method_or_none(command, words, method):
+    status, out, _ = command(f"run {words} --json")
+    assert (status, json.loads(out)["reliability"]["margin"]["sampled"]["method"]) == (0, method)

@@ -8,7 +8,10 @@ from scipy import special, stats
 import mdao_rel as mr
 
 
-@pytest.mark.parametrize(("method", "options"), [("form", {}), ("importance", {"cov": 0.02})])
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [("form", {}), ("importance", {"cov": 0.02}), ("surrogate", {"cov": 0.02})],
+)
 def test_an_analysis_goes_round_the_loop(method, options):
     design = {"spar.area": glider_area(1e-4)}
     estimate = glider().analyze("spar.stress", method, design=design, **options)
@@ -35,7 +38,8 @@ def test_an_analysis_counts_every_run_of_every_element():
     assert estimate.evaluations == len(runs)
 
 
-def test_verification_mends_what_first_order_misses():
+@pytest.mark.parametrize("verify", [True, "surrogate"])
+def test_verification_mends_what_first_order_misses(verify):
     """Three offsets add up in squares to a noncentral chi-square."""
     part = mr.Study(mr.FunctionModel(lambda offset: {"square": offset**2}, vectorized=True))
     part.add_random_var("offset", mr.Normal(1, 1))
@@ -54,7 +58,7 @@ def test_verification_mends_what_first_order_misses():
         hierarchy.add_element(name, part, parent="top", responses={"square": name})
     truth = stats.ncx2(3, 3)
     assert truth.sf(hierarchy.optimize().objective) > 2e-3
-    result = hierarchy.optimize(verify=True)
+    result = hierarchy.optimize(verify=verify)
     assert result.success
     assert truth.sf(result.objective) == pytest.approx(1e-3, rel=0.15)
     assert result.reliability["top.left"].sampled.pf == pytest.approx(

@@ -222,7 +222,7 @@ def test_a_report_calls_nothing_met_or_at_its_bound_that_is_not():
     study.add_limit_state("margin", lower=0)
     study.add_reliability_constraint("margin", beta=3)
     with pytest.warns(mr.ReliabilityWarning, match="ran out of runs"):
-        study.optimize(record="run", verify=True, verify_runs=150)
+        study.optimize(record="run", verify="sampling", verify_runs=150)
     words = Text(Path("run/report.html").read_text(encoding="utf-8")).words
     assert "not confirmed" in words
     assert "met, active" not in words
