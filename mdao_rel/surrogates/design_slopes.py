@@ -65,4 +65,5 @@ def _slope_errors(learner: Learner, name: str, data: Data) -> tuple[Indices, Arr
     change = own.in_its_terms(data.values + step) - own.in_its_terms(data.values)
     true = (data.gradients[:, own.places] * (change / step[own.places])[..., None])[deciding]
     errors = true - own.input_gradients(data.x)[deciding]
-    return own.places[deciding[1]], *(np.nan_to_num(part * is_designed) for part in (true, errors))
+    true, errors = np.nan_to_num(np.array([true, errors]) * is_designed)
+    return own.places[deciding[1]], true, errors
