@@ -88,11 +88,11 @@ def row(name, method, driver, label):
 def row_of_commit(name, commit):
     """The default of an earlier commit, in a process of its own."""
     with tempfile.TemporaryDirectory() as folder:
-        packages = ["git", "archive", commit, "mdao_rel", "mdao_rel_cases"]
+        packages = ["git", "archive", commit]
         archive = subprocess.check_output(packages, cwd=Path(__file__).parents[1])
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         call = f"import hierarchy; hierarchy.row({name!r}, 'cascade', 'slsqp', {commit!r})"
-        paths = os.pathsep.join([folder, str(Path(__file__).parent)])
+        paths = os.pathsep.join([folder, f"{folder}/cases", str(Path(__file__).parent)])
         environment = os.environ | {"PYTHONPATH": paths}
         subprocess.run([sys.executable, "-c", call], cwd=folder, env=environment, check=True)
 

@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Sequence
+from difflib import get_close_matches
 from importlib.metadata import version
 from itertools import zip_longest
 
@@ -43,7 +44,8 @@ def with_bare_verify(words: Sequence[str]) -> list[str]:
     """The words, with a `--verify` that names no method kept from taking the case for one."""
     names = {"sampling", "surrogate", *plugins.installed("methods")}
     pairs = zip_longest(words, words[1:])
-    return [f"{w}=" if w == "--verify" and after not in names else w for w, after in pairs]
+    is_bare = (w == "--verify" and not get_close_matches(a or "", names, 1, 0.9) for w, a in pairs)
+    return [word + "=" * own for word, own in zip(words, is_bare, strict=True)]
 
 
 def _add_run_options(parser: argparse.ArgumentParser) -> None:

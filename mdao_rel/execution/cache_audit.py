@@ -57,7 +57,8 @@ class CacheAudit:
             self._points = np.vstack([points[::-1], self._points])
             self._outputs = np.vstack([outputs[::-1], self._outputs])
             if len(self._points) > 256 + 8 * _MOST_CHECKS:
-                kept = np.unique(np.concatenate(self._candidates()))
+                near, far = self._candidates()
+                kept = sorted({*near, *far})
                 self._points, self._outputs = self._points[kept], self._outputs[kept]
 
     def _candidates(self) -> tuple[list[int], list[int]]:

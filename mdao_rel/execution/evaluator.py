@@ -305,5 +305,6 @@ class Evaluator:
             self._namespace.store(points, runs)
         if runs.jacobians is not None and runs.values is not None:
             for x, values in zip(points, runs.values, strict=True):
-                self._values.store(x.tobytes(), values)
+                if x.tobytes() not in self._values:  # a cache, too, keeps the first that it gets
+                    self._values.store(x.tobytes(), values)
         self._count(runs)

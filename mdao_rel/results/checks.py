@@ -12,7 +12,7 @@ from mdao_rel.surrogates.estimation import METHOD as SURROGATE
 _MOST_PLOTS = 6
 _AUDIT = (
     "A surrogate's estimate and interval come from its audit: fresh runs of the model beside the "
-    "limit surface that it predicts. Two more runs lie deep in the region of failure."
+    "limit surface that it predicts. Six more lie to both sides, and deep in the region of failure."
 )
 
 

@@ -30,7 +30,8 @@ def movable_study(
     # An equality has one row, and an inequality one for each end.
     ends = [np.r_[c.lower <= c.upper, c.lower < c.upper] for c in space.constraints]
     is_equality = np.concatenate([[], *(np.tile(c.lower == c.upper, 2) for c in space.constraints)])
-    is_kept = np.concatenate([[], *ends]).astype(bool) & np.isfinite(space.rooms(start)[skipped:])
+    is_bounded = [np.isfinite(np.r_[c.lower, c.upper]) for c in space.constraints]
+    is_kept = np.concatenate([[], *map(np.logical_and, ends, is_bounded)]).astype(bool)
     tolerance = max(thresholds.INDEX_TOLERANCE, thresholds.NOISE_WIDTH * state.noise())
 
     def linearized(p: Array) -> Linearized:

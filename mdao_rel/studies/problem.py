@@ -126,7 +126,7 @@ class StudyProblem(om.Problem):
         with self.model.managed_by_loop():
             optimize = partial(self._candidate, loop := self._loop(case_prefix))
             found = optimize(loop.start(self._in_use), {})
-            if self._verification is not None and found.success:
+            if self._verification is not None:
                 found = verify(self._verification, self._constraints.declared, found, optimize)
         state = replace(found.state, success=found.success, message=found.message)
         estimates = found.estimates
@@ -160,7 +160,7 @@ class StudyProblem(om.Problem):
         indices = {name: estimate.beta for name, estimate in estimates.items()}
         slacks = {name: state.slack(name) for name in estimates}
         found = Candidate(state, state.success, state.message, estimates, indices, slacks, pose)
-        if self._verification is None or self._is_gradient_free or not state.success:
+        if self._verification is None or self._is_gradient_free:
             return found
         return replace(found, movable=movable_study(loop, state, partial(self._as_candidate, loop)))
 

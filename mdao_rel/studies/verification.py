@@ -29,6 +29,7 @@ _MOST_STEERINGS, _MOST_CORRECTIONS = 5, 10
 _ROUGH_COV = 0.06
 # A surrogate whose index is this far from the checked one cannot lead the design.
 _MISLED = 0.15
+_FIRST_ORDER_ERROR = 1.0
 
 Requirements = Sequence[ReliabilityConstraint]
 Estimates = Mapping[str, Estimate]
@@ -44,6 +45,8 @@ def verify(
 
     `optimize` goes on from a state, for other first-order indices.
     """
+    if not (found.success or _is_nearly_feasible(found)):
+        return found
     if not requirements:
         return replace(found, message=f"{found.message} Nothing was sampled.")
     checker, movable = Checker.chosen(asked, found, requirements), found.movable
@@ -53,7 +56,14 @@ def verify(
         if going_on is None:
             return found
         checker = going_on
+    if not found.success:
+        return replace(found, message=f"{found.message} Those indices are of first order.")
     return _corrected(checker, requirements, found, optimize)
+
+
+def _is_nearly_feasible(found: Candidate[State]) -> bool:
+    """Whether it misses a target by so little that the fault may be first order's own."""
+    return -_FIRST_ORDER_ERROR < min(found.slacks.values(), default=0) < -thresholds.ACTIVE_SLACK
 
 
 def _steered(
@@ -195,4 +205,4 @@ def _verdict(
     message = f"The design meets every requirement by {checker.describe(checked)}."
     if not is_best:
         message += " It is the first-order optimum for corrected targets, and may not be the best."
-    return replace(_with(found, checked), message=message)
+    return replace(_with(found, checked), success=True, message=message)

@@ -3,17 +3,17 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from mdao_rel.arrays import Array
 from mdao_rel.methods.event_margin import EventMargin
 from mdao_rel.methods.form.searches import snapped
 from mdao_rel.methods.sampling.choice import MEDIANS_FAIL
 from mdao_rel.methods.sampling.runs import Goal
-from mdao_rel.surrogates.audit import LEAST_COV, Audit, band_points
+from mdao_rel.surrogates.audit import LEAST_COV, Audit, band_points, check_points
 from mdao_rel.surrogates.budget import MisfitError, OutOfRunsError
-from mdao_rel.surrogates.cloud import Cloud, spread_rows
+from mdao_rel.surrogates.cloud import Cloud
 from mdao_rel.surrogates.guard import Guard
 from mdao_rel.surrogates.learner import Learner
 from mdao_rel.surrogates.source import Data
@@ -22,7 +22,7 @@ from mdao_rel.surrogates.source import Data
 _RUNS, _RUNS_AT_TARGET, _RUNS_WITH_ROOM = 12, 10, 4
 # An audit is made up to so many times as long, before its runs are rather learnt from.
 _LONGEST = 5
-_DEEP_RUNS, _MOST_AUDITS, _MOST_GUARDS, _BATCHES_BEFORE_SCOUTS = 2, 8, 12, 12
+_MOST_AUDITS, _MOST_GUARDS, _BATCHES_BEFORE_SCOUTS = 8, 12, 12
 # The surrogate's own sampling adds this share of the c.o.v. that is wanted.
 CLOUD_SHARE = 0.35
 
@@ -43,20 +43,11 @@ class Assessment:
     true: tuple[float, ...] = ()
 
 
-@dataclass(frozen=True, eq=False)
-class _Trial:
-    """An audit, and the predicted and true margins of runs deep in the failure region."""
+class _Trial(NamedTuple):
+    """An audit, and its runs."""
 
     audit: Audit
-    deep: Array
     data: Data
-
-    @property
-    def has_holes(self) -> bool:
-        """Whether the model is safe where the surrogate is well past its limit."""
-        predicted, true = self.deep
-        worst = np.abs(self.audit.predicted - self.audit.true).max(initial=0)
-        return bool(np.any((true > 0) & (predicted < -2 * worst)))
 
 
 class Assessor:
@@ -110,7 +101,7 @@ class Assessor:
         cov = CLOUD_SHARE * learner.wanted_cov(name)
         cloud = learner.samplers[name].precise(learner.limit_state(name), cov)
         audit = Audit(cloud, learner.looks[name].doubt, np.zeros(0), np.zeros(0))
-        return _Trial(audit, np.zeros((2, 0)), learner.data[:0])
+        return _Trial(audit, learner.data[:0])
 
     def _audit(self, names: list[str]) -> list[str]:
         """Audit these events side by side, for as long as that may do. Gives those that fail."""
@@ -120,7 +111,9 @@ class Assessor:
         while counts := {name: count for name, count in counts.items() if count}:
             self._extend(counts)
             counts = {name: self._runs_needed(name) for name in counts}
-        return [n for n in names if trials[n].has_holes or not self._is_precise(n, learner.goal)]
+        return [
+            n for n in names if not (trials[n].audit.is_sound and self._is_precise(n, learner.goal))
+        ]
 
     def _is_precise(self, name: str, goal: Goal) -> bool:
         audit, question = self._trials[name].audit, self.learner.questions[name]
@@ -136,20 +129,19 @@ class Assessor:
         wanted, done = self.learner.wanted_cov(name), len(audit.true)
         if not done:
             return min(audit.fewest_runs(wanted, usual), _LONGEST * usual)
-        if audit.cloud.level or self._is_precise(name, self.learner.goal):
+        if audit.cloud.level or not audit.is_sound or self._is_precise(name, self.learner.goal):
             return 0
         lengths = range(done + usual // 2, _LONGEST * usual + 1)
         return next((runs - done for runs in lengths if audit.cov(wanted, runs) <= wanted), 0)
 
-    def _extend(self, counts: Mapping[str, int], *, with_deep_runs: bool = True) -> None:
+    def _extend(self, counts: Mapping[str, int], *, with_checks: bool = True) -> None:
         learner, points = self.learner, {}
         for name, count in counts.items():
             cloud, is_new = (audit := self._trials[name].audit).cloud, not len(audit.true)
-            band, deep = band_points(cloud, count, learner.rng), cloud.kept.u[:0]
-            if with_deep_runs and is_new and not cloud.level:
-                inner, weights = cloud.between(0.0, 0.6 * cloud.pf)
-                deep = inner.u[spread_rows(inner, weights, _DEEP_RUNS, learner.rng)]
-            points[name] = snapped(np.vstack([band, deep])), len(band)
+            u = band = band_points(cloud, count, learner.rng)
+            if with_checks and is_new and not cloud.level:
+                u = np.vstack([band, check_points(cloud, learner.rng)])
+            points[name] = snapped(u), len(band)
         data, start = learner.run(np.vstack([u for u, _ in points.values()]), "audit"), 0
         for name, (u, count) in points.items():
             own = data[start : (start := start + len(u))]
@@ -163,9 +155,9 @@ class Assessor:
             predicted, true = np.hstack(
                 [[trial.audit.predicted, trial.audit.true], both[:, :count]]
             )
-            audit = replace(trial.audit, predicted=predicted, true=true)
-            deep = np.hstack([trial.deep, both[:, count:]])
-            self._trials[name] = _Trial(audit, deep, trial.data + own)
+            checks = both[:, count:] if len(u) > count else trial.audit.checks
+            audit = replace(trial.audit, predicted=predicted, true=true, checks=checks)
+            self._trials[name] = _Trial(audit, trial.data + own)
 
     def _assessments(self) -> dict[str, Assessment]:
         each = self.learner.questions
@@ -183,7 +175,8 @@ class Assessor:
     def _audited(self, name: str) -> Assessment:
         learner, trial, question = self.learner, self._trials[name], self.learner.questions[name]
         audit, warnings = trial.audit, [*self._on_failed_runs(name)]
-        predicted, true = np.hstack([[audit.predicted, audit.true], trial.deep])
+        checks = np.zeros((2, 0)) if audit.checks is None else audit.checks
+        predicted, true = np.hstack([[audit.predicted, audit.true], checks])
         if audit.cloud.level:
             pf, cov, interval = audit.upper_limit, np.inf, (0.0, audit.upper_limit)
             if question.target is None:
@@ -225,7 +218,7 @@ class Assessor:
             self._trials |= {name: self._opened(name) for name in names}
             waiting = [name for name, own in self._trials.items() if not len(own.audit.true)]
             if waiting and (count := budget.left // learner.source.cost // len(waiting)):
-                self._extend(dict.fromkeys(waiting, count), with_deep_runs=False)
+                self._extend(dict.fromkeys(waiting, count), with_checks=False)
         return {name: self._unfinished(name) for name in learner.questions}
 
     def _unfinished(self, name: str) -> Assessment:
@@ -235,9 +228,9 @@ class Assessor:
             warning = f"{spent} before its audit, so the probability is a guess. Allow more runs."
             return Assessment(cloud.pf if cloud else 1.0, np.inf, (0.0, 1.0), (warning,), cloud)
         found = self._audited(name)
-        if not self._is_guarded or self._trials[name].has_holes:
+        if not self._is_guarded or not self._trials[name].audit.is_sound:
             warning = (
-                f"{spent} before its search for other regions of failure, so the true "
+                f"{spent} before its guard and its audit had passed, so the true "
                 "probability may be far higher. Allow more runs."
             )
             found = replace(found, cov=np.inf, interval=(found.interval[0], 1.0))

@@ -29,6 +29,8 @@ _MOST_FRUITLESS, _TOLERANCE = 2, 0.1
 # Scouts stand for any design whose inputs are within this share of their scales.
 _SAME_DESIGN = 0.5
 _HIGHEST_INDEX = 7.0
+# A failed run that is no more than this beyond the index may itself matter.
+_LIKELY = 1.1
 
 
 class Guard:
@@ -160,6 +162,9 @@ class Guard:
         leads = list(self._scouts[is_lead][np.argsort((true - foreseen)[is_lead])])
         broken = sorted(self._learner.broken.values(), key=np.linalg.norm)
         broken = [u for u in broken if predicted.values(u[None])[0, 0] > 0]
+        if broken and (near := np.linalg.norm(broken[0])) < self._index_of(name) + _LIKELY:
+            self._learner.leads[name].append(broken[0])
+            raise MisfitError(f"it fails to run {near:.2g} standard deviations out")
         return [*leads[:1], *broken[:1], *leads[1:], *broken[1:]]
 
 

@@ -134,10 +134,10 @@ class Learner:
         radius = max(_FIRST_RADIUS, 1.15 * np.sqrt(size))
         spread = snapped(radius * _spread(size, wanted, self.rng))
         targets = [q.target or special.ndtr(-radius) for q in self.questions.values()]
+        self.move(source)  # first, so that a resumed study finds the same runs before its own
         earlier = source.earlier(spread[:_MARKERS])
         self.add(worth_learning(earlier, source, -special.ndtri(min(targets)), self.rng))
         known = len(self.data) + np.isfinite(self.data.gradients).all(axis=1).sum() // 2
-        self.move(source)
         self.train(spread[: max(wanted - known, _MARKERS)])
         if len(leads := [u for own in self.leads.values() for u in own[:4]]):
             self.train(np.array(leads))

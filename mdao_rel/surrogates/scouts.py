@@ -27,15 +27,24 @@ def far_scouts(limit_state: LimitStateFunction, index: float, rng: np.random.Gen
     """Points of which some lie in any half-space that is about as near as the index.
 
     A direction has only 1 / sqrt(size) of its length towards any one of them. Inputs too many for
-    a near scout each are moved in groups.
+    a near scout each are moved in groups. Corners meet the regions in which two inputs must both be far out.
     """
     size, normals = limit_state.size, limit_state.axes.normals
     radius = max(index + 3, (index + 1) * np.sqrt(size) / 1.3)
-    half = radius * _frames(size, min(2 * size, _MOST_PAIRS), rng)
+    corners = (0.85 * index + 0.3) * _sign_patterns(len(normals)) @ normals
+    corners = corners[: len(corners) * (2 < len(normals) <= _MOST_AXES)]
+    frames = _frames(size, min(2 * size, _MOST_PAIRS) - len(corners) // 2, rng)
+    half = np.vstack([radius * frames, corners])
     if len(normals) > _MOST_AXES:
         groups = np.array_split(normals[rng.permutation(len(normals))], _MOST_AXES // 3)
         half = np.vstack([half, (index + 1.5) * np.array([own.sum(axis=0) for own in groups])])
     return snapped(np.unique(np.vstack([half, -half]), axis=0))
+
+
+def _sign_patterns(count: int) -> Array:
+    """With their opposites, these give any two inputs all four pairs of signs."""
+    bits = np.arange(count) >> np.arange((count - 1).bit_length() + 1)[:, None] & 1
+    return 1.0 - 2 * bits
 
 
 def _frames(size: int, count: int, rng: np.random.Generator) -> Array:

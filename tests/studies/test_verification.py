@@ -185,3 +185,18 @@ def test_without_a_requirement_no_sampling_is_claimed():
 def test_an_unknown_way_to_verify_is_refused(verify):
     with pytest.raises(mr.InputError, match="verify is True, False or 'sampling'"):
         bar_study().optimize(verify=verify)
+
+
+def test_a_target_that_only_first_order_misses_is_met():
+    study = study_with(lambda d, a, b, c: {"g": d / 4 + 0.4 * b**2 - a}, "g")
+    with pytest.warns(mr.ReliabilityWarning, match="No design was found"):
+        assert not study.optimize().success
+    result = study.optimize(verify="surrogate")
+    assert result.success
+    assert parabola_pf(result.objective / 4, 0.4) == pytest.approx(1e-3, rel=0.05)
+
+
+def test_a_target_that_is_out_of_reach_in_truth_too_is_named():
+    study = study_with(lambda d, a, b, c: {"g": d / 5 + 0.1 * b**2 - a}, "g")
+    with pytest.warns(mr.ReliabilityWarning, match="'it' reaches beta = 2.4 .* first order"):
+        assert not study.optimize(verify="surrogate").success

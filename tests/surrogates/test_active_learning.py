@@ -211,3 +211,29 @@ def test_the_component_has_the_true_index_and_partials(jac):
         problem["area"] = area
         problem.run_model()
     assert problem["beta"] == beta
+
+
+def across(u):
+    return 3 - (u[0] + u[1]) / 2**0.5
+
+
+@pytest.mark.parametrize("seed", [0, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("margin", "index"),
+    [
+        (lambda u: np.maximum(across(u), 0) - 1e-3, 2.999),
+        (lambda u: np.maximum(across(u), across(u) / 2), 3),
+        (lambda u: np.round(across(u) * 2) / 2, 2.75),
+        (lambda u: np.round(across(u) * 25) / 25, 2.98),
+    ],
+    ids=["closing gap", "kink at the limit", "coarse steps", "fine steps"],
+)
+def test_a_margin_that_is_flat_at_its_limit_does_not_fool_the_audit(margin, index, seed):
+    assert holds(normal_study(2, g=margin).analyze("g", "surrogate", seed=seed), ndtr(-index))
+
+
+def test_a_region_that_needs_two_inputs_far_out_is_found():
+    study = normal_study(
+        3, g=lambda u: np.minimum(3 - u[0], 6 * np.maximum(1.8 - u[1], 1.8 + u[2]))
+    )
+    assert holds(study.analyze("g", "surrogate"), 1 - ndtr(3) * (1 - ndtr(-1.8) ** 2))

@@ -39,14 +39,16 @@ def solve(
         # An index that has no price is free to fall, however near its target it stands.
         costly = {row.name for row, _ in outcome.cycle.plan.prices.rows}
         slacks = {
-            n: 0.0 if n in costly and own < outcome.goals[n] + 0.1 else own - outcome.goals[n]
+            n: 0.0
+            if n in costly and outcome.success and own < outcome.goals[n] + 0.1
+            else own - outcome.goals[n]
             for n, own in indices.items()
         }
         pose = partial(posed, analyst, outcome.verdict)
         found = Candidate(
             outcome, outcome.success, outcome.message, estimates, indices, slacks, pose
         )
-        if verification is None or not outcome.success:
+        if verification is None:
             return found
         return replace(found, movable=movable_hierarchy(coordinator, outcome, candidate))
 
@@ -55,7 +57,7 @@ def solve(
 
     requirements = [demand.constraint for demand in analyst.demands.values()]
     found = candidate(coordinator.optimize(p, {own.name: own.beta for own in requirements}))
-    if verification is not None and found.success:
+    if verification is not None:
         found = verify(verification, requirements, found, again)
     cycle, verdict, couplings = found.state.cycle, found.state.verdict, Couplings(analyst)
     finish(replace(cycle, standing=verdict.standing))
