@@ -22,7 +22,9 @@ from mdao_rel.models.function import FunctionModel
 from mdao_rel.models.openmdao.model import OpenMDAOModel
 from mdao_rel.models.uncertain import UncertainModel
 from mdao_rel.plots.plot import Plot, Series
+from mdao_rel.probability.conditional import Conditional
 from mdao_rel.probability.distribution import Distribution
+from mdao_rel.probability.field import RandomField
 from mdao_rel.probability.joint import JointDistribution
 from mdao_rel.probability.marginals import (
     Exponential,
@@ -33,6 +35,8 @@ from mdao_rel.probability.marginals import (
     Uniform,
     Weibull,
 )
+from mdao_rel.probability.mixture import Mixture
+from mdao_rel.probability.truncated import Truncated
 from mdao_rel.records.comparing import compare
 from mdao_rel.records.reading import RecordedRun, load_run
 from mdao_rel.results.comparison import Comparison
@@ -44,6 +48,7 @@ from mdao_rel.studies.study import Study
 __all__ = [
     "AnalysisProblem",
     "Comparison",
+    "Conditional",
     "ConvergenceError",
     "Diagram",
     "Distribution",
@@ -62,12 +67,14 @@ __all__ = [
     "InverseFormComp",
     "JointDistribution",
     "LogNormal",
+    "Mixture",
     "MomentsComp",
     "Normal",
     "OpenMDAOModel",
     "OptimizationResult",
     "PerformanceMeasureComp",
     "Plot",
+    "RandomField",
     "RecordedRun",
     "ReliabilityAllocation",
     "ReliabilityError",
@@ -79,6 +86,7 @@ __all__ = [
     "Study",
     "SurrogateComp",
     "SystemReliabilityComp",
+    "Truncated",
     "UncertainModel",
     "Uniform",
     "Weibull",

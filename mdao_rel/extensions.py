@@ -13,9 +13,12 @@ from mdao_rel.groups import planning, tracking
 from mdao_rel.groups.formulation import Formulation
 from mdao_rel.groups.requirement import Requirement
 from mdao_rel.models.function import FunctionModel
+from mdao_rel.probability.conditional import Child, Conditional, Conditioned
 from mdao_rel.probability.distribution import Distribution
 from mdao_rel.probability.joint import JointDistribution, central_differences
 from mdao_rel.probability.marginals import LogNormal, Normal
+from mdao_rel.probability.nataf import Nataf
+from mdao_rel.probability.stepped import Stepped
 from mdao_rel.studies.study import Study
 
 _Z = np.linspace(-9, 9, 3600)  # as far out as a target can be
@@ -31,7 +34,7 @@ def check_extension(extension: Any) -> None:
 
     Parameters
     ----------
-    extension : Distribution, JointDistribution, Requirement or Formulation
+    extension : Distribution, JointDistribution, Conditional, Requirement or Formulation
         The instance. Give a distribution a mean, and a requirement a name for each mode. A
         parameter that stands for the model's input is tried at one.
 
@@ -67,15 +70,22 @@ def _check_distribution(distribution: Distribution) -> None:
     (mean, std), at = map(np.ravel, distribution._moments()), distribution.value_at
     # A design variable moves the moments, and an array has several at once.
     means, stds = np.array([mean, mean + std]), np.array([std, 0.9 * std])
+    if not distribution._parameters:
+        means, stds = means[:1], stds[:1]
     z, mean, std = np.broadcast_arrays(_Z[:, None, None], means, stds)
     if len(far := z[~np.isfinite(x := at(z, mean, std))]):
         raise InputError(f"value_at is not finite at z = {far[0]:.3g}. Work from the nearer tail.")
-    if np.any(np.diff(x, axis=0) < 0):
+    if np.any(np.diff(x, axis=0) < -1e-13 * np.abs(x[1:])):
         raise InputError("value_at must rise with z.")
     weights = special.softmax(-(_Z**2) / 2)
     centre, spread = np.tensordot(weights, x, 1), np.tensordot(weights, (x - mean) ** 2, 1) ** 0.5
-    _expect("The mean", mean[0], centre, "integrating value_at", 1e-3 * std[0])
-    _expect("The std", std[0], spread, "integrating value_at", 1e-3 * std[0])
+    if distribution._states_its_moments:
+        tolerance = 1e-3 * std[0]
+        if isinstance(distribution, Stepped):  # the rule misplaces each jump by up to half a step
+            sizes = 1 + np.abs(x - mean)[1:] / np.maximum(std[1:], 1e-300)
+            tolerance = tolerance + np.tensordot(weights[1:], np.diff(x, axis=0) * sizes, 1) / 2
+        _expect("The mean", mean[0], centre, "integrating value_at", tolerance)
+        _expect("The std", std[0], spread, "integrating value_at", tolerance)
     z, mean, std = (values[1007:2600:150] for values in (z, mean, std))
     still = np.zeros(3)
     moved = central_differences(lambda q: at(z + q[0], mean + q[1] * std, std * (1 + q[2])), still)
@@ -85,9 +95,21 @@ def _check_distribution(distribution: Distribution) -> None:
         _expect(f"The derivative to {name} in slopes_at", slopes[k], expected, "differences")
 
 
+def _check_conditional(conditional: Conditional) -> None:
+    """Each input that it depends on is tried as a lognormal variable around one."""
+    count = len(conditional.given)
+    parents = Nataf([(LogNormal(1, 0.1), count)], {}, conditional.given)
+    child = Child("it", conditional, 1, [np.array(k) for k in range(count)])
+    _check_map(Conditioned(parents, [child], 0), np.repeat([1.0, 0.1], count))
+
+
 def _check_joint(joint: JointDistribution) -> None:
     given = [np.ones(joint.size) if v is None else np.ravel(v) for v in joint.parameters.values()]
-    p, axes = np.concatenate([[], *given]), np.eye(joint.dimension)
+    _check_map(joint, np.concatenate([[], *given]))
+
+
+def _check_map(joint: JointDistribution, p: Array) -> None:
+    axes = np.eye(joint.dimension)
     u = special.ndtri(stats.qmc.Sobol(joint.dimension, rng=0).random(2**14))
     x, few = joint.to_x(u, p), 1.5 * u[:7]
     one_by_one = [np.resize(joint.to_x(row[None], p), joint.size) for row in u[:7]]
@@ -168,6 +190,7 @@ def _check_formulation(formulation: Formulation) -> None:
 _CHECKS: dict[type, Any] = {
     Distribution: _check_distribution,
     JointDistribution: _check_joint,
+    Conditional: _check_conditional,
     Requirement: _check_requirement,
     Formulation: _check_formulation,
 }

@@ -7,7 +7,7 @@ import numpy as np
 import openmdao.api as om
 
 from mdao_rel.arrays import Array, Indices
-from mdao_rel.errors import InputError
+from mdao_rel.errors import InputError, listed
 from mdao_rel.methods.form.confirmation import at_origin, require_found
 from mdao_rel.methods.form.curvature import alpha_sensitivity
 from mdao_rel.methods.form.searches import DesignPoint, Margin, Search, Status, run_together
@@ -93,6 +93,8 @@ class ModesComp(ModelComp):
 
     # Set by a loop, which confirms every point later, where a stalled search still gives a bound.
     _takes_stalled_points = False
+    # Whether it counts every case of discrete inputs. If not, only a loop can make up for that.
+    _conditions_on_cases = False
 
     def initialize(self) -> None:
         super().initialize()
@@ -105,6 +107,12 @@ class ModesComp(ModelComp):
     def setup(self) -> None:
         super().setup()
         self._bound.require_randomness()
+        stepped, is_bare = self._bound.inputs.cases.laws, self._bound is not self.options["model"]
+        if stepped and is_bare and not self._conditions_on_cases:
+            raise InputError(
+                f"{type(self).__name__} cannot count the cases of {listed(stepped)}. Use FormComp, "
+                "SamplingComp or SurrogateComp."
+            )
         modes, asked = self._bound.modes, self.options["limit_states"]
         asked = modes.names if asked is None else [asked] if isinstance(asked, str) else asked
         self.mode_names = [name for entry in asked for name in modes.resolve(entry).names]

@@ -7,6 +7,7 @@ from scipy import special
 
 from mdao_rel.arrays import Array, Indices
 from mdao_rel.components.base import ModesComp
+from mdao_rel.methods.form.conditioning import conditioned_points
 from mdao_rel.methods.form.confirmation import at_origin
 from mdao_rel.methods.form.design_point import find_design_point
 from mdao_rel.methods.form.first_order import sensitivities
@@ -69,6 +70,8 @@ class FormComp(ModesComp):
     array([3.])
     """
 
+    _conditions_on_cases = True
+
     def initialize(self) -> None:
         super().initialize()
         self.options.declare("target", np.nan, desc="The index that a driver holds each mode to.")
@@ -97,6 +100,11 @@ class FormComp(ModesComp):
     ) -> tuple[LimitStateFunction, Indices, list[DesignPoint], Array, Array]:
         """As `_points`, with the indices and the margins per unit of index."""
         limit_state, rows, points = self._points(inputs)
+        if limit_state.cases is not None:
+            modes = self._modes[rows].tolist()
+            # Without a target the plane is a tangent, as its partials must be.
+            planes = conditioned_points(limit_state, dict(zip(modes, points, strict=True)), {}, {})
+            points = [planes[mode] for mode in modes]
         beta = np.array([point.beta for point in points])
         slopes = np.array([point.slope for point in points])
         targets = np.broadcast_to(self.options["target"], len(self._modes))[rows]

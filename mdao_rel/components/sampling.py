@@ -49,11 +49,11 @@ class SamplingComp(ProbabilityComp[Sampled]):
         return str(self.options["method"])
 
     def _find(self, design: Design) -> Sampled:
-        given = design.limit_state, self._event, self._method, self._goal
+        given = design.sampled, self._event, self._method, self._goal
         return sample(*given, lambda: self._bound.evaluator.spent)
 
     def _answer(self, found: Sampled) -> Sampled:
         return found
 
     def _slopes(self, found: Sampled, design: Design) -> Array | float:
-        return self._sampled_slopes(found, design.limit_state)
+        return self._sampled_slopes(found, design.sampled)

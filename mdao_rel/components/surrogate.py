@@ -59,7 +59,7 @@ class SurrogateComp(ProbabilityComp[Learnt]):
 
     def _slopes(self, found: Learnt, design: Design) -> Array | float:
         if isinstance(answer := found.answer, Sampled):
-            return self._sampled_slopes(answer, design.limit_state)
+            return self._sampled_slopes(answer, design.sampled)
         if answer.cloud is None or answer.cloud.level:
             return 0.0
         margin = EventMargin(found.with_design_slopes, self._event)

@@ -90,7 +90,7 @@ def further_inputs(points: DesignPoints, measured: int, count: int) -> dict[str,
 
     These are planes that hold branches, secondary points, and then the places of earlier ones.
     """
-    limit_state, p, rows = points.limit_state, points.parameters, []
+    limit_state, p, rows = points.limit_state, points.parameters, list[tuple[Any, ...]]()
 
     def matching(k: int, point: DesignPoint, anchor: Array, gain: float) -> tuple[Any, ...]:
         """A row with the value and the slopes of a plane, from a run at another point."""
@@ -102,9 +102,10 @@ def further_inputs(points: DesignPoints, measured: int, count: int) -> dict[str,
         offset = point.beta - points.least_index(k) - rest
         return at[1][0], anchor, gain / point.slope, offset, tilt / point.slope
 
-    for k, mode in enumerate(points.constraints.modes.tolist()):
-        if (point := points.branched.get(mode)) is not None:
-            rows.append(matching(k, point, point.u, 1.0))
+    each = enumerate(map(points.branched.get, points.constraints.modes.tolist()))
+    planes = [(k, point) for k, point in each if point and np.isfinite(point.beta)]
+    planes.sort(key=lambda own: own[1].beta - points.least_index(own[0]))
+    rows += [matching(k, point, point.u, 1.0) for k, point in planes[:count]]
     rivals, earlier = points.rivals(measured), [s for s in points.earlier if s.role is Role.OWN]
     for state in [*(s for s in points.secondary if s not in rivals), *earlier]:
         k, level = state.constraint, points.least_index(state.constraint)

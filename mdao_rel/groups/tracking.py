@@ -4,6 +4,7 @@ Each function takes a `DesignPoints` record and returns the next.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -11,11 +12,13 @@ import numpy as np
 
 from mdao_rel.arrays import Array
 from mdao_rel.components.performance import Role
+from mdao_rel.errors import ConvergenceError
 from mdao_rel.groups import exchange, thresholds
 from mdao_rel.groups.design_points import DesignPoints, PointState
 from mdao_rel.groups.mode_constraints import ModeConstraints
 from mdao_rel.methods.form.branched_point import followed
 from mdao_rel.methods.form.challenges import distinct
+from mdao_rel.methods.form.conditioning import conditioned_points
 from mdao_rel.methods.form.confirmation import (
     SearchPlan,
     at_origin,
@@ -105,6 +108,8 @@ def moved(points: DesignPoints, design: Design, found: Mapping[int, DesignPoint]
 def _with_branches(points: DesignPoints) -> DesignPoints:
     """Bring the planes that hold the modes' branches to the present design."""
     limit_state, modes, searches = points.limit_state, points.constraints.modes.tolist(), []
+    if limit_state.cases is not None:
+        return _with_cases(points)
     for mode, before in points.branched.items():
         main = points.states[k := modes.index(mode)].point
         searches.append(followed(Margin(limit_state, mode), before, main.u, points.goal(k)))
@@ -112,6 +117,22 @@ def _with_branches(points: DesignPoints) -> DesignPoints:
     for mode, point in branched.items():
         require_found(limit_state, mode, point)
     return replace(points, branched=branched)
+
+
+def _with_cases(points: DesignPoints) -> DesignPoints:
+    """Likewise for the cases of discrete inputs, which count from the start."""
+    limit_state, primary = points.limit_state, {points.mode(s): s for s in points.primary}
+    local = partial(find_design_point, tolerance=thresholds.CONFIRMATION_RADIUS, check_saddle=False)
+    near = [mode for mode, state in primary.items() if points.is_near(state)]
+    searches = [local(Margin(limit_state, mode), primary[mode].point.u) for mode in near]
+    mains = {mode: state.point for mode, state in primary.items()}
+    with suppress(ConvergenceError):
+        ends = zip(near, run_together(limit_state, searches), strict=True)
+        mains |= {mode: end for mode, end in ends if end.status is not Status.STALLED}
+    targets = {mode: points.goal(state.constraint) for mode, state in primary.items()}
+    return replace(
+        points, branched=conditioned_points(limit_state, mains, targets, points.branched)
+    )
 
 
 def _starts(
@@ -174,12 +195,12 @@ def confirmed(points: DesignPoints) -> DesignPoints:
 def _with_confirmed(points: DesignPoints, found: Mapping[int, list[DesignPoint]]) -> DesignPoints:
     primary, secondary, polarity = [], [], points.constraints.polarity
     for k, state in enumerate(points.primary):
-        nearest, *others = (point for point in found[points.mode(state)] if not point.branches)
+        nearest, *others = (point for point in found[points.mode(state)] if not point.is_equivalent)
         primary.append(replace(state, point=nearest))
         if points.is_near(primary[-1]) and nearest.beta > 0 and polarity[k] > 0:
             secondary += [PointState(k, own, Role.OWN, distrusts_origin=True) for own in others]
     secondary += exchange.close_rivals(points, primary + secondary) if points.secondary else []
-    branched = {mode: own[0] for mode, own in found.items() if own[0].branches}
+    branched = {mode: own[0] for mode, own in found.items() if own[0].is_equivalent}
     return replace(points, states=(*primary, *secondary), confirmed=found, branched=branched)
 
 
@@ -190,7 +211,9 @@ def carried(points: DesignPoints, design: Design) -> DesignPoints:
     """
     limit_state, before = design.limit_state, points.confirmed
     points, origin = moved(points, design, {}), at_origin(limit_state)
-    each = ((mode, point) for mode, own in before.items() for point in own if not point.branches)
+    each = (
+        (mode, point) for mode, own in before.items() for point in own if not point.is_equivalent
+    )
     known = [(mode, point) for mode, point in each if point.status is Status.FOUND]
     local = partial(find_design_point, tolerance=thresholds.CONFIRMATION_RADIUS, check_saddle=False)
     searches = [local(Margin(limit_state, mode), point.u) for mode, point in known]

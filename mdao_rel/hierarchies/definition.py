@@ -10,7 +10,7 @@ from mdao_rel.hierarchies.elements import BoundElement
 from mdao_rel.hierarchies.links import Link
 from mdao_rel.hierarchies.structure import Structure
 from mdao_rel.results.results import as_json
-from mdao_rel.studies.definition import described, described_random_vars
+from mdao_rel.studies.definition import described, described_dependences, described_random_vars
 
 
 @dataclass
@@ -33,13 +33,14 @@ def define_hierarchy(
 ) -> dict[str, Any]:
     random_vars: list[dict[str, Any]] = []
     correlations: list[dict[str, Any]] = []
+    copulas: list[dict[str, Any]] = []
     units: dict[str, str | None] = {}
     for name in structure.top_down:
         inputs, study = elements[name].bound.inputs, structure.elements[name].study
         random_vars += described_random_vars(inputs, study._random, f"{name}.")
         units |= {f"{name}.{own}": inputs.units_of(own, None) for own in inputs.random_names}
-        for a, b, rho in study._correlations:
-            correlations.append({"a": f"{name}.{a}", "b": f"{name}.{b}", "rho": rho})
+        own_correlations, own_copulas = described_dependences(study._dependences, f"{name}.")
+        correlations, copulas = correlations + own_correlations, copulas + own_copulas
     for one, *others in (link.members for link in links if link.is_random):
         correlations += [{"a": one.label, "b": other.label, "rho": 1.0} for other in others]
     starts = {
@@ -62,6 +63,7 @@ def define_hierarchy(
             "constraints": {n: _described(n, *own) for n, own in recorded.constraints.items()},
             "random_vars": random_vars,
             "correlations": correlations,
+            **({"copulas": copulas} if copulas else {}),
             "model_units": units,
             "requirements": {
                 name: {

@@ -80,7 +80,7 @@ def _receive(study: Study, offer: Offer, taken: dict[str, Offer]) -> str:
             "own."
         )
     names = [chance.name for chance in study._random]
-    names += [name.partition("[")[0] for pair in study._correlations for name in pair[:2]]
+    names += [name.partition("[")[0] for own in study._dependences for name in own.names]
     if any(model.find_input(name)[0] == key for name in names):
         raise InputError(
             f"{offer.to!r} is {offer}, so its distribution and correlations come from there. "

@@ -1,8 +1,8 @@
 """The interface through which every method sees a model: g(u; p) for all failure modes."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -21,6 +21,26 @@ class InputAxes(NamedTuple):
     normals: Array
 
 
+# Of discrete and mixed inputs: the label of each that is not in its likeliest case, and its case.
+Case = tuple[tuple[str, int], ...]
+
+
+class Cases(Protocol):
+    """The cases of a model's discrete and mixed inputs, which have these `names`."""
+
+    @property
+    def names(self) -> Sequence[str]: ...
+
+    def likeliest_first(self) -> Iterator[tuple[Case, float]]:
+        """Each with its probability."""
+
+    def given(self, case: Case) -> "LimitStateFunction":
+        """The margins in one of them."""
+
+    def scores(self, case: Case) -> Array:
+        """About where it lies in standard normal space."""
+
+
 class LimitStateFunction(ABC):
     """The safety margins of some modes over standard normal space, at fixed parameters p.
 
@@ -32,6 +52,8 @@ class LimitStateFunction(ABC):
     names: list[str]
     size: int
     p: Array
+    # If set, the margins are those of the likeliest of these, and first order adds the others.
+    cases: Cases | None = None
 
     @abstractmethod
     def values(self, u: Array, *, gradients_follow: bool = False) -> Array:

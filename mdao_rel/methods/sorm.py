@@ -103,7 +103,7 @@ def difference_step(margin: Margin, point: DesignPoint) -> float:
 
 def fit_paraboloid(margin: Margin, point: DesignPoint) -> Search[Paraboloid]:
     """By central differences of the model's gradient, or of its values if it gives none."""
-    if len(point.support) > 1 or point.on_jump or point.branches:
+    if len(point.support) > 1 or point.on_jump or point.is_equivalent:
         raise ConvergenceError(
             f"The design point of {margin.name!r} lies on a kink or a jump, which has no "
             "curvature. Use sampling: method='auto'."

@@ -4,7 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from mdao_rel.arrays import Array, as_numbers
+from mdao_rel.probability.conditional import Conditional
 from mdao_rel.probability.distribution import Distribution
 from mdao_rel.probability.joint import JointDistribution
 
@@ -78,23 +81,55 @@ class InputDeclaration:
 class RandomDeclaration:
     """A random input. If it shares a joint distribution, it is the `member`th of `members`.
 
-    The inputs that it `also_feeds` take its value.
+    The inputs that it `also_feeds` take its value. A conditional one depends on those `given`.
     """
 
     name: str
-    distribution: Distribution | JointDistribution
+    distribution: Distribution | JointDistribution | Conditional
     units: str | None
     indices: Any = None
     member: int = 0
     members: int = 1
     also_feeds: tuple[str, ...] = ()
+    given: tuple[str, ...] = ()
 
     @property
     def parameters(self) -> Mapping[str, Any]:
-        own = self.distribution
+        if isinstance(own := self.distribution, Conditional):
+            return {}
         return own._parameters if isinstance(own, Distribution) else own.parameters
 
     @property
     def is_centred(self) -> bool:
         """Whether the distribution follows the value of the input."""
         return any(value is None for value in self.parameters.values())
+
+
+@dataclass(frozen=True, eq=False)
+class Correlation:
+    names: tuple[str, ...]
+    rho: Array
+    kind: str
+
+    def is_like(self, other: "Dependence") -> bool:
+        if not isinstance(other, Correlation) or self.kind != other.kind:
+            return False
+        return bool(np.allclose(np.sort(self.rho, axis=None), np.sort(other.rho, axis=None)))
+
+
+@dataclass(frozen=True, eq=False)
+class CopulaDeclaration:
+    names: tuple[str, ...]
+    family: Any
+    tau: Any
+    df: Any
+
+    def is_like(self, other: "Dependence") -> bool:
+        if not isinstance(other, CopulaDeclaration) or self.names != other.names:
+            return False
+        return self.family == other.family and np.array_equal(
+            [self.df, *np.ravel(self.tau)], [other.df, *np.ravel(other.tau)]
+        )
+
+
+Dependence = Correlation | CopulaDeclaration

@@ -1,5 +1,8 @@
 """A model's derivatives: supplied and checked, by complex step, or by measured differences."""
 
+from copy import copy
+from typing import Any
+
 import numpy as np
 
 from mdao_rel.arrays import Array, Indices, Marks, uneven_weights
@@ -58,6 +61,21 @@ class Differentiator:
             forward = np.where(np.isnan(central), slopes, central)
             return np.where(np.isnan(slopes), backward, forward)
         return slopes
+
+    def _within(self, subspace: Any) -> tuple["Differentiator", Array, Indices, Array]:
+        """A twin for a `Subspace`, with the point, the columns and the scales that it has there."""
+        twin = copy(self)
+        twin._evaluator, twin._complex_columns = subspace, {}
+        return twin, np.zeros(subspace.size), np.arange(subspace.size), np.ones(subspace.size)
+
+    def jacobian_within(self, subspace: Any) -> Array:
+        twin, origin, columns, scales = self._within(subspace)
+        return np.asarray(subspace.jacobian(twin.jacobians(origin[None], columns, scales)[0]))
+
+    def examine_within(self, subspace: Any, floor: Array) -> None:
+        twin, origin, columns, scales = self._within(subspace)
+        twin.examine(origin, columns, columns, scales, floor)
+        self.method, self.noise, self.coarse_step = twin.method, twin.noise, twin.coarse_step
 
     def _use_differences(self, cause: str, remedy: str) -> None:
         self.method, self._evaluator.uses_own_derivatives = "fd", False

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from copy import copy
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
 from mdao_rel.arrays import Array, Indices, Marks
-from mdao_rel.methods.limit_state import Asked, InputAxes, LimitStateFunction
+from mdao_rel.methods.limit_state import Asked, Case, InputAxes, LimitStateFunction
+from mdao_rel.models.cases import InputCases
 from mdao_rel.models.modes import Modes
 from mdao_rel.models.outputs import ModelOutputs
 from mdao_rel.models.transform import EvaluationPoints, IsoprobabilisticTransform
@@ -29,7 +30,16 @@ class ModelLimitState(LimitStateFunction):
     def with_modes(self, modes: Modes) -> "ModelLimitState":
         twin = copy(self)
         twin._modes, twin.names = modes, modes.names
+        twin.cases = self.cases and ModelCases(twin)
         return twin
+
+    def given(self, case: Case) -> "ModelLimitState":
+        """The margins in one case of the discrete and mixed inputs."""
+        return ModelLimitState(self._outputs, self._outputs.inputs.given(self.p, case), self._modes)
+
+    @property
+    def input_cases(self) -> InputCases:
+        return self._outputs.inputs.cases
 
     @property
     def noise(self) -> Array:
@@ -90,12 +100,12 @@ class ModelLimitState(LimitStateFunction):
 
     def _gradients(self, u: Array, rows: Marks | None) -> Array:
         x, columns = self.transform.to_x(u), self.transform.columns
-        jacobians = self._outputs.examined().jacobians(x, columns, self.scales, rows)
+        jacobians = self._outputs.jacobians_to(columns, x, self.transform, rows)
         return self.transform.gradient_to_u(u, self._modes.margin_gradients(jacobians))
 
     def gradients_at_inputs(self, x: Array, rows: Marks | None = None) -> Array:
         """Derivatives (points, modes, x)."""
-        return self._modes.margin_gradients(self._outputs.jacobians(x, self.scales, rows))
+        return self._modes.margin_gradients(self._outputs.jacobians(x, self.transform, rows))
 
     def _points(self, u: Array, at_means: Marks | None) -> EvaluationPoints:
         """Values and derivatives are asked for in turn, so the latest points are kept."""
@@ -147,12 +157,23 @@ class ModelLimitState(LimitStateFunction):
         return to_u, to_p
 
 
+class ModelCases:
+    """The `Cases` of a model's margins at one design."""
+
+    def __init__(self, margins: ModelLimitState) -> None:
+        own, self.given = margins.input_cases, cache(margins.given)
+        self.names, self.likeliest_first, self.scores = [*own.laws], own.likeliest_first, own.scores
+
+
 # Gives the limit-state function that methods see in place of the model's own, as a surrogate does.
 Approximation = Callable[[ModelLimitState], LimitStateFunction]
 
 
 class Design:
-    """`limit_state` is what the methods see, and `exact` the model's own."""
+    """`exact` is the model's own limit-state function, and `limit_state` what searches see.
+
+    That is `searched`, or an approximation of it, with any discrete and mixed inputs in one case.
+    """
 
     def __init__(
         self,
@@ -163,7 +184,21 @@ class Design:
     ) -> None:
         self._outputs, self.transform, self.p = outputs, transform, transform.p
         self.exact = ModelLimitState(outputs, transform, modes)
-        self.limit_state = self.exact if approximation is None else approximation(self.exact)
+        self.searched = self.exact
+        if outputs.inputs.cases.laws:
+            self.searched = self.exact.given(())
+            self.searched.cases = ModelCases(self.searched)
+        self.limit_state = self.searched if approximation is None else approximation(self.searched)
+
+    @property
+    def sampled(self) -> LimitStateFunction:
+        return self.limit_state if self.searched is self.exact else self.exact
+
+    def given(self, case: Case) -> "Design":
+        """As if the discrete and mixed inputs could be in no other case."""
+        twin = copy(self)
+        twin.limit_state = twin.searched = twin.exact = self.exact.given(case)
+        return twin
 
     @property
     def needs_a_run_at_means(self) -> bool:
@@ -171,7 +206,7 @@ class Design:
         return not self._outputs.responses_ignore_chance
 
     def examine_again(self) -> None:
-        self._outputs.examine_again(self.transform.means, self.transform.scales)
+        self._outputs.examine_again(self.transform.means, self.transform)
 
     def _response_point(self) -> Array:
         is_shared = self._outputs.responses_ignore_chance and self.exact.first_run is not None
@@ -186,8 +221,9 @@ class Design:
         outputs = self._outputs
         rows = np.isin(np.arange(outputs.evaluator.outputs.size), outputs.response_rows)[None]
         is_shared = outputs.responses_ignore_chance and self.exact.first_run is not None
-        x, scales = self._response_point(), self.exact.scales
-        jacobian = outputs.jacobians(x, scales, rows if is_shared else None)[0]
+        jacobian = outputs.jacobians(
+            self._response_point(), self.transform, rows if is_shared else None
+        )[0]
         to_random = jacobian[outputs.response_rows][:, self.transform.columns]
         if outputs.responses_ignore_chance and to_random.any():
             outputs.responses_ignore_chance = False

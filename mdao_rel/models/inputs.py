@@ -11,15 +11,25 @@ import numpy as np
 
 from mdao_rel.arrays import Array, Indices, as_numbers
 from mdao_rel.errors import ConvergenceError, InputError, unknown_name
-from mdao_rel.models.declarations import InputDeclaration, RandomDeclaration
+from mdao_rel.methods.limit_state import Case
+from mdao_rel.models.cases import InputCases
+from mdao_rel.models.declarations import (
+    CopulaDeclaration,
+    Correlation,
+    Dependence,
+    InputDeclaration,
+    RandomDeclaration,
+)
+from mdao_rel.models.dependence import correlated_pairs, in_their_order, joined_by_copulas
 from mdao_rel.models.model import Model
 from mdao_rel.models.transform import InputMap, IsoprobabilisticTransform
+from mdao_rel.probability.conditional import Child, Conditional, Conditioned
 from mdao_rel.probability.distribution import Distribution
+from mdao_rel.probability.field import RandomField
 from mdao_rel.probability.joint import Independent, JointDistribution
 from mdao_rel.probability.nataf import Nataf
+from mdao_rel.probability.stepped import Stepped
 from mdao_rel.variables import Layout, Variable, difference_units, split_entry, spread
-
-Correlations = Sequence[tuple[str, str, Array]]
 
 
 def _joined(parts: Any) -> Indices:
@@ -37,11 +47,11 @@ class RandomInputs:
         model: Model,
         inputs: Sequence[InputDeclaration],
         random: Sequence[RandomDeclaration],
-        correlations: Correlations,
+        dependences: Sequence[Dependence],
     ) -> None:
         self._model = model
         self.by_key: dict[str, Variable] = {}
-        random = sorted(random, key=lambda own: not isinstance(own.distribution, Distribution))
+        random = in_their_order(random, lambda name: model.find_input(name)[0])
         for declared in inputs:
             self._declare_input(declared)
         for chance in random:
@@ -61,7 +71,6 @@ class RandomInputs:
         self.varied = np.unique(_joined(varied))
         # An integer has no derivative, and a model need not run between two of them.
         whole = _joined(self.positions(d.name) for d in inputs if d.is_integer)
-        self.moving = np.union1d(np.setdiff1d(self.varied, whole), self.columns)
         fixed = _joined(b for c, b in zip(random, blocks, strict=True) if not c.is_centred)
         for column in np.intersect1d(self.varied, fixed):
             raise InputError(
@@ -71,10 +80,23 @@ class RandomInputs:
         given = zip((chance.distribution for chance in random), blocks, strict=True)
         marginals = [(own, block.size) for own, block in given if isinstance(own, Distribution)]
         self._marginal_count = sum(count for _, count in marginals)
-        self.marginals = Nataf(marginals, self._pairs(correlations), self.labels)
+        pairs = correlated_pairs(
+            [d for d in dependences if isinstance(d, Correlation)], self._entries
+        )
+        joined = [own for own in dependences if isinstance(own, CopulaDeclaration)]
+        copulas = joined_by_copulas(joined, self._entries, pairs, self.labels)
+        self.marginals = Nataf(marginals, pairs, self.labels, copulas)
         self._map = self._lay_out(inputs, varied, random, blocks)
         self.size = self._map.distribution.dimension
-        IsoprobabilisticTransform(self._map, self.parameters.values)
+        self.cases = InputCases(self.marginals, self.size)
+        smooth = np.delete(self.columns, self.cases.discrete)
+        self.moving = np.union1d(np.setdiff1d(self.varied, whole), smooth)
+        first = IsoprobabilisticTransform(self._map, self.parameters.values)
+        # The inputs whose steps first order cannot condition on.
+        self.unconditioned = list(self.cases.dependent)
+        if isinstance(first.distribution, Conditioned):
+            laws = zip(self._children[0], first.distribution.laws(first.q), strict=True)
+            self.unconditioned += [own.label for own, law in laws if isinstance(law, Stepped)]
 
     def variable(self, name: str) -> Variable:
         return self.by_key[self._model.find_input(name)[0]]
@@ -166,7 +188,12 @@ class RandomInputs:
         own, shapes = chance.distribution, [() if default is None else default.shape]
         if isinstance(own, Distribution):
             shapes += [moment.shape for moment in own._moments()]
-        elif default is None and chance.members == 1 and own.size > 1:
+        elif (
+            isinstance(own, JointDistribution)
+            and default is None
+            and chance.members == 1
+            and own.size > 1
+        ):
             shapes.append((own.size,))
         return max(shapes, key=lambda shape: (len(shape), shape))
 
@@ -201,13 +228,22 @@ class RandomInputs:
         sources, centres, is_centred = [], [], np.zeros(self.layout.size, dtype=bool)
         parts: list[JointDistribution] = [self.marginals]
         counts = [0]
-        for chance, block in _with_all_entries(random, blocks):
+        merged = _with_all_entries(random, blocks)
+        # Each field, with its places among the random entries and among their parameters.
+        self.fields: list[tuple[RandomField, Indices, slice]] = []
+        self.axis_names = [(label, -1) for label in self.labels[: self.marginals.size]]
+        for chance, block in merged:
             is_alone = sum(other.name == chance.name for other in random) == 1
             label = chance.name if is_alone else self.layout.label(int(block.flat[0]))
             if isinstance(chance.distribution, Distribution):
                 is_centred[block] = chance.is_centred
             else:
-                parts, counts = [*parts, chance.distribution], [*counts, 0]
+                own = chance.distribution
+                width = block.size if isinstance(own, Conditional) else own.dimension
+                self.axis_names += [(f"{chance.name}{chance.indices}", k) for k in range(width)]
+                if isinstance(own, Conditional):
+                    continue
+                parts, counts = [*parts, own], [*counts, 0]
             for name, value, units in self._given(chance, block):
                 if value is None:
                     sources.append(self.parameter_of[block])
@@ -216,7 +252,12 @@ class RandomInputs:
                     variables.append(Variable(f"{label}:{name}", value, units))
                 centres.append(block if value is None else np.full(value.size, -1))
                 counts[-1] += sources[-1].size
+            if isinstance(field := chance.distribution, RandomField):
+                entries = np.flatnonzero(np.isin(self.columns, block))
+                self.fields.append((field, entries, slice(sum(counts[:-1]), sum(counts))))
         self._joints = parts[1:], counts
+        fixed = self._bind_conditionals([pair for pair in merged if pair[0].given])
+        sources, centres = [*sources, self.parameter_of[fixed]], [*centres, np.full(len(fixed), -1)]
         self.parameters, centre = Layout(variables), _joined(centres)
         return InputMap(
             self._with_joints(self.marginals),
@@ -232,9 +273,42 @@ class RandomInputs:
             np.append(offset, 0.0)[centre],
         )
 
+    def _bind_conditionals(self, declared: Sequence[tuple[RandomDeclaration, Indices]]) -> Indices:
+        """Set the children, and give the places in x of their parents that are not random."""
+        parents: list[list[Indices]] = []
+        for chance, _ in declared:
+            for name in chance.given:
+                is_known = self._model.find_input(name)[0] in self.by_key
+                if not is_known or np.any(
+                    (self.parameter_of[own := self.positions(name)] < 0)
+                    & ~np.isin(own, self.columns)
+                ):
+                    raise InputError(
+                        f"The distribution of {chance.name!r} depends on {name!r}, which is "
+                        "neither random nor a design variable. Declare it, by add_input if it is "
+                        "constant."
+                    )
+            parents.append([*map(self.positions, chance.given)])
+        fixed = np.setdiff1d(_joined(own for each in parents for own in each), self.columns)
+        place = np.zeros(self.layout.size, dtype=np.intp)
+        place[np.r_[fixed, self.columns]] = np.arange(len(fixed) + len(self.columns))
+        children = [
+            Child(
+                chance.name,
+                chance.distribution,
+                block.size,
+                [np.asarray(place[own]) for own in each],
+            )
+            for (chance, block), each in zip(declared, parents, strict=True)
+            if isinstance(chance.distribution, Conditional)
+        ]
+        self._children = children, len(fixed)
+        return fixed
+
     def _with_joints(self, marginals: Nataf) -> JointDistribution:
         joints, counts = self._joints
-        return Independent([marginals, *joints], counts) if joints else marginals
+        base = Independent([marginals, *joints], counts) if joints else marginals
+        return Conditioned(base, *self._children) if self._children[0] else base
 
     def _given(
         self, chance: RandomDeclaration, block: Indices
@@ -244,7 +318,7 @@ class RandomInputs:
         if isinstance(own, Distribution):
             if not own._parameters:
                 spread(own.mean, block, f"The mean of {chance.name!r}")
-        elif own.size != block.size:
+        elif isinstance(own, JointDistribution) and own.size != block.size:
             raise InputError(f"{own!r} has {own.size} entries, but was given {block.size} to fill.")
         for name, value in chance.parameters.items():
             label = f"The {name} of {chance.name!r}"
@@ -267,28 +341,12 @@ class RandomInputs:
         if found := [places[column] for column in columns if column in places]:
             return np.array(found)
         if np.isin(columns, self.columns).any():
-            raise InputError(f"{name!r} has a joint distribution, which holds all its dependence.")
-        raise unknown_name("random variable in a correlation:", name, self.labels[: len(places)])
-
-    def _pairs(self, correlations: Correlations) -> dict[tuple[int, int], float]:
-        pairs = {}
-        for a, b, rho in correlations:
-            first, second = self._entries(a), self._entries(b)
-            shape, same = (len(first), len(second)), np.array_equal(first, second)
-            label = f"The correlation of {a!r} and {b!r}"
-            if same and len(first) == 1:
-                raise InputError(f"{label} names one variable twice.")
-            is_vector = min(shape) == 1 and rho.size in (1, max(shape))
-            if not (rho.shape == shape or is_vector or (same and rho.size == 1)):
-                raise InputError(f"{label} must be a matrix of shape {shape}, not {rho.shape}.")
-            matrix = np.resize(rho, shape)
-            if same and not np.allclose(matrix, matrix.T, rtol=0, atol=1e-12):
-                raise InputError(f"{label} is not a symmetric matrix.")
-            for (row, column), value in np.ndenumerate(matrix):
-                if first[row] != second[column]:
-                    i, j = sorted((int(first[row]), int(second[column])))
-                    pairs[i, j] = float(value)
-        return pairs
+            raise InputError(
+                f"{name!r} has a joint or conditional distribution, which holds all its dependence."
+            )
+        raise unknown_name(
+            "random variable in a correlation or a copula:", name, self.labels[: len(places)]
+        )
 
     def check_scatter(self) -> None:
         """Refuse a cov around a value of zero that nothing will move, as it means no scatter."""
@@ -297,6 +355,11 @@ class RandomInputs:
             part = slice(start, start := start + count)
             if not np.isin(self.columns[part], self.varied).any():
                 marginal._check_mean(mean[part], repr(self.labels[part.start]))
+
+    def given(self, p: Array, case: Case) -> IsoprobabilisticTransform:
+        """The transform, given one case of the discrete and mixed inputs."""
+        held = self._with_joints(self.marginals.held(self.cases.chosen(case)))
+        return IsoprobabilisticTransform(replace(self._map, distribution=held), p)
 
     def at(self, p: Array) -> IsoprobabilisticTransform:
         """The transform at these parameters."""

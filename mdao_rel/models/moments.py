@@ -2,17 +2,21 @@
 
 from abc import ABC, abstractmethod
 from functools import partial
+from itertools import islice
 
 import numpy as np
 
 from mdao_rel.arrays import Array, unit
-from mdao_rel.errors import unknown_name
+from mdao_rel.errors import InputError, listed, unknown_name
+from mdao_rel.methods.form.conditioning import MOST_CASES
 from mdao_rel.methods.form.inverse import find_performance_point
 from mdao_rel.methods.form.searches import Margin, run_together, snapped
 from mdao_rel.methods.moments import PMI_INDEX, PMI_WEIGHTS, tensor_rule, weighted_moments
 from mdao_rel.models.design import ModelLimitState
 
 METHODS = ("pmi", "taylor", "quadrature")
+# The weight of the cases of discrete inputs that may be left out.
+_LEFT_OUT = 1e-6
 
 
 class Moments(ABC):
@@ -27,6 +31,14 @@ class Moments(ABC):
 
 
 def moments_of(outputs: ModelLimitState, method: str, directions: Array, order: int) -> Moments:
+    if outputs.input_cases.laws:
+        return _ByCases(outputs, method, directions, order)
+    return _moments_in_one_case(outputs, method, directions, order)
+
+
+def _moments_in_one_case(
+    outputs: ModelLimitState, method: str, directions: Array, order: int
+) -> Moments:
     count, size = len(outputs.names), outputs.size
     if method == "taylor":
         return _Taylor(outputs)
@@ -73,6 +85,39 @@ class RuleMoments(Moments):
         """Of each mean and deviation to that output's own points, in the shape of the points."""
         each = self._outputs.mode_gradients(self._points, self._modes).reshape(self._shape)
         return self._weights[:, None, None] * each, self._slopes[..., None] * each
+
+
+class _ByCases(Moments):
+    """Over the cases of discrete and mixed inputs. PMI stands in for a linearisation in each."""
+
+    def __init__(
+        self, outputs: ModelLimitState, method: str, directions: Array, order: int
+    ) -> None:
+        method, weights, self._each = "pmi" if method == "taylor" else method, [], list[Moments]()
+        for case, weight in islice(outputs.input_cases.likeliest_first(), MOST_CASES):
+            given = outputs.given(case)
+            own = pmi_directions(given, 0 * directions, 1e-4) if method == "pmi" else directions
+            self._each.append(_moments_in_one_case(given, method, own, order))
+            weights.append(weight)
+            if (left := 1 - sum(weights)) < _LEFT_OUT:
+                break
+        if left > 100 * _LEFT_OUT:
+            raise InputError(
+                f"The discrete inputs {listed(outputs.input_cases.laws)} have more than "
+                f"{MOST_CASES} likely cases, too many for a statistic. Give some continuous "
+                "distributions."
+            )
+        self._weights = np.array(weights) / sum(weights)
+        means, self._stds = np.array([(own.mean, own.std) for own in self._each]).swapaxes(0, 1)
+        self.mean = self._weights @ means
+        self._offsets = means - self.mean
+        self.std = np.sqrt(self._weights @ (self._stds**2 + self._offsets**2))
+
+    def derivatives(self) -> tuple[Array, Array]:
+        to_means, to_stds = np.array([own.derivatives() for own in self._each]).swapaxes(0, 1)
+        each = self._stds[..., None] * to_stds + self._offsets[..., None] * to_means
+        std = np.where(self.std > 0, self.std, 1.0)[:, None]
+        return np.tensordot(self._weights, to_means, 1), np.tensordot(self._weights, each, 1) / std
 
 
 class _Taylor(Moments):

@@ -7,6 +7,8 @@ from mdao_rel.execution.evaluator import Evaluator
 from mdao_rel.models.derivatives import Differentiator
 from mdao_rel.models.inputs import RandomInputs
 from mdao_rel.models.modes import Modes
+from mdao_rel.models.subspace import Subspace
+from mdao_rel.models.transform import IsoprobabilisticTransform
 
 # A slope that takes this many deviations to use up a margin cannot matter.
 _NEGLIGIBLE_DISTANCE = 30
@@ -19,7 +21,7 @@ class ModelOutputs:
         self, evaluator: Evaluator, inputs: RandomInputs, modes: Modes, first_point: Array
     ) -> None:
         self.evaluator, self.differentiator = evaluator, Differentiator(evaluator)
-        self._inputs, self._modes, self._first_point = inputs, modes, first_point
+        self.inputs, self._modes, self._first_point = inputs, modes, first_point
         self.input_names = inputs.labels
         self.needs_responses, self.response_rows = False, np.zeros(0, dtype=np.intp)
         # Whether the responses have ignored every random input so far. Any run at a design then
@@ -40,7 +42,7 @@ class ModelOutputs:
         """
         if not self._is_examined:
             self._is_examined = True
-            self._examine(self._first_point, self._inputs.at(self._inputs.parameters.values).scales)
+            self._examine(self._first_point, self.inputs.at(self.inputs.parameters.values))
         return self.differentiator
 
     @property
@@ -48,30 +50,74 @@ class ModelOutputs:
         """Whether the model has been shown to bear fine differences."""
         return self._is_examined and self.differentiator.coarse_step is None
 
-    def examine_again(self, x: Array, scales: Array) -> None:
+    def examine_again(self, x: Array, transform: IsoprobabilisticTransform) -> None:
         """Test differences once more. At a poor start, huge outputs can hide their noise."""
         differentiator = self.examined()
         if differentiator.method == "fd" and not (
             self._is_reexamined or differentiator.coarse_step
         ):
             self._is_reexamined = True
-            self._examine(x, scales)
+            self._examine(x, transform)
 
-    def _examine(self, x: Array, scales: Array) -> None:
-        inputs, differentiator, rows = self._inputs, self.differentiator, self._modes.rows
+    def _examine(self, x: Array, transform: IsoprobabilisticTransform) -> None:
+        inputs, differentiator, rows = self.inputs, self.differentiator, self._modes.rows
         outputs = np.nan_to_num(self.evaluator.values(x[None], gradients_follow=True)[0])
         floor = 1e-4 * np.abs(outputs)
         floor[rows] = np.inf
         np.minimum.at(floor, rows, np.abs(self._modes.margins(outputs)) / _NEGLIGIBLE_DISTANCE)
-        differentiator.examine(x, inputs.moving, inputs.columns, scales, floor)
-        if self.needs_responses and not differentiator.noise.any():
-            jacobian = differentiator.jacobians(x[None], inputs.columns, scales)
+        if (subspace := self._subspace(x, inputs.moving, transform)) is None:
+            differentiator.examine(x, inputs.moving, inputs.columns, transform.scales, floor)
+        else:
+            differentiator.examine_within(subspace, floor)
+        if self.needs_responses and not (
+            differentiator.noise.any() or inputs.cases.is_stepped.any()
+        ):
+            jacobian = self.jacobians_to(inputs.columns, x[None], transform)
             self.responses_ignore_chance = not jacobian[0, self.response_rows].any()
 
-    def jacobians(self, x: Array, scales: Array, rows: Marks | None = None) -> Array:
+    def _subspace(
+        self, x: Array, columns: Indices, transform: IsoprobabilisticTransform
+    ) -> Subspace | None:
+        """The directions to difference along, if fields have far fewer of them than entries."""
+        if not self.inputs.fields or self.differentiator.method not in ("fd", "cs"):
+            return None
+        fields = []
+        for field, entries, part in self.inputs.fields:
+            own = transform.columns[entries]
+            if field.dimension + 3 < field.size and not np.isin(own, self.inputs.varied).any():
+                values, factors = transform.in_own_units(x)[entries], transform.factors[entries]
+                fields.append(
+                    (own, factors[:, None] * field._directions(values, transform.q[part]))
+                )
+        return Subspace(self.evaluator, x, columns, transform.scales, fields) if fields else None
+
+    def jacobians_to(
+        self,
+        columns: Indices,
+        x: Array,
+        transform: IsoprobabilisticTransform,
+        rows: Marks | None = None,
+    ) -> Array:
+        """Derivatives (points, outputs, columns), zero for the entries that have none."""
+        differentiator, scales = self.examined(), transform.scales
+        if (
+            len(self.inputs.cases.discrete)
+            and not (is_moving := np.isin(columns, self.inputs.moving)).all()
+        ):
+            found = np.zeros((len(x), self.evaluator.outputs.size, len(columns)))
+            found[:, :, is_moving] = self.jacobians_to(columns[is_moving], x, transform, rows)
+            return found
+        subspaces = [own for point in x if (own := self._subspace(point, columns, transform))]
+        if not subspaces:
+            return differentiator.jacobians(x, columns, scales, rows)
+        return np.array([differentiator.jacobian_within(own)[:, columns] for own in subspaces])
+
+    def jacobians(
+        self, x: Array, transform: IsoprobabilisticTransform, rows: Marks | None = None
+    ) -> Array:
         """Derivatives (points, outputs, x), zero for the entries that nothing moves."""
-        moving: Indices = self._inputs.moving
-        found = self.examined().jacobians(x, moving, scales, rows)
+        moving: Indices = self.inputs.moving
+        found = self.jacobians_to(moving, x, transform, rows)
         if len(moving) == x.shape[1]:
             return found
         jacobians = np.zeros((*found.shape[:2], x.shape[1]))

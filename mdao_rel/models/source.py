@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mdao_rel.arrays import Array
+from mdao_rel.arrays import Array, Marks
 from mdao_rel.methods import sampling
 from mdao_rel.methods.limit_state import LimitStateFunction
 from mdao_rel.methods.sampling.runs import FEWEST_RUNS, Goal, default_max_runs
@@ -53,6 +53,19 @@ class ModelSource:
         self.limit_state: LimitStateFunction = self._exact
         random = self._transform.columns
         self._columns = np.union1d(bound.inputs.moving, random) if with_design else np.sort(random)
+        # A few of a field's entries tell all that u does to it, but not what its moments do.
+        spare = [
+            np.delete(random[own], f._telling_entries)
+            for f, own, _ in bound.inputs.fields
+            if recalls and 2 * f.dimension < f.size
+        ]
+        spare = [own for own in spare if not np.isin(own, bound.inputs.varied).any()]
+        self._is_reduced = bool(spare)
+        self._columns = np.setdiff1d(self._columns, np.concatenate([random[:0], *spare]))
+        self._has_slope, self.is_stepped = (
+            np.isin(self._columns, bound.inputs.moving),
+            bound.inputs.cases.is_stepped,
+        )
         self.centre = self._transform.means[self._columns]
         self.scales = self._exact.scales[self._columns]
         self.is_random, self.cost = np.isin(self._columns, random), model._runs_per_point
@@ -65,7 +78,9 @@ class ModelSource:
         """Whether they come without further runs, and have stood the test of the model's values."""
         model = self._bound.evaluator.model
         is_offered = model.derivatives == "supplied" and not model._differences_inside
-        return is_offered and self._bound.runs.examined().method == "supplied"
+        return (
+            is_offered and not self._is_reduced and self._bound.runs.examined().method == "supplied"
+        )
 
     def inputs(self, u: Array) -> Array:
         return self._transform.to_x(u)[:, self._columns]
@@ -74,7 +89,7 @@ class ModelSource:
         x, with_gradients = self._transform.to_x(u), with_gradients and self.has_gradients
         values = self._exact.values_at_inputs(x, gradients_follow=with_gradients)
         data = Data.without_gradients(x[:, self._columns], values)
-        return self._differentiated(x, data, slice(None)) if with_gradients else data
+        return self._differentiated(x, data, self._has_slope) if with_gradients else data
 
     def run_with_design_slopes(self, u: Array) -> Data:
         data = self.run(u, with_gradients=True)
@@ -82,7 +97,7 @@ class ModelSource:
             return data
         return self._differentiated(self._transform.to_x(u), data, ~self.is_random)
 
-    def _differentiated(self, x: Array, data: Data, inputs: slice | np.ndarray) -> Data:
+    def _differentiated(self, x: Array, data: Data, inputs: Marks) -> Data:
         if len(rows := np.flatnonzero(data.has_run)):
             differentiator, places = (
                 self._bound.runs.examined(),
@@ -100,6 +115,7 @@ class ModelSource:
         data = Data.without_gradients(x[:, columns], self._modes.margins(outputs))
         for row, jacobian in jacobians.items() if self.has_gradients else ():
             data.gradients[row] = self._modes.margin_gradients(jacobian)[:, columns]
+        data.gradients[:, :, ~self._has_slope] = np.nan
         others = np.setdiff1d(np.arange(len(means)), columns)
         is_alike = np.isclose(x[:, others], means[others], rtol=1e-12, atol=0).all(axis=1)
         data = data[np.flatnonzero(is_alike & self._recalls)]

@@ -1,6 +1,7 @@
 """The isoprobabilistic transform from u to a model's inputs x, and derivatives through it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -45,7 +46,15 @@ class IsoprobabilisticTransform:
     def in_model_units(self, entries: Array) -> Array:
         return (entries + self._map.offset) * self._map.factor
 
+    def in_own_units(self, x: Array) -> Array:
+        """The random entries of x, as their distribution has them."""
+        return x[self.columns] / self._map.factor - self._map.offset
+
     @property
+    def factors(self) -> Array:
+        return self._map.factor
+
+    @cached_property
     def scales(self) -> Array:
         """How far each input usually moves: its deviation, or else a tenth of its size."""
         scales = 0.1 * np.maximum(np.abs(self.means), self._map.least_size)

@@ -10,15 +10,19 @@ import numpy as np
 import openmdao.api as om
 from numpy.typing import ArrayLike
 
-from mdao_rel.arrays import Array, as_numbers
-from mdao_rel.errors import InputError
+from mdao_rel.arrays import as_numbers
+from mdao_rel.errors import InputError, unknown_name
 from mdao_rel.models.bound import BoundModel
 from mdao_rel.models.declarations import (
+    CopulaDeclaration,
+    Correlation,
     Declaration,
     Declarations,
+    Dependence,
     InputDeclaration,
     RandomDeclaration,
 )
+from mdao_rel.models.dependence import KINDS
 from mdao_rel.models.function import FunctionModel
 from mdao_rel.models.inputs import RandomInputs
 from mdao_rel.models.model import Model
@@ -26,8 +30,10 @@ from mdao_rel.models.modes import check_safe_range
 from mdao_rel.models.openmdao.model import OpenMDAOModel
 from mdao_rel.models.shared_inputs import SharedInputs
 from mdao_rel.models.states.pairing import Pairing, Reduction, with_state_variables
-from mdao_rel.probability.distribution import as_distribution
+from mdao_rel.probability.conditional import Conditional
+from mdao_rel.probability.copulas import check_copula
 from mdao_rel.probability.joint import JointDistribution
+from mdao_rel.probability.mixture import as_distribution
 from mdao_rel.variables import check_units, split_entry
 
 ModelLike: TypeAlias = Model | om.Problem | Callable[..., Any]
@@ -67,7 +73,7 @@ class UncertainModel:
         self._model = as_model(model)
         self._inputs: list[InputDeclaration] = []
         self._random: list[RandomDeclaration] = []
-        self._correlations: list[tuple[str, str, Array]] = []
+        self._dependences: list[Dependence] = []
         self._limit_states: dict[str, Declaration] = {}
         self._responses: dict[str, Declaration] = {}
         self._pairing = Pairing()
@@ -116,8 +122,10 @@ class UncertainModel:
         name : str or sequence of str
             An input, or several. A marginal distribution is one variable that feeds them all, and
             goes by the first name. A `JointDistribution` fills them in turn.
-        distribution : Distribution, JointDistribution or a frozen scipy.stats distribution
-            A marginal one gives an array independent entries, until `set_correlation`.
+        distribution : Distribution, JointDistribution, Conditional, or one of scipy.stats
+            SciPy's may be frozen or of its newer classes, discrete, a mixture, a histogram or a
+            kernel density. A marginal one gives an array independent entries, until
+            `set_correlation` or `set_copula`.
         units : str, optional
             The units of the distribution. By default they are the input's own, unless it is a
             design variable in others, which is refused.
@@ -132,9 +140,12 @@ class UncertainModel:
         names = [name] if isinstance(name, str) else list(name)
         if not names or len(set(names)) < len(names):
             raise InputError(f"A random variable needs one or more different inputs, not {names}.")
-        if not isinstance(distribution, JointDistribution):
+        given = distribution.given if isinstance(distribution, Conditional) else ()
+        for parent in given:
+            self._model.find_input(parent)
+        if not (given or isinstance(distribution, JointDistribution)):
             distribution = as_distribution(distribution)
-        elif sum(value is None for value in distribution.parameters.values()) > 1:
+        elif not given and sum(value is None for value in distribution.parameters.values()) > 1:
             raise InputError(f"Only one parameter of {distribution!r} can be the input's value.")
         for own in names:
             self._model.find_input(own)
@@ -142,7 +153,7 @@ class UncertainModel:
         fed = () if isinstance(distribution, JointDistribution) else tuple(names[1:])
         names = names[: len(names) - len(fed)]
         self._random += [
-            RandomDeclaration(own, distribution, units, indices, member, len(names), fed)
+            RandomDeclaration(own, distribution, units, indices, member, len(names), fed, given)
             for member, own in enumerate(names)
         ]
         self._bound = None
@@ -196,8 +207,8 @@ class UncertainModel:
         held = (*self._pairing.held, *equalities)
         self._pairing, self._bound = replace(self._pairing, held=held), None
 
-    def set_correlation(self, a: str, b: str, rho: ArrayLike) -> None:
-        """Set the Pearson correlation of two random variables. A later call overrides an earlier.
+    def set_correlation(self, a: str, b: str, rho: ArrayLike, kind: str = "pearson") -> None:
+        """Set the correlation of two random variables. A later call overrides an earlier.
 
         Parameters
         ----------
@@ -207,12 +218,16 @@ class UncertainModel:
         rho : array_like
             One number, or a matrix with a row for each entry of `a`. Two different arrays need the
             matrix.
+        kind : {"pearson", "spearman", "kendall"}, optional
+            The correlation of the values, or one of the two of their ranks.
 
         Raises
         ------
         InputError
             If a correlation is not between -1 and 1. Names and matrices are checked at first use.
         """
+        if kind not in KINDS:
+            raise unknown_name("kind of correlation", kind, KINDS)
         numbers = as_numbers(rho, f"The correlation of {a!r} and {b!r}")
         # np.corrcoef may leave its diagonal a rounding error above one.
         if np.any(np.abs(numbers) > 1 + 1e-12) or (numbers.size == 1 and abs(numbers.item()) == 1):
@@ -220,7 +235,46 @@ class UncertainModel:
                 f"The correlation of {a!r} and {b!r} must lie between -1 and 1, not {rho!r}. "
                 "Variables that move as one are a single random variable in the model."
             )
-        self._correlations.append((a, b, numbers))
+        self._dependences.append(Correlation((a, b), numbers, kind))
+        self._bound = None
+
+    def set_copula(
+        self,
+        names: str | Sequence[str],
+        family: Any,
+        tau: ArrayLike | None = None,
+        *,
+        df: float | None = None,
+    ) -> None:
+        """Join random variables by a copula, which can make their extremes come together.
+
+        A first-order result depends somewhat on the order of the variables, and says so.
+
+        Parameters
+        ----------
+        names : str or sequence of str
+            Up to 50 variables, entries or arrays. None may be in another copula or a correlation.
+        family : {"clayton", "gumbel", "frank", "student"} or object
+            Low values come together under Clayton's, high ones under Gumbel's, both under
+            Student's, and neither under Frank's. An object of your own needs the method
+            ``inverse_rosenblatt``, which turns rows of independent probabilities into dependent
+            ones, as the copulas of ``pyvinecopulib`` do.
+        tau : array_like, optional
+            Kendall's tau of every pair, for a named family. Student's also takes a matrix.
+        df : float, optional
+            The degrees of freedom of Student's.
+
+        Raises
+        ------
+        InputError
+            If the family is unknown, or its parameters are impossible. Names are checked at first
+            use.
+        """
+        check_copula(family, tau, df)
+        listed = (names,) if isinstance(names, str) else tuple(names)
+        if not (listed and all(isinstance(name, str) for name in listed)):
+            raise InputError(f"set_copula takes a list of names, not {names!r}.")
+        self._dependences.append(CopulaDeclaration(listed, family, tau, df))
         self._bound = None
 
     def add_limit_state(
@@ -293,7 +347,7 @@ class UncertainModel:
         self, declarations: Declarations, starts: Mapping[str, Any], *, at_means: bool = False
     ) -> tuple["UncertainModel", Declarations]:
         """A twin whose model feeds shared inputs and solves states, and what is left to solve."""
-        twin, given = self._copy(), (self._random, self._correlations)
+        twin, given = self._copy(), (self._random, self._dependences)
         if any(chance.also_feeds for chance in self._random):
             inputs = RandomInputs(self._model, self._inputs, *given)
             twin._model = SharedInputs(self._model, inputs, self._random)
@@ -321,7 +375,7 @@ class UncertainModel:
     def _bind(self, responses: Iterable[Declaration] = (), **options: Any) -> BoundModel:
         """The numerical form of the declarations, with fresh counts and memory."""
         self._model.refresh()
-        inputs = RandomInputs(self._model, self._inputs, self._random, self._correlations)
+        inputs = RandomInputs(self._model, self._inputs, self._random, self._dependences)
         return BoundModel(self._model, inputs, self._limit_states, responses, **options)
 
     def _shared(self) -> BoundModel:
@@ -332,7 +386,7 @@ class UncertainModel:
 
     def _copy(self) -> "UncertainModel":
         twin = copy(self)
-        for name in ("_inputs", "_random", "_correlations", "_limit_states", "_responses"):
+        for name in ("_inputs", "_random", "_dependences", "_limit_states", "_responses"):
             setattr(twin, name, copy(getattr(self, name)))
         twin._bound = None
         return twin

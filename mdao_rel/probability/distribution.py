@@ -1,6 +1,8 @@
 """What every distribution offers: a map from a standard normal variable, with its slopes."""
 
 from abc import ABC, abstractmethod
+from contextlib import suppress
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -51,10 +53,12 @@ class Distribution(ABC):
     160.0
     """
 
-    _positive: ClassVar[bool] = False
+    _positive = False
     _has_variance = True
     # True where the moments only shift and stretch it, so that they leave correlations alone.
-    _fixed_shape: ClassVar[bool] = False
+    _fixed_shape = False
+    # False where the mean and the std are those of another distribution, from which it is made.
+    _states_its_moments: ClassVar[bool] = True
     # True where the class and the moments say everything, so that one object can stand for another.
     _is_named: ClassVar[bool] = False
 
@@ -100,6 +104,32 @@ class Distribution(ABC):
             )
         if self.cov is not None and np.any(self.cov) and not np.any(mean):
             raise InputError(f"{label} has mean 0, so cov gives it no scatter. Give std instead.")
+
+    def _check_moments(self, mean: Array, std: Array) -> None:  # noqa: B027
+        """Raise if it cannot have these moments, for a reason other than their signs."""
+
+    def _score(self, x: Array, mean: Array, std: Array) -> Array:
+        """The inverse of `value_at`, by bisection."""
+        shape = np.broadcast_shapes(np.shape(x), np.shape(mean), np.shape(std))
+        low, high = np.full(shape, -37.0), np.full(shape, 37.0)
+        for _ in range(56):
+            is_short = self.value_at(middle := (low + high) / 2, mean, std) < x
+            low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
+        return (low + high) / 2
+
+    def _tails(self, x: Array) -> tuple[Array, Array, Array]:
+        """The probabilities below and above x, and the logarithm of the density there."""
+        if self._frozen is not None:
+            return self._frozen.cdf(x), self._frozen.sf(x), self._frozen.logpdf(x)
+        z = self._score(x, *self._moments())
+        slope = np.maximum(self.from_normal_slopes(z)[0], 1e-300)
+        log_density = np.where(np.abs(z) < 36, log_normal_density(z) - np.log(slope), -np.inf)
+        return special.ndtr(z), special.ndtr(-z), log_density
+
+    @cached_property
+    def _frozen(self) -> Any:
+        with suppress(InputError):
+            return self.to_scipy()
 
     def __repr__(self) -> str:
         given = {k: v for k, v in vars(self).items() if v is not None and k[0] != "_"}
@@ -198,56 +228,3 @@ class Distribution(ABC):
         to_z, to_mean, to_std : ndarray
             The derivatives, each in the shape of `z`.
         """
-
-
-class ScipyDistribution(Distribution):
-    """A frozen continuous `scipy.stats` distribution, used as it is: its moments are fixed."""
-
-    _fixed_shape = True
-    _parameters = property(lambda self: {})
-
-    def __init__(self, frozen: Any) -> None:
-        self.frozen = frozen
-        median = np.asarray(frozen.median(), dtype=float)
-        if not np.all(np.isfinite(median)):
-            raise InputError(f"The parameters of {self!r} are outside its domain.")
-        mean, std = frozen.mean(), frozen.std()
-        self._has_variance = bool(np.all(np.isfinite(std)))
-        # One without moments still needs a nominal value and a scale for difference steps.
-        half_width = (frozen.isf(special.ndtr(-1)) - frozen.ppf(special.ndtr(-1))) / 2
-        mean = np.where(np.isfinite(mean), mean, median)
-        super().__init__(mean, np.where(np.isfinite(std), std, half_width))
-
-    def __repr__(self) -> str:
-        words = [*map(str, self.frozen.args), *(f"{k}={v}" for k, v in self.frozen.kwds.items())]
-        return f"scipy.stats.{self.frozen.dist.name}({', '.join(words)})"
-
-    def _scipy_at(self, mean: Array, std: Array) -> Any:
-        return self.frozen
-
-    def value_at(self, z: Array, mean: Array, std: Array) -> Array:
-        tail = special.ndtr(-np.abs(z))
-        return np.where(z > 0, self.frozen.isf(tail), self.frozen.ppf(tail))
-
-    def slopes_at(self, z: Array, mean: Array, std: Array) -> Slopes:
-        log_density = self.frozen.logpdf(self.value_at(z, mean, std))
-        # The density is zero only where the value has rounded onto the end of its range.
-        slope = np.exp(log_normal_density(z) - np.where(log_density > -np.inf, log_density, np.inf))
-        return slope, np.zeros_like(z), np.zeros_like(z)
-
-
-def as_distribution(given: Any) -> Distribution:
-    """One of the package's distributions as it is, or a frozen SciPy one wrapped."""
-    if isinstance(given, Distribution):
-        return given
-    if hasattr(given, "dist") and hasattr(given.dist, "pdf"):
-        return ScipyDistribution(given)
-    if hasattr(given, "icdf"):
-        raise InputError(
-            "SciPy's newer distribution classes are not supported. Give a frozen one, such as "
-            "scipy.stats.norm(10, 2)."
-        )
-    raise InputError(
-        f"{given!r} is not a continuous distribution with its parameters set. "
-        "Give one such as Normal(10, 2) or scipy.stats.beta(2, 5)."
-    )

@@ -2,11 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
 from itertools import accumulate, pairwise
 from types import EllipsisType
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special, stats
 
 from mdao_rel.arrays import Array, Indices
 
@@ -155,6 +157,21 @@ def central_differences(function: Callable[[Array], Array], p: Array) -> Array:
     steps = 1e-5 * np.where(p != 0, np.abs(p), 1.0)
     slopes = [(function(p + h) - function(p - h)) / (2 * h.sum()) for h in np.diag(steps)]
     return np.stack(slopes, axis=-1) if slopes else np.zeros((*function(p).shape, 0))
+
+
+def jacobians_from_gradients(joint: JointDistribution, u: Array, p: Array) -> tuple[Array, Array]:
+    """`jacobians`, for a distribution that has overridden the carrying of gradients."""
+    each = np.tile(np.eye(joint.size), (len(u), 1, 1))
+    to_p = joint._gradient_to_p(u, p, np.concatenate(each), np.arange(len(u)).repeat(joint.size))
+    return joint._gradient_to_u(u, p, each), to_p.reshape(len(u), joint.size, len(p))
+
+
+@lru_cache(maxsize=8)
+def normal_sample(dimension: int, count: int) -> Array:
+    """Even, mirrored points of standard normal space, in which each variable has variance one."""
+    half = special.ndtri(stats.qmc.Sobol(dimension, rng=0).random(count // 2))
+    half /= np.sqrt(np.mean(half**2, axis=0))
+    return np.vstack([half, -half])
 
 
 class Independent(JointDistribution):

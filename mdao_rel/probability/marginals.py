@@ -53,6 +53,9 @@ class Normal(_Named):
     def value_at(self, z: Array, mean: Array, std: Array) -> Array:
         return mean + std * z
 
+    def _score(self, x: Array, mean: Array, std: Array) -> Array:
+        return np.asarray(np.clip((x - mean) / np.maximum(std, 1e-150), -37.0, 37.0))
+
     def slopes_at(self, z: Array, mean: Array, std: Array) -> Slopes:
         one = np.ones(z.shape)
         return std * one, one, z

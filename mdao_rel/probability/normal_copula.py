@@ -4,7 +4,7 @@ import numpy as np
 from numpy.polynomial import hermite_e
 from scipy import linalg, special
 
-from mdao_rel.arrays import Array, Indices
+from mdao_rel.arrays import Array, Indices, Marks
 from mdao_rel.errors import InputError
 
 _POWERS = np.arange(1, 49)
@@ -18,22 +18,43 @@ _ROUNDING = 1e-4
 _LEAST_EIGENVALUE = 1e-10
 
 
+def normal_correlations(values: Array) -> tuple[Array, Array]:
+    """Pearson's correlations of two like variables from 0 to 1, and the normal ones behind them."""
+    terms, normal = (_PROJECTION @ values) ** 2, np.linspace(0, 1, 200)
+    return normal[:, None] ** _POWERS @ terms / terms.sum(), normal
+
+
+class NormalCorrelation(float):
+    """A correlation of the normal variables themselves, as a rank correlation gives it."""
+
+
 class NormalCopula:
     """`factor` is the Cholesky factor of the normal correlations.
 
     With each entry expanded in orthonormal Hermite polynomials of its own z, the Pearson
     correlation is a polynomial in the normal one (Mehler, 1866). `values` are the entries at
-    `HERMITE_NODES`, and `slopes` their derivatives to their own mean and std.
+    `HERMITE_NODES`, and `slopes` their derivatives to their own mean and std. The `given`
+    correlations are Pearson's, but for those that are marked as normal ones already.
     """
 
     def __init__(
-        self, values: Array, slopes: Array, pairs: Indices, pearson: Array, labels: list[str]
+        self,
+        values: Array,
+        slopes: Array,
+        pairs: Indices,
+        given: Array,
+        is_normal: Marks,
+        labels: list[str],
     ) -> None:
         raw, self._pairs = (_PROJECTION @ values).T, pairs
+        raw[~raw.any(axis=1), 0] = 1.0
         length = np.linalg.norm(raw, axis=1, keepdims=True)
         self._series, slope = raw / length, (_PROJECTION @ slopes).swapaxes(1, 2) / length
         self._series_slope = slope - self._series * np.sum(self._series * slope, 2, keepdims=True)
-        self._rho = self._solve(pearson, labels)
+        self._is_normal = is_normal
+        self._rho = np.where(is_normal, given, self._solve(given * ~is_normal, labels))
+        terms = self._series[pairs[0]] * self._series[pairs[1]]
+        self.pearson = np.where(is_normal, (terms * self._rho[:, None] ** _POWERS).sum(1), given)
         self.factor = self._factorise(labels)
 
     def _solve(self, pearson: Array, labels: list[str]) -> Array:
@@ -88,6 +109,7 @@ class NormalCopula:
         moved[position] = self._series_slope[moment, position]
         terms = moved[first] * self._series[second] + self._series[first] * moved[second]
         rho_slope = -np.sum(terms * self._rho[:, None] ** _POWERS, axis=1) / self._steepness
+        rho_slope[self._is_normal] = 0.0
         half = linalg.solve_triangular(self.factor, self._symmetric(rho_slope), lower=True)
         inner = linalg.solve_triangular(self.factor, half.T, lower=True)
         return self.factor @ (np.tril(inner) - np.diag(np.diag(inner)) / 2)

@@ -80,7 +80,17 @@ def _assumptions(definition: Data) -> Html:
     head = ["random variable", "distribution", "centred on", "units"]
     head = [word * any(marginal[k] for marginal in marginals) for k, word in enumerate(head)]
     correlations = definition.get("correlations", ())
-    correlated = ([c["a"], c["b"], number(c["rho"])] for c in correlations if np.any(c["rho"]))
+    kinds = {"spearman": " (Spearman)", "kendall": " (Kendall)"}
+    correlated = (
+        [c["a"], c["b"], number(c["rho"]) + kinds.get(c.get("kind"), "")]
+        for c in correlations
+        if np.any(c["rho"])
+    )
+    joined = (
+        [", ".join(c["names"]), c["family"], number(c["tau"]), number(c["df"])]
+        for c in definition.get("copulas", ())
+    )
+    copulas = table(["joined by a copula", "family", "Kendall's tau", "degrees of freedom"], joined)
     modes = definition.get("limit_states", {}).items()
     limits = ([name, f"{mode['fails']} {number(mode['limit'])}"] for name, mode in modes)
     requirements = definition.get("requirements", {}).items()
@@ -92,7 +102,7 @@ def _assumptions(definition: Data) -> Html:
     solved = [[", ".join(pair["solves"]), ", ".join(pair["variables"])] for pair in pairs]
     held = [[name, "nothing: it holds at the means only"] for name in definition.get("held", ())]
     equalities = table(["equality", "met in every run by"], solved + held)
-    return section("Assumptions", *random, equalities, *failure)
+    return section("Assumptions", *random, copulas, equalities, *failure)
 
 
 def _provenance(data: Data, links: Sequence[str]) -> Html:

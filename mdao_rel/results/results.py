@@ -115,6 +115,7 @@ class Estimate(_Result):
         A method's further figures.
     plots : mapping of str to Plot
         For a surrogate, its "audit": the true margins of fresh runs against the predicted ones.
+        For a limit state "over_time", the probability of any failure up to each instant.
     sampled : Estimate or None
         The estimate by which a requirement was verified.
     failed_runs, evaluations, gradient_evaluations : int

@@ -209,6 +209,8 @@ def drivers_of_risk(estimate: Data, units: Data) -> Html:
         head = ["random variable", "share", "of the variance", "at the likeliest failure"]
         width = 4 if likeliest else 3
         parts.append(table(head[:width], (row[:width] for row in rows)))
+    plots = ((estimate.get("sampled") or estimate).get("plots") or {}).get("over_time")
+    parts += [figures([plot_from(plots)])] if plots else []
     return tag("div", *parts, css="beside")
 
 
@@ -248,5 +250,7 @@ def estimate_html(estimate: Data) -> Html:
     rows += [["β", _index(estimate)], *([n, number(v)] for n, v in estimate["details"].items())]
     rows += [["model runs", estimate["evaluations"]], ["failed runs", estimate["failed_runs"]]]
     warnings = (tag("div", warning, css="warning") for warning in estimate["warnings"])
-    plots = figures(map(plot_from, estimate.get("plots", {}).values()))
+    plots = figures(
+        plot_from(own) for name, own in estimate["plots"].items() if name != "over_time"
+    )
     return tag("div", table([], rows), *warnings, drivers_of_risk(estimate, {}), plots)

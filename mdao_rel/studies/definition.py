@@ -8,7 +8,7 @@ import numpy as np
 
 from mdao_rel.groups.quantity import Quantity, resolve_quantity
 from mdao_rel.models.bound import BoundModel
-from mdao_rel.models.declarations import RandomDeclaration
+from mdao_rel.models.declarations import Correlation, Dependence, RandomDeclaration
 from mdao_rel.models.inputs import RandomInputs
 from mdao_rel.models.states.model import StateModel
 from mdao_rel.models.uncertain import UncertainModel
@@ -81,6 +81,22 @@ def described_random_vars(
     ]
 
 
+def described_dependences(
+    declared: Iterable[Dependence], prefix: str = ""
+) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
+    """The correlations, and the copulas."""
+    correlations, copulas = list[dict[str, Any]](), list[dict[str, Any]]()
+    for own in declared:
+        names = [prefix + name for name in own.names]
+        if isinstance(own, Correlation):
+            kind = {} if own.kind == "pearson" else {"kind": own.kind}
+            correlations.append({"a": names[0], "b": names[1], "rho": own.rho, **kind})
+        else:
+            family = own.family if isinstance(own.family, str) else type(own.family).__name__
+            copulas.append({"names": names, "family": family, "tau": own.tau, "df": own.df})
+    return correlations, copulas
+
+
 def define(study: UncertainModel, problem: StudyProblem, settings: Data) -> dict[str, Any]:
     """The definition of a problem that has been set up."""
     space, bound, group = problem._space, problem._bound, problem._group
@@ -89,7 +105,7 @@ def define(study: UncertainModel, problem: StudyProblem, settings: Data) -> dict
         variable, entry = group.index_output(r.name)
         recorded = {"variable": f"reliability.{variable}", "entries": entry}
         requirements[r.name] = {"event": r.label, "beta": r.beta, "recorded": recorded}
-    modes = bound.modes
+    modes, (correlations, copulas) = bound.modes, described_dependences(study._dependences)
     definition: dict[str, Any] = as_json(
         {
             "settings": {**settings, "gradient_free": problem._is_gradient_free},
@@ -113,7 +129,8 @@ def define(study: UncertainModel, problem: StudyProblem, settings: Data) -> dict
             },
             "statistics": [asdict(statistic) for statistic in space.responses.statistics.values()],
             "random_vars": described_random_vars(bound.inputs, study._random),
-            "correlations": [{"a": a, "b": b, "rho": rho} for a, b, rho in study._correlations],
+            "correlations": correlations,
+            **({"copulas": copulas} if copulas else {}),
             "limit_states": {
                 name: {"fails": "below" if sign > 0 else "above", "limit": limit}
                 for name, sign, limit in zip(

@@ -12,6 +12,7 @@ from mdao_rel.groups.design_space import DesignSpace
 from mdao_rel.models.bound import BoundModel
 from mdao_rel.results.results import Estimate, OptimizationResult
 from mdao_rel.studies.analysis.first_order import Analysis, nearest_estimate
+from mdao_rel.studies.analysis.over_time import with_union_tried
 from mdao_rel.studies.equalities import equality_warning, nominal_states
 
 Optimum = tuple[CycleState, dict[str, Estimate]]
@@ -24,6 +25,7 @@ def estimates_at(bound: BoundModel, state: CycleState) -> dict[str, Estimate]:
     for c in points.constraints.declared:
         analysis = Analysis(bound, points.design, c.requirement, c.label)
         found = nearest_estimate(analysis, points.confirmed or latest, bool(points.confirmed))
+        found = with_union_tried(analysis, found, np.inf) if points.confirmed else found
         shares = {"turning": state.alpha_shares[c.name]} if c.name in state.alpha_shares else {}
         estimates[c.name] = replace(found, target_beta=c.beta, details={**found.details, **shares})
     return estimates

@@ -17,7 +17,7 @@ from mdao_rel.groups.cycle import CycleState
 from mdao_rel.groups.design_space import DesignSpace
 from mdao_rel.groups.driving import DrivenProblem
 from mdao_rel.groups.formulation import Formulation
-from mdao_rel.groups.formulations import without_gradients
+from mdao_rel.groups.formulations import FORMULATIONS, without_gradients
 from mdao_rel.groups.loop import Loop
 from mdao_rel.groups.mode_constraints import ModeConstraints, ReliabilityConstraint
 from mdao_rel.groups.optimality import Optimality
@@ -87,6 +87,8 @@ class StudyProblem(om.Problem):
             )
         is_blind = self._is_gradient_free = is_gradient_free(self.driver)
         self._in_use = without_gradients(self._formulation) if is_blind else self._formulation
+        if self._bound.inputs.cases.laws:  # only this one searches in every case
+            self._in_use = FORMULATIONS["ria"]
         self._in_use._lay_out(self._group)
         # Only gradients need the points themselves; an index is good to the square of this.
         tolerance = thresholds.FINEST_RADIUS if is_blind else 1e-4

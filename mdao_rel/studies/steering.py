@@ -189,7 +189,7 @@ class Steering:
                 "gradient_evaluations": 0,
             }
             estimates[name] = problem.estimate(
-                **audited_fields(own, problem.event, learner), **runs
+                **audited_fields(own, problem.event, problem._analysis.bound, learner), **runs
             )
         return estimates
 

@@ -84,7 +84,7 @@ class Audit:
 
     @property
     def _has_a_trend(self) -> bool:
-        """Whether the errors follow the place in the band, as they do on a flat part of the model."""
+        """Whether the errors follow the place in the band, as on a flat part of the model."""
         places = np.log(self.cloud.probability(self.predicted) / self.cloud.pf + 1e-9)
         if not np.ptp(places) > 0:
             return False

@@ -67,9 +67,9 @@ class Guard:
         return float(np.clip(-special.ndtri(pf), 1.0, np.inf if pf else _HIGHEST_INDEX))
 
     def _scout(self, index: float) -> None:
-        learner, limit_state = self._learner, self._learner.source.limit_state
-        near = near_scouts(limit_state, index, learner.rng)
-        scouts = np.vstack([near, far_scouts(limit_state, index, learner.rng)])
+        learner, source = self._learner, self._learner.source
+        near = near_scouts(source, index, learner.rng)
+        scouts = np.vstack([near, far_scouts(source, index, learner.rng)])
         data = learner.run(scouts, "guard")
         self._scouts, self._inputs, self._margins = scouts, data.x, data.values
         self._index, self._centre, self._followed = index, learner.source.centre, {}

@@ -101,7 +101,8 @@ class _Lines:
         return start + along * rise - self._margins(name, data)
 
     def suspects(self, name: str) -> Iterator[_Stretch]:
-        for k in range(len(self._scouts)):
+        is_smooth = ~self._scouts[:, self._learner.source.is_stepped].any(axis=1)
+        for k in np.flatnonzero(is_smooth).tolist():
             drops = np.nan_to_num(self.drops(name, self._runs[[k]], k)[0])
             for mode in np.flatnonzero(drops > _LEAST_DROP).tolist():
                 yield _Stretch(name, mode, k, (0.0, 1.0), (0.0, float(drops[mode])))

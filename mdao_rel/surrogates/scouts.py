@@ -4,15 +4,14 @@ import numpy as np
 
 from mdao_rel.arrays import Array, unit
 from mdao_rel.methods.form.searches import snapped
-from mdao_rel.methods.limit_state import LimitStateFunction
+from mdao_rel.surrogates.source import Source
 
 _MOST_AXES, _MOST_PAIRS = 30, 16
 
 
-def near_scouts(limit_state: LimitStateFunction, index: float, rng: np.random.Generator) -> Array:
+def near_scouts(source: Source, index: float, rng: np.random.Generator) -> Array:
     """Each input alone, past any threshold that could matter. In few variables, a ring as well."""
-    size, normals = limit_state.size, limit_state.axes.normals
-    normals = normals[normals.any(axis=1)]
+    size, normals = source.limit_state.size, _axes(source)
     axes = (index + 1.5) * (normals if len(normals) <= _MOST_AXES else normals[:0])
     ring = np.zeros((0, size))
     if size == 2:
@@ -23,13 +22,14 @@ def near_scouts(limit_state: LimitStateFunction, index: float, rng: np.random.Ge
     return snapped(np.vstack([half, -half]))
 
 
-def far_scouts(limit_state: LimitStateFunction, index: float, rng: np.random.Generator) -> Array:
+def far_scouts(source: Source, index: float, rng: np.random.Generator) -> Array:
     """Points of which some lie in any half-space that is about as near as the index.
 
     A direction has only 1 / sqrt(size) of its length towards any one of them. Inputs too many for
-    a near scout each are moved in groups. Corners meet the regions in which two inputs must both be far out.
+    a near scout each are moved in groups. Corners meet the regions in which two inputs must both
+    be far out.
     """
-    size, normals = limit_state.size, limit_state.axes.normals
+    size, normals = source.limit_state.size, _axes(source)
     radius = max(index + 3, (index + 1) * np.sqrt(size) / 1.3)
     corners = (0.85 * index + 0.3) * _sign_patterns(len(normals)) @ normals
     corners = corners[: len(corners) * (2 < len(normals) <= _MOST_AXES)]
@@ -39,6 +39,15 @@ def far_scouts(limit_state: LimitStateFunction, index: float, rng: np.random.Gen
         groups = np.array_split(normals[rng.permutation(len(normals))], _MOST_AXES // 3)
         half = np.vstack([half, (index + 1.5) * np.array([own.sum(axis=0) for own in groups])])
     return snapped(np.unique(np.vstack([half, -half]), axis=0))
+
+
+def _axes(source: Source) -> Array:
+    """The direction of each input. A field has too many entries, and goes by its variables."""
+    size = source.limit_state.size
+    if len(normals := source.limit_state.axes.normals) > 2 * size:
+        return np.eye(size)
+    smooth = normals[normals[:, ~source.is_stepped].any(axis=1)]
+    return np.vstack([smooth, np.eye(size)[source.is_stepped]])
 
 
 def _sign_patterns(count: int) -> Array:

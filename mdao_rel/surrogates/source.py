@@ -50,6 +50,8 @@ class Source(Protocol):
     centre: Array
     scales: Array
     is_random: Marks
+    # The variables of u along which an input has steps, though the model may be smooth.
+    is_stepped: Marks
     # Model runs for each point, as where states are solved.
     cost: int
 

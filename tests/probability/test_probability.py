@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import mdao_rel as mr
-from mdao_rel.probability.distribution import as_distribution
+from mdao_rel.probability.mixture import as_distribution
 from mdao_rel.probability.nataf import Nataf
 
 LAWS = [mr.Normal, mr.LogNormal, mr.Gumbel, mr.Weibull, mr.Gamma, mr.Uniform, mr.Exponential]
@@ -138,7 +138,7 @@ def test_gradients_follow_the_copula_as_the_moments_move():
         (lambda: mr.Normal(0, cov=0.1), "no scatter"),
         (lambda: mr.LogNormal(-1, 1), "must be positive"),
         (lambda: mr.Uniform.from_bounds(2, 1), "must be positive"),
-        (lambda: as_distribution(stats.poisson(3)), "continuous"),
+        (lambda: as_distribution(stats.poisson), "parameters set"),
         (lambda: as_distribution(stats.norm(0, -1)), "outside its domain"),
         (lambda: to_x([mr.LogNormal(1, 2)] * 2, np.zeros(2), {(0, 1): -0.5}), "allow -0.2 to 1"),
         (

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mdao_rel.errors import InputError
+from mdao_rel.errors import InputError, listed
 from mdao_rel.events.algebra import prefixed
 from mdao_rel.groups.mode_constraints import ReliabilityConstraint
 from mdao_rel.groups.quantity import Quantity
@@ -43,18 +43,27 @@ class ChainedStudy(Study):
             if not chain.is_repeat(element, chance.name):
                 units = element.bound.inputs.units_of(chance.name, chance.units)
                 name = chain.signal_of(element, chance.name)
-                self._random.append(replace(chance, name=name, units=units, also_feeds=()))
-        others = {frozenset((a, b)): rho for a, b, rho in self._correlations}
-        for *pair, rho in own._correlations:
-            bases = [split_entry(name)[0] for name in pair]
-            a, b = (chain.signal_of(element, bases[k]) + pair[k][len(bases[k]) :] for k in (0, 1))
-            theirs = others.get(frozenset((a, b)), rho)
-            if not np.allclose(np.sort(theirs, axis=None), np.sort(rho, axis=None)):
-                raise InputError(
-                    f"The element {element.name!r} shares {pair[0]!r} and {pair[1]!r} with another "
-                    "that correlates them differently. Set the same correlation in both."
+                given = tuple(chain.signal_of(element, parent) for parent in chance.given)
+                self._random.append(
+                    replace(chance, name=name, units=units, also_feeds=(), given=given)
                 )
-            self._correlations.append((a, b, rho))
+
+        def signal(name: str) -> str:
+            base = split_entry(name)[0]
+            return chain.signal_of(element, base) + name[len(base) :]
+
+        others = {frozenset(known.names): known for known in self._dependences}
+        for declared in own._dependences:
+            renamed = replace(declared, names=tuple(map(signal, declared.names)))
+            if (theirs := others.get(frozenset(renamed.names))) is None:
+                self._dependences.append(renamed)
+            elif not theirs.is_like(renamed):
+                first, *rest = declared.names
+                raise InputError(
+                    f"The element {element.name!r} shares {first!r} and "
+                    f"{listed(rest or [first])} with another that correlates them differently. "
+                    "Set the same correlation in both."
+                )
 
     def _compile(
         self, constraints: Sequence[ReliabilityConstraint] | None = None, **options: Any

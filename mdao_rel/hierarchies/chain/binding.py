@@ -94,7 +94,7 @@ def offers_of(structure: Structure, element: Element, *, with_slopes: bool) -> O
         values = bound.outputs.split(bound.evaluator.values(x, gradients_follow=with_slopes)[0])
         if any(np.isnan(values[bound.output(name).name]).any() for name in passed):
             raise model_failure(bound.evaluator.last_failure, " at the starting design")
-        slopes = bound.runs.jacobians(x, scales)[0] if with_slopes else np.zeros((1, 1))
+        slopes = bound.runs.jacobians(x, transform)[0] if with_slopes else np.zeros((1, 1))
     spreads = np.resize(np.linalg.norm(np.nan_to_num(slopes) * scales, axis=1), bound.outputs.size)
     for name in passed:
         output = bound.output(name)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mdao_rel.arrays import Array, Indices
+from mdao_rel.arrays import Array, Indices, Marks
 from mdao_rel.groups.responses import Responses
 from mdao_rel.hierarchies.chain.all_in_one import (
     bounded_couplings,
@@ -41,9 +41,12 @@ class _NetworkOutputs(ModelOutputs):
             self.measure(self._first_point)
         return self.differentiator
 
+    def _subspace(self, *given: Any) -> None:
+        """The elements differentiate their own models."""
+
     def measure(self, x: Array) -> None:
         differentiator: Any = self.differentiator
-        differentiator.measure(x, self._inputs.moving)
+        differentiator.measure(x, self.inputs.moving)
 
 
 class View(BoundModel):
@@ -147,9 +150,10 @@ class View(BoundModel):
         return np.asarray(np.linalg.solve(self._mixing(self.within(p)), wanted), dtype=float)
 
 
-def embedded(point: DesignPoint, embedding: Array) -> DesignPoint:
-    """A design point in the space of a wider view."""
+def embedded(point: DesignPoint, embedding: Array, places: Marks | None = None) -> DesignPoint:
+    """A design point in the space of a wider view. `places` select its parameters among that's."""
     support = tuple((weight, u @ embedding) for weight, u in point.support)
-    return replace(
-        point, u=point.u @ embedding, gradient=point.gradient @ embedding, support=support
-    )
+    cases = tuple(own._replace(point=embedded(own.point, embedding)) for own in point.cases)
+    to_p = None if point.to_p is None or places is None else point.to_p @ places
+    u, gradient = point.u @ embedding, point.gradient @ embedding
+    return replace(point, u=u, gradient=gradient, support=support, cases=cases, to_p=to_p)

@@ -17,9 +17,9 @@ from mdao_rel.hierarchies.chain.chain import Chain
 from mdao_rel.hierarchies.chain.loop import Loop
 from mdao_rel.hierarchies.chain.views import Axes, View
 from mdao_rel.hierarchies.structure import naming
+from mdao_rel.models.declarations import CopulaDeclaration
 from mdao_rel.models.design import Design
 from mdao_rel.models.inputs import RandomInputs
-from mdao_rel.probability.distribution import Distribution
 from mdao_rel.studies.compiling import at_design
 from mdao_rel.variables import split_entry
 
@@ -35,7 +35,7 @@ class Whole:
         self._model, self._order = study._model, {name: k for k, name in enumerate(chain.elements)}
         self._declared = own = at_design(study, study._declared, {}, None)[0]
         self.parameters = RandomInputs(
-            self._model, own._inputs, own._random, own._correlations
+            self._model, own._inputs, own._random, own._dependences
         ).parameters
         self._known_views: dict[tuple[str, ...], View] = {}
 
@@ -47,15 +47,14 @@ class Whole:
             if chance.members > 1 and chance.name in signals:
                 first = k - chance.member
                 signals |= {own.name for own in declared._random[first : first + chance.members]}
+        joined = [(own, {split_entry(n)[0] for n in own.names}) for own in declared._dependences]
+        for own, names in joined:  # and so is a copula
+            signals |= names if isinstance(own, CopulaDeclaration) and names & signals else set()
         random = [chance for chance in declared._random if chance.name in signals]
-        pairs = [c for c in declared._correlations if {split_entry(n)[0] for n in c[:2]} <= signals]
+        dependences = [own for own, names in joined if names <= signals]
         valued = [own for own in declared._inputs if own.name in signals]
-        inputs = RandomInputs(self._model, valued, random, pairs)
-        axes = [(label, -1) for label in inputs.labels[: inputs.marginals.size]]
-        for chance in random:
-            if not (isinstance(joint := chance.distribution, Distribution) or chance.member):
-                axes += [(f"{chance.name}{chance.indices}", k) for k in range(joint.dimension)]
-        return inputs, {axis: k for k, axis in enumerate(axes)}
+        inputs = RandomInputs(self._model, valued, random, dependences)
+        return inputs, {axis: k for k, axis in enumerate(inputs.axis_names)}
 
     @cached_property
     def views(self) -> dict[str, View]:

@@ -38,7 +38,9 @@ class CarriedInputs(RandomInputs):
         if not np.array_equal(carried, self._carried):
             own = self.marginals
             pairs = dict(zip(map(tuple, self.pairs.tolist()), carried, strict=True))
-            self.marginals = Nataf(own.marginals, own.correlations | pairs, self.labels)
+            self.marginals = Nataf(
+                own.marginals, own.correlations | pairs, self.labels, own.copulas
+            )
             self._map = replace(self._map, distribution=self._with_joints(self.marginals))
             self._carried = carried.copy()
         return super().at(p)

@@ -87,7 +87,8 @@ def _points_of(demand: Demand, standing: Standing) -> dict[int, list[DesignPoint
     for name, (view, k) in zip(demand.constraint.requirement.modes, demand.places, strict=True):
         own, (nearest, embedding) = standing.points[view], known[view]
         found = own.confirmed.get(int(own.constraints.modes[k]), [nearest[k]])
-        points[demand.view.modes.position[name]] = [embedded(point, embedding) for point in found]
+        places = view.places[:, None] == demand.view.places if found[0].cases else None
+        points[demand.view.modes.position[name]] = [embedded(p, embedding, places) for p in found]
     return points
 
 

@@ -131,7 +131,9 @@ class RowMaker:
         scale = max(slope, _LEAST_SCATTER * float(np.linalg.norm(gradient))) or abs(value) or 1.0
         # Without scatter an index leaps at the limit, so the design keeps just clear of it.
         clearance = 2 * thresholds.INDEX_TOLERANCE * (scale - slope) * abs(polarity)
-        missed = following.distance(points, state) if point.u.any() and not point.branches else 0.0
+        missed = (
+            following.distance(points, state) if point.u.any() and not point.is_equivalent else 0.0
+        )
         to_x = self._design.transform.to_x
         return Row(
             key,

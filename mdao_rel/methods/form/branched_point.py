@@ -4,7 +4,7 @@ It is the equivalent plane of Hohenbichler and Rackwitz (1983), for the event in
 fails as it does at the means and no branch is entered, or is entered and fails there.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -117,21 +117,37 @@ def _equivalent(
     found = system_index(event, names, beta, alphas)
     to_beta, alpha = found.dbeta_dbeta, unit(found.dbeta_dbeta @ alphas)
     weights = np.maximum(to_beta, 0)[: len(planes)] * can_move[: len(planes)]
+    plane = equivalent_plane(planes, weights, found.beta, alpha, excess)[0]
+    return replace(plane, branches=tuple(branches))
+
+
+def equivalent_plane(
+    planes: Sequence[DesignPoint],
+    weights: Array,
+    index: float,
+    alpha: Array,
+    excess: Callable[[float], float],
+) -> tuple[DesignPoint, Array]:
+    """One plane with this index and alpha, and the factors of the others' sensitivities in it.
+
+    `weights` are the derivatives of the index to theirs. `excess` is how far it lies above its
+    target, or NaN, once all of theirs are raised by some amount.
+    """
+    beta = np.array([plane.beta for plane in planes])
     if weights.sum() < 1e-12:
-        weights = (
-            1e-12 * (beta[: len(planes)] == beta[: len(planes)].min()) * can_move[: len(planes)]
-        )
-    lead = planes[int(np.argmax(weights))]
+        weights = 1e-12 * (beta.clip(-12) == beta.clip(-12).min()) * np.isfinite(beta)
+    lead, factors = planes[int(np.argmax(weights))], np.zeros(len(planes))
     if not weights.any():  # nothing but the thresholds decides
         lead = min(planes, key=lambda plane: plane.beta)
         gradient = -alpha * (abs(lead.value) or 1.0)
         support: tuple[tuple[float, Array], ...] = ((0.0, lead.u),)
     else:
-        ratio, gap = 1 / weights.sum(), target - found.beta
+        ratio, gap = 1 / weights.sum(), -excess(0.0)
         if abs(gap) > _NEAR_TARGET and excess(far := np.copysign(25.0, gap)) * gap > 0:
             ratio = optimize.brentq(excess, 0.0, far, xtol=1e-3) / gap
         gradient, shares = -alpha * lead.slope * ratio, weights / weights.sum()
-        each = zip(shares, planes, strict=True)
-        support = tuple((share * lead.slope / p.slope, p.u) for share, p in each if share > 1e-6)
-    value = float(np.linalg.norm(gradient) * found.beta + gradient @ lead.u)
-    return DesignPoint(lead.u, value, gradient, support=support, branches=tuple(branches))
+        for k in np.flatnonzero(shares > 1e-6).tolist():
+            factors[k] = shares[k] * lead.slope / planes[k].slope
+        support = tuple((factor, p.u) for factor, p in zip(factors, planes, strict=True) if factor)
+    value = float(np.linalg.norm(gradient) * index + gradient @ lead.u)
+    return DesignPoint(lead.u, value, gradient, support=support), factors

@@ -16,6 +16,7 @@ from mdao_rel.methods.form.branches import (
     flat_inputs,
     groups_by_mode,
 )
+from mdao_rel.methods.form.conditioning import conditioned_points
 from mdao_rel.methods.form.design_point import find_design_point
 from mdao_rel.methods.form.inverse import find_by_radii, find_performance_point
 from mdao_rel.methods.form.probes import away_from
@@ -98,7 +99,8 @@ def confirm_design_points(
     Each search ends with a test for a saddle. A few probes, shared by all modes, then look for
     failure that the design points do not explain: beside them, in other directions, and along the
     inputs that have no slope. That finds most second design points in few variables, and
-    guarantees nothing in many. A plane that also holds a mode's branches comes before its points.
+    guarantees nothing in many. A plane that also holds a mode's branches, or the cases of its
+    discrete inputs, comes before its points.
     """
     origin = at_origin(limit_state)
     near = {m: p for m, p in plans.items() if p.starts or not origin[m].beta > p.screening_index}
@@ -142,7 +144,23 @@ def confirm_design_points(
         require_found(limit_state, mode, points[0])
         return (yield from _with_branches(margin, points, own, targets[mode]))
 
-    return dict(zip(plans, run_together(limit_state, [*map(challenged, plans)]), strict=True))
+    found = dict(zip(plans, run_together(limit_state, [*map(challenged, plans)]), strict=True))
+    return _with_cases(limit_state, found, {mode: plan.target for mode, plan in plans.items()})
+
+
+def _with_cases(
+    limit_state: LimitStateFunction,
+    found: dict[int, list[DesignPoint]],
+    targets: Mapping[int, float],
+) -> dict[int, list[DesignPoint]]:
+    """Branches are looked for in the likeliest case alone, so with cases they become doubts."""
+    points = {mode: [p for p in own if not p.branches] for mode, own in found.items()}
+    mains = {mode: own[0] for mode, own in points.items()}
+    for mode, plane in conditioned_points(limit_state, mains, targets, {}).items():
+        triggers = (trigger.name for branch in found[mode][0].branches for trigger in branch)
+        doubted = (*plane.doubted, *found[mode][0].doubted, *triggers)
+        found[mode] = [replace(plane, doubted=doubted), *points[mode]]
+    return found
 
 
 def _probe_priority(point: DesignPoint) -> tuple[bool, float]:

@@ -79,7 +79,10 @@ def sensitivities(
 ) -> Array:
     """Each margin's derivatives to the parameters with its point held fixed."""
     result = np.zeros((len(points), len(limit_state.p)))
-    if each := [(k, *at) for k, point in enumerate(points) for at in point.evaluation_points]:
+    for k, point in enumerate(points):
+        result[k] = 0.0 if point.to_p is None else point.to_p
+    plain = ((k, point) for k, point in enumerate(points) if point.to_p is None)
+    if each := [(k, *at) for k, point in plain for at in point.evaluation_points]:
         rows, weights, u = (np.array(column) for column in zip(*each, strict=True))
         np.add.at(result, rows, weights[:, None] * limit_state.sensitivities(u, modes[rows]))
     return result

@@ -74,7 +74,9 @@ def at_joint_points(limit_state: LimitStateFunction, linear: LinearizedEvent) ->
         # Planes of one mode bound the failure around the origin, and meet nowhere.
         if len(members) == len(set(linear.modes[list(members)])) > 1
         and distances[members] <= limit
-        and all(linear.planes[k].beta < np.inf and not linear.planes[k].branches for k in members)
+        and all(
+            linear.planes[k].beta < np.inf and not linear.planes[k].is_equivalent for k in members
+        )
     ]
     searched = likely[:_MOST_SEARCHED]
     searches = [

@@ -28,7 +28,7 @@ class LinearizedEvent:
     ) -> "LinearizedEvent":
         """The event in which each mode fails beyond any of its design points."""
         # A plane that holds a mode's branches also holds the design point that follows it.
-        points = [[own[0], *own[2:]] if own[0].branches else own for own in points]
+        points = [[own[0], *own[2:]] if own[0].is_equivalent else own for own in points]
         copies = {
             name: [f"{name} ({k})" for k in range(len(found))] if len(found) > 1 else [name]
             for name, found in zip(event.names, points, strict=True)

@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property
 from itertools import cycle
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from mdao_rel.arrays import Array, Indices, unit
-from mdao_rel.methods.limit_state import LimitStateFunction
+from mdao_rel.methods.limit_state import Case, LimitStateFunction
 
 MAX_INDEX = 37.0  # the largest index whose probability a float can hold
 
@@ -140,6 +140,12 @@ class Trigger:
 Branch = tuple[Trigger, ...]
 
 
+class CasePoint(NamedTuple):
+    case: Case
+    weight: float
+    point: "DesignPoint"
+
+
 @dataclass(frozen=True)
 class DesignPoint:
     """A margin's linearisation at `u`, which is its design point if the status is FOUND.
@@ -149,7 +155,8 @@ class DesignPoint:
     logarithm of the factor by which curvature, as far as it was seen, changes the probability.
     `bulge` is the curvature times the radius along one direction across u: -1 on a sphere.
     With `branches`, the plane is one that holds their probability too. `doubted` names inputs
-    that lead to failure in a way that is not counted.
+    that lead to failure in a way that is not counted. With `cases`, the leading one first, it holds
+    the probability of all those of discrete inputs, and has its sensitivities in `to_p`.
     """
 
     u: Array
@@ -162,6 +169,13 @@ class DesignPoint:
     bulge: float = 0.0
     branches: tuple[Branch, ...] = ()
     doubted: tuple[str, ...] = ()
+    cases: tuple[CasePoint, ...] = ()
+    to_p: Array | None = None
+
+    @property
+    def is_equivalent(self) -> bool:
+        """Whether it stands for several planes, and so is no design point itself."""
+        return bool(self.branches or self.cases)
 
     @cached_property
     def slope(self) -> float:
@@ -183,7 +197,7 @@ class DesignPoint:
 
     @property
     def is_on_kink(self) -> bool:
-        return len(self.support) > 1 and not self.branches
+        return len(self.support) > 1 and not self.is_equivalent
 
     @property
     def evaluation_points(self) -> tuple[tuple[float, Array], ...]:

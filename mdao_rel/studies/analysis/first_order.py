@@ -19,6 +19,7 @@ from mdao_rel.methods.limit_state import LimitStateFunction
 from mdao_rel.models.bound import BoundModel
 from mdao_rel.models.design import Design
 from mdao_rel.results.results import DesignPoint, Estimate, Value
+from mdao_rel.studies.analysis.input_doubts import doubts_about_inputs
 from mdao_rel.variables import plain
 
 # The design points of each mode, nearest first.
@@ -128,6 +129,9 @@ def report(
     nearest = {name: points[mode][0] for name, mode in zip(names, modes, strict=True)}
     importance = linear.by_mode(found.importance, modes)
     warnings = [*bound.runs.differentiator.notes, *found.warnings, *linear.warnings]
+    warnings += doubts_about_inputs(
+        bound.inputs, has_several_modes=len(modes) > 1 and any(p.cases for p in nearest.values())
+    )
     if not is_confirmed:
         warnings.append("The design points were not confirmed, so this figure may be far off.")
     estimated = [name for name, p in nearest.items() if p.status is searches.Status.ESTIMATED]
@@ -156,7 +160,7 @@ def report(
         design_points=tuple(
             _named_point(analysis, name, point)
             for name, mode in zip(names, modes, strict=True)
-            for point in points[mode]
+            for point in points[mode][: 1 if points[mode][0].cases else None]
             if point.status is searches.Status.FOUND or name in shown
         ),
         variable_importance=_variable_importance(analysis, linear.planes, weights),
@@ -179,6 +183,14 @@ def _sensitivity(analysis: Analysis, linear: LinearizedEvent, weights: Array) ->
 def _doubts(name: str, points: Sequence[searches.DesignPoint], counts_all: bool) -> list[str]:
     nearest, *others = points
     doubts = []
+    if nearest.cases:
+        names = _listed(nearest.doubted)
+        rough = f"{name!r} may fail in more cases of {names} than were counted. Check by sampling."
+        lead, main = nearest.cases[0], others[0]
+        is_main = np.isfinite(main.beta) and not lead.case
+        return [rough] * bool(nearest.doubted) + (
+            _doubts(name, others, counts_all) if is_main else []
+        )
     if nearest.doubted:
         doubts.append(
             f"{name!r} has no slope to {_listed(nearest.doubted)}, but farther out there is an "
@@ -233,8 +245,13 @@ def _folded(doubts: Mapping[str, list[str]]) -> list[str]:
 
 
 def _named_point(analysis: Analysis, mode: str, point: searches.DesignPoint) -> DesignPoint:
-    u = point.u if point.branches else point.beta * point.alpha
-    x, inputs = analysis.design.transform.to_x(u), analysis.bound.inputs
+    u, margins = (
+        point.u if point.is_equivalent else point.beta * point.alpha,
+        analysis.design.searched,
+    )
+    if point.cases:
+        u, margins = point.cases[0].point.u, margins.given(point.cases[0].case)
+    x, inputs = margins.transform.to_x(u), analysis.bound.inputs
     values = {name: plain(inputs.as_named(name, x)) for name in inputs.random_names}
     return DesignPoint(mode=mode, beta=point.beta, inputs=values, u=u, direction=point.alpha)
 

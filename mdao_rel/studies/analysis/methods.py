@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from mdao_rel.errors import InputError, unknown_name, warn
@@ -13,7 +14,9 @@ from mdao_rel.models.bound import BoundModel
 from mdao_rel.models.source import SURROGATE, TRUE_METHODS
 from mdao_rel.plugins import installed, load
 from mdao_rel.results.results import Estimate
+from mdao_rel.studies.analysis.by_cases import by_cases
 from mdao_rel.studies.analysis.first_order import analyze_form
+from mdao_rel.studies.analysis.over_time import MANY_MODES, with_union_tried
 from mdao_rel.studies.analysis.problem import AnalysisProblem
 from mdao_rel.studies.analysis.second_order import analyze_sorm
 from mdao_rel.studies.equalities import equality_warning, explaining_equalities
@@ -23,13 +26,16 @@ Method = Callable[..., Estimate]
 
 
 def _form(problem: AnalysisProblem, *, search: str = "local") -> Estimate:
-    return analyze_form(problem._analysis, search)
+    analysis, method = problem._analysis, partial(analyze_form, search=search)
+    is_one_plane = search == "local" and analysis.requirement._is_single_mode
+    found = method(analysis) if is_one_plane else by_cases(analysis, method)
+    return with_union_tried(analysis, found, MANY_MODES)
 
 
 def _sorm(
     problem: AnalysisProblem, *, formula: str | None = None, search: str = "local"
 ) -> Estimate:
-    return analyze_sorm(problem._analysis, formula, search)
+    return by_cases(problem._analysis, partial(analyze_sorm, formula=formula, search=search))
 
 
 def _sampler(name: str, usual_cov: float) -> Method:

@@ -63,7 +63,7 @@ class AnalysisProblem:
         ConvergenceError
             If a run fails.
         """
-        limit_state = self._analysis.limit_state
+        limit_state = self._analysis.design.sampled
         points = np.atleast_2d(np.asarray(u, dtype=float))
         values = limit_state.sample(points)[:, self._analysis.modes]
         if np.isnan(values).any():
@@ -105,23 +105,30 @@ class AnalysisProblem:
     ) -> Estimate:
         if method not in TRUE_METHODS:
             raise unknown_name("sampling method", method, TRUE_METHODS)
-        bound, limit_state = self._analysis.bound, self._analysis.limit_state
+        bound, limit_state = self._analysis.bound, self._analysis.design.sampled
         options = {"cov": cov, "seed": seed, "on_failure": on_failure, "stop_below": stop_below}
         goal = goal_for(bound, method, max_runs, **options)
         if method != estimation.METHOD:
             given = limit_state, event, method, goal, lambda: bound.evaluator.spent
-            found = sampling.sample(*given, self._points, self._leads)
-            return self.estimate(**sampled_fields(found, event))
+            found = sampling.sample(*given, self._sampled_points, self._leads)
+            return self.estimate(**sampled_fields(found, event, bound))
         source = ModelSource(bound, limit_state.p, event.names)
         question = self._question(event, stop_below)
         learnt = estimation.learn_probability(source, question, goal, lambda: bound.evaluator.spent)
         if isinstance(learnt.answer, sampling.Sampled):
-            return self.estimate(**sampled_fields(learnt.answer, event))
-        return self.estimate(**audited_fields(learnt.answer, event, learnt.learner))
+            return self.estimate(**sampled_fields(learnt.answer, event, bound))
+        return self.estimate(**audited_fields(learnt.answer, event, bound, learnt.learner))
+
+    @property
+    def _sampled_points(self) -> Points | None:
+        """Those of one case of discrete inputs are no points of the whole distribution."""
+        return self._points if self._analysis.limit_state.cases is None else None
 
     def _question(self, event: Event, target: float | None) -> Question:
         modes = [self._analysis.bound.modes.position[name] for name in event.names]
-        return Question(event, target, estimation.leads_among(self._points, modes, event, target))
+        return Question(
+            event, target, estimation.leads_among(self._sampled_points, modes, event, target)
+        )
 
     def estimate(self, method: str, pf: float, **details: Any) -> Estimate:
         """Make the result, with the event and the counts of runs filled in.
