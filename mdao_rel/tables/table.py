@@ -2,7 +2,6 @@
 
 import os
 import re
-import unicodedata
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
@@ -12,9 +11,10 @@ import numpy as np
 
 from mdao_rel.arrays import Array
 from mdao_rel.errors import InputError, unknown_name, warn
-from mdao_rel.tables.grids import Cell, Grid, Percentage, Row, Unusable, read_grids, too_many_rows
+from mdao_rel.tables.cells import as_numbers, as_text, decimal_mark, is_rule
+from mdao_rel.tables.grids import Cell, Grid, Row, Unusable, read_grids, too_many_rows
 from mdao_rel.tables.headers import Header, best_header, holds_number, key
-from mdao_rel.tables.numbers import POWERS, NotANumber, decimal_marks, parse_number, range_ends
+from mdao_rel.tables.numbers import POWERS, NotANumber
 
 _TOTALS = {"total", "totals", "subtotal", "grandtotal", "sum"}
 
@@ -195,7 +195,7 @@ def read_table(
         raise InputError(f"{source} has a header in row {header.row}, but no rows below it.")
 
     cells = {column: [row[place] for _, row in records] for column, place in places.items()}
-    mark = decimal or _decimal_mark(header.grid, [cells[column] for column in numeric])
+    mark = decimal or decimal_mark(header.grid, [cells[column] for column in numeric])
     table = Table(
         source=source,
         rows=tuple(number for number, _ in records),
@@ -209,13 +209,13 @@ def read_table(
     for column, entries in cells.items():
         _check_filled(table, column, entries, column in optional)
         if column in text:
-            table.text[column] = tuple(map(_as_text, entries))
+            table.text[column] = tuple(map(as_text, entries))
             continue
         power = POWERS.get(header.units[column].lower(), 0)
         values = np.full((len(entries), 2 if column in ranges else 1), np.nan)
         for index, cell in enumerate(entries):
             try:
-                values[index] = _as_numbers(cell, column in ranges, mark, power, bool(decimal))
+                values[index] = as_numbers(cell, column in ranges, mark, power, bool(decimal))
             except NotANumber as cause:
                 raise table.error(index, column, str(cause)) from None
         if column in ranges:
@@ -282,8 +282,7 @@ def _records(source: str, header: Header, numeric: list[int]) -> list[Row]:
         is_comment = re.match(r"#(?! ?\d)|```", first)
         if is_comment and not any(holds_number(cells[place]) for place in numeric):
             continue
-        is_rule = all(isinstance(cell, str) and re.fullmatch("[-=_:+* ]*", cell) for cell in cells)
-        if is_rule or cells[:width] == header.labels[:width]:
+        if is_rule(cells) or cells[:width] == header.labels[:width]:
             continue
         if key(first) in _TOTALS:
             _warn(f"{source}, row {number}: {first!r} is taken for a total, and left out.")
@@ -297,41 +296,12 @@ def _records(source: str, header: Header, numeric: list[int]) -> list[Row]:
     return records
 
 
-def _decimal_mark(grid: Grid, columns: list[list[Cell]]) -> str | None:
-    """The mark that the file's own numbers prove, by which "1,234" is then read."""
-    written = {cell for column in columns for cell in column if isinstance(cell, str)}
-    marks = {mark for cell in written for end in {*range_ends(cell)} for mark in decimal_marks(end)}
-    if not marks and grid.separator == "," and not any("," in cell for cell in written):
-        return "."
-    return marks.pop() if len(marks) == 1 else None
-
-
 def _check_filled(table: Table, column: str, cells: list[Cell], optional: bool) -> None:
     for index, cell in enumerate(cells):
         if isinstance(cell, Unusable):
             raise table.error(index, column, cell.cause)
         if cell == "" and not optional:
             raise table.error(index, column, "the cell is empty. Fill it in or remove the row")
-
-
-def _as_text(cell: Cell) -> str:
-    if isinstance(cell, Percentage):
-        return f"{100 * cell.value:.15g}%"
-    return f"{cell:.15g}" if isinstance(cell, float) else unicodedata.normalize("NFC", str(cell))
-
-
-def _as_numbers(cell: Cell, pair: bool, mark: str | None, power: int, insist: bool) -> list[float]:
-    if isinstance(cell, Percentage):
-        return [cell.value]
-    if isinstance(cell, float):
-        return [parse_number(repr(cell), ".", power)]
-    if cell == "":
-        return [np.nan]
-    ends = range_ends(str(cell)) if pair else [str(cell)]
-    values = [parse_number(end, mark, power, insist=insist) for end in ends]
-    if values[0] > values[-1]:
-        raise NotANumber(f"the range {cell!r} runs downwards. Put its low end first")
-    return values
 
 
 def _warn_of_guess(table: Table) -> None:
