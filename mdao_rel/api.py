@@ -23,6 +23,7 @@ from mdao_rel.models.openmdao.model import OpenMDAOModel
 from mdao_rel.models.uncertain import UncertainModel
 from mdao_rel.plots.plot import Plot, Series
 from mdao_rel.probability.distribution import Distribution
+from mdao_rel.probability.fitting.fit import fit
 from mdao_rel.probability.joint import JointDistribution
 from mdao_rel.probability.marginals import (
     Exponential,
@@ -87,6 +88,7 @@ __all__ = [
     "compare",
     "cut_sets",
     "fails",
+    "fit",
     "link_sets",
     "load_run",
     "parallel",

@@ -1,0 +1,1 @@
+"""Distributions from test data, by maximum likelihood."""
