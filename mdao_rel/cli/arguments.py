@@ -15,6 +15,7 @@ COMMANDS = {
     "replay": ("record_commands", "replay"),
     "report": ("record_commands", "report"),
     "compare": ("record_commands", "compare"),
+    "fit": ("fit_command", "execute"),
 }
 _EXAMPLES = """\
 examples:
@@ -23,6 +24,7 @@ examples:
   mdao-rel run truss --set rho=0.5 --verify change a setting, and check the result
   mdao-rel run my_study.py                  a file whose build() returns an mdao_rel.Study
   mdao-rel replay runs/truss                does today's model give the recorded cases?
+  mdao-rel fit coupons.csv --plot fit.svg   a distribution for a column of test data
 
 exit status: 0 on success, 1 on a missed target or a mismatch, 2 on a mistake or a failed model
 """
@@ -64,6 +66,28 @@ def _add_run_options(parser: argparse.ArgumentParser) -> None:
     add("--cache", metavar="FILE", help="keep every model run here, and repeat none of them")
     add("--out", metavar="DIR", help="record the run and its report in this folder")
     add("--overwrite", action="store_true", help="replace an earlier run in that folder")
+    add("--json", action="store_true", help="print one JSON object and nothing else")
+    add("--traceback", action="store_true", help="show the whole traceback of an error")
+
+
+def _add_fit_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", metavar="FILE", help="a CSV or xlsx file with one row for each test")
+    add("--column", help="the values, by header or number (default: the one column that can be)")
+    marks = "the column that marks suspended tests, and the marks if they are not plain"
+    add("--suspended", metavar="COLUMN[=MARK,...]", help=marks)
+    add("--count", metavar="COLUMN", help="the column that says how many tests a row stands for")
+    several = {"nargs": "+", "action": "extend"}
+    unused = "columns that only look like marks or counts"
+    add("--ignore", metavar="COLUMN", default=[], help=unused, **several)  # type: ignore[arg-type]
+    names = "also exponential, uniform or SciPy's (default: normal lognormal weibull gumbel gamma)"
+    add("--families", metavar="NAME", help=names, **several)  # type: ignore[arg-type]
+    add("--sheet", help="the worksheet, if several hold data")
+    add(
+        "--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', if the file leaves doubt"
+    )
+    add("--encoding", help="of a text file that is neither Unicode nor Windows-1252")
+    add("--plot", metavar="FILE.svg", help="write the probability plot")
     add("--json", action="store_true", help="print one JSON object and nothing else")
     add("--traceback", action="store_true", help="show the whole traceback of an error")
 
@@ -110,6 +134,7 @@ def make_parser() -> argparse.ArgumentParser:
     compare = command("compare", "show several recorded runs in one table")
     compare.add_argument("folders", metavar="DIR", nargs="+")
     compare.add_argument("--html", metavar="FILE", help="also write the table as a page")
+    _add_fit_options(command("fit", "fit distributions to a column of test data, and rank them"))
     for name in plugins.installed("commands"):
         if name not in COMMANDS:
             command(name, f"from a plugin; see `mdao-rel {name} --help`")

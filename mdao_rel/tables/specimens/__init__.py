@@ -1,0 +1,1 @@
+"""Test results from a table whose columns are not known beforehand."""
