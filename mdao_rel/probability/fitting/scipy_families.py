@@ -20,6 +20,7 @@ from mdao_rel.probability.fitting.search import (
 
 # A failure within this share of the scatter from the end of the support lies on that end.
 _TOUCHING = 1e-6
+_NEARBY, _MEDIAN_ERROR = 0.1, 1e-4
 
 
 def _starts_at_zero(family: Any) -> bool:
@@ -71,7 +72,13 @@ def _from_zero(family: Any, data: Sample, spread: float) -> tuple[float, ...]:
         return *shape, 0.0, np.exp(spread * scaled[0]) / family.ppf(0.5, *shape)
 
     origin = np.zeros(len(start) + 1)
-    return native(maximise(lambda at: log_likelihood_of(family, data, *native(at)), origin)[0])
+    best, _ = maximise(lambda at: log_likelihood_of(family, data, *native(at)), origin)
+    # The search also stops where SciPy's median breaks down, which is no maximum.
+    for step in _NEARBY * np.r_[np.eye(len(best)), -np.eye(len(best))]:
+        shape = shapes.at((best + step)[1:])
+        if not abs(family.cdf(family.ppf(0.5, *shape), *shape) - 0.5) < _MEDIAN_ERROR:
+            raise Unfit("SciPy's functions for it break down near the best fit")
+    return native(best)
 
 
 def _anywhere(family: Any, data: Sample) -> tuple[float, ...]:
