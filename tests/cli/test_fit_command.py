@@ -38,7 +38,7 @@ def test_the_text_says_how_the_file_was_read_and_the_plot_is_written(capsys):
     [
         (["--families", "weibul"], "Unknown family 'weibul'"),
         (["--suspended", "State=F,S"], "column 'Life (h)': All 5 tests are suspended"),
-        (["--plot", "fit.png"], "must end in .svg"),
+        (["--families", "expon", "--plot", "fit.png"], "must end in .svg"),
     ],
 )
 def test_a_mistake_is_one_line(capsys, words, cause):

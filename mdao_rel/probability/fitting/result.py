@@ -163,7 +163,7 @@ def _spans(tails: Sequence[dict[float, float]]) -> dict[float, tuple[float, floa
 def _digits(family: FittedFamily) -> int:
     """Enough significant digits to show the scatter, however small it is beside the values."""
     low, high = family.lower_tail[TAIL_PROBABILITIES[-1]], family.upper_tail[TAIL_PROBABILITIES[-1]]
-    return int(np.clip(np.nan_to_num(5 + np.log10(max(abs(high / (high - low)), 1))), 5, 16))
+    return int(np.clip(np.nan_to_num(5 + np.log10(max(abs(high / (high - low)), 1))), 6, 16))
 
 
 def _power(probability: float) -> str:

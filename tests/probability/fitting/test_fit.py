@@ -131,10 +131,13 @@ def test_scipys_own_families_reach_their_maxima_at_any_scale(scale, power):
         assert [slopes.mean(), np.mean(z * slopes + ~suspended)] == pytest.approx([0, 0], abs=1e-6)
 
 
-def test_a_family_that_scipy_cannot_narrow_enough_is_not_ranked_at_a_false_maximum():
-    result = mr.fit(1e7 + LIVES, families=["normal", "invgauss"])
-    # At so small a scatter the inverse Gaussian is normal.
-    assert result.ranking[-1].aic == pytest.approx(result.ranking[0].aic, abs=1e-3)
+def test_a_family_whose_median_breaks_down_is_not_ranked_at_a_false_maximum():
+    class Brittle(type(stats.fisk)):  # as the inverse Gaussian is at a tiny scatter
+        def _ppf(self, q, c):
+            return np.where(c < 2, super()._ppf(q, c), 1.2)
+
+    with pytest.raises(mr.InputError, match="break down"):
+        mr.fit(LIVES, families=Brittle(a=0.0, name="brittle"))
 
 
 def test_a_likelihood_without_a_maximum_is_refused():
