@@ -25,6 +25,7 @@ from mdao_rel.plots.plot import Plot, Series
 from mdao_rel.probability.conditional import Conditional
 from mdao_rel.probability.distribution import Distribution
 from mdao_rel.probability.field import RandomField
+from mdao_rel.probability.fitting.fit import fit
 from mdao_rel.probability.joint import JointDistribution
 from mdao_rel.probability.marginals import (
     Exponential,
@@ -95,6 +96,7 @@ __all__ = [
     "compare",
     "cut_sets",
     "fails",
+    "fit",
     "link_sets",
     "load_run",
     "parallel",
