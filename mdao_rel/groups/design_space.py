@@ -31,17 +31,19 @@ class DesignSpace:
     constraints are scaled by their gradients, so that tolerances mean the same in every problem.
     """
 
-    def __init__(self, bound: BoundModel, declarations: Declarations) -> None:
-        self.responses = Responses(bound, list(declarations.statistics.values()))
+    def __init__(
+        self, bound: BoundModel, declarations: Declarations, responses: Responses | None = None
+    ) -> None:
+        self.responses = responses or Responses(bound, list(declarations.statistics.values()))
         self.variables = [design_variable(bound, v) for v in declarations.design_vars.values()]
         self.objective, self.sense = self.responses.objective(*declarations.objectives.values())
         self.constraints = [self.responses.resolve(c) for c in declarations.constraints.values()]
         # The constraints as they were stated, where the driver gets only a part of them.
         self._whole: dict[str, Quantity] = {}
         self._labels = [*(c.declared.label for c in self.constraints)]
-        if not declarations.statistics:
-            responses = self.objective, *self.constraints
-            bound.runs.response_rows = np.concatenate([r.places for r in responses])
+        if not (declarations.statistics or responses):
+            named = self.objective, *self.constraints
+            bound.runs.response_rows = np.concatenate([own.places for own in named])
         self._gather_bounds()
         self._first_scales: tuple[Array, float] | None = None
         self._objective_scale = 1.0

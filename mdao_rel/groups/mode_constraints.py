@@ -11,13 +11,25 @@ from mdao_rel.models.modes import Modes
 
 
 @dataclass(frozen=True)
+class FailureCost:
+    """A number or an output's name. Without `units`, it is in those of the objective."""
+
+    amount: float | str
+    units: str | None = None
+
+
+@dataclass(frozen=True)
 class ReliabilityConstraint:
-    """A requirement whose index must be at least `beta`. `label` is its text as it was declared."""
+    """A requirement whose index must be at least `beta`. `label` is its text as it was declared.
+
+    One with a `cost` was not declared, but is implied by that failure cost.
+    """
 
     name: str
     requirement: Requirement
     beta: float
     label: str
+    cost: FailureCost | None = None
 
 
 class ModeConstraints:

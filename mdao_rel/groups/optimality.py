@@ -129,7 +129,7 @@ class Optimality:
         # A kink at the optimum, or constraints that a user added to the problem, hide the
         # optimality conditions from these tests.
         found = "The optimum" if state.is_stationary else "The best design that the driver found"
-        if not len(state.points.constraints):
+        if all(own.cost for own in state.points.constraints.declared):
             return f"{found} meets every constraint. No reliability requirement was set."
         message = f"{found} meets every requirement to first order, at confirmed design points."
         points = (point for own in state.points.confirmed.values() for point in own)

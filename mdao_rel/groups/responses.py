@@ -8,8 +8,10 @@ import openmdao.api as om
 
 from mdao_rel.arrays import Array
 from mdao_rel.components.moments import MomentsComp
+from mdao_rel.components.quantile import QuantileComp
 from mdao_rel.components.responses import ResponsesComp
 from mdao_rel.errors import InputError
+from mdao_rel.groups.quantiles import FollowedQuantile
 from mdao_rel.groups.quantity import Quantity, resolve_quantity
 from mdao_rel.models.bound import BoundModel
 from mdao_rel.models.declarations import Declaration, Statistic
@@ -35,12 +37,17 @@ class Responses:
         self.statistics = {statistic.name: statistic for statistic in statistics}
         self._followed: dict[str, _Followed] = {}
         self._comp_of: dict[str, str] = {}
+        self.quantiles: dict[str, FollowedQuantile] = {}
+        self._quantile_comps: dict[str, FollowedQuantile] = {}
         variables = []
         comps: dict[tuple[str, str, int], str] = {}
         for statistic in statistics:
             output = bound.output(statistic.of)
             units = output.units if statistic.mean == 1 else difference_units(output.units)
             variables.append(replace(output, name=statistic.name, units=units))
+            if statistic.level is not None:
+                self.quantiles[statistic.name] = FollowedQuantile(bound, statistic)
+                continue
             key = statistic.of, statistic.method, statistic.order
             comp = comps.setdefault(key, f"moments_{len(comps) + 1}")
             self._comp_of[statistic.name] = comp
@@ -99,6 +106,9 @@ class Responses:
         """The responses, with PMI's directions searched anew for these parameters."""
         parts = [design.outputs_at_means()]
         for statistic in self.statistics.values():
+            if quantile := self.quantiles.get(statistic.name):
+                parts.append(quantile.at(design).values)
+                continue
             moments = self._moments(design, statistic)
             parts.append(statistic.mean * moments.mean + statistic.std * moments.std)
         return np.concatenate(parts)
@@ -106,6 +116,9 @@ class Responses:
     def jacobian(self, design: Design) -> Array:
         parts = [design.jacobian_at_means()]
         for statistic in self.statistics.values():
+            if quantile := self.quantiles.get(statistic.name):
+                parts.append(quantile.at(design).derivatives())
+                continue
             to_mean, to_std = self._moments(design, statistic).derivatives()
             parts.append(statistic.mean * to_mean + statistic.std * to_std)
         return np.concatenate(parts)
@@ -125,6 +138,14 @@ class Responses:
         for number, (label, response) in enumerate(combined, start=1):
             statistic, variable = self.statistics[response], self._layout.variables[response]
             shape, name = variable.value.shape or (1,), f"statistic_{number}"
+            if response in self.quantiles:
+                self._quantile_comps[name] = self.quantiles[response]
+                comp = QuantileComp(model=self._bound, statistic=statistic)
+                value = self.own_name("value"), self.own_name(label)
+                group.add_subsystem(
+                    name, comp, promotes_inputs=self._parameters, promotes_outputs=[value]
+                )
+                continue
             comp = om.ExecComp(
                 f"value = {statistic.mean!r} * mean + {statistic.std!r} * std",
                 has_diag_partials=True,
@@ -142,6 +163,8 @@ class Responses:
         self.values(design)
         for name, followed in self._followed.items():
             problem.set_val(f"{name}.{self.own_name('start')}", followed.directions * frozen)
+        for name, quantile in self._quantile_comps.items():  # which search in every run
+            problem.set_val(f"{name}.{self.own_name('start')}", quantile.directions)
 
 
 def _require_no_offset(statistic: Statistic, units: str | None, own: str | None) -> None:

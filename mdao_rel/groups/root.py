@@ -7,6 +7,8 @@ import numpy as np
 import openmdao.api as om
 
 from mdao_rel.components.moments import MomentsComp
+from mdao_rel.components.quantile import QuantileComp
+from mdao_rel.components.risk import RiskComp
 from mdao_rel.groups.reliability_group import ReliabilityGroup
 from mdao_rel.models.bound import BoundModel
 
@@ -54,5 +56,5 @@ class RootGroup(om.Group):
             self._is_managed = False
             for group in groups:
                 group.release()
-            for moments in self.system_iter(typ=MomentsComp):
-                moments._reset_own_inputs()
+            for comp in self.system_iter(typ=(MomentsComp, QuantileComp, RiskComp)):
+                comp._reset_own_inputs()

@@ -31,6 +31,10 @@ ALPHA_GAIN = 1e-4
 POPULATION_GAIN, POPULATION_BOX, MOST_NARROWINGS = 2e-3, 0.1, 3
 # Each member of a structure may lie on a plateau of its own, but each costs a whole search.
 MOST_PLATEAUS = 3
+# A confirmed index that differs by more from a priced event's shows what its searches have missed.
+RISK_TOLERANCE = 1e-3
+# A quantile whose value is passed at an index that is lower by more than this is not the extreme.
+QUANTILE_SLACK = 0.01
 
 # How closely a driver is asked to solve a cycle.
 # Below this, SLSQP's line search meets the noise of the searches.

@@ -70,6 +70,7 @@ def define_hierarchy(
                     "recorded": {"variable": path, "entries": k},
                 }
                 for name, (r, path, k) in recorded.requirements.items()
+                if r.cost is None
             },
             "parents": {name: structure.elements[name].parent for name in structure.top_down},
         }

@@ -40,7 +40,10 @@ class Declaration:
 
 @dataclass(frozen=True)
 class Statistic:
-    """A response that is `mean` times the mean of an output plus `std` times its deviation."""
+    """A response that is `mean` times the mean of an output plus `std` times its deviation.
+
+    With a `level`, it is instead the "quantile" or the "superquantile" that `method` names.
+    """
 
     name: str
     of: str
@@ -48,6 +51,7 @@ class Statistic:
     std: float
     method: str
     order: int
+    level: float | None = None
 
 
 @dataclass

@@ -130,6 +130,7 @@ def report_html(
         *(tag("div", warning, css="warning") for warning in data.get("warnings", ())),
         sections.design(data),
         sections.requirements(data),
+        sections.failure_costs(data),
         how_checked(data),
         hierarchy_html(data, element_links),
         sections.risk(data),

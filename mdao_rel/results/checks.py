@@ -27,9 +27,16 @@ def ways_checked(estimates: Iterable[Mapping[str, Any]]) -> str:
     return " and by ".join(sorted({known.get(own, f"the method {own!r}") for own in methods}))
 
 
+def priced_estimates(data: Mapping[str, Any]) -> dict[str, Any]:
+    """The estimates of the events with a failure cost, under names that no requirement has."""
+    return {
+        f"{name} (failure cost)": own["estimate"] for name, own in data.get("risks", {}).items()
+    }
+
+
 def how_checked(data: Mapping[str, Any]) -> Html:
     """Each requirement's method and runs, and the audits of those nearest their targets."""
-    each = data.get("reliability", {}).items()
+    each = (data.get("reliability", {}) | priced_estimates(data)).items()
     if not (checked := {name: own for name, own in each if own.get("sampled")}):
         return Html("")
     rows, plots = [], []
@@ -41,7 +48,7 @@ def how_checked(data: Mapping[str, Any]) -> Html:
         rows.append([name, found["method"], error, found["evaluations"], audit])
         if audit and found["cov"] is not None:
             plot = replace(plot_from(found["plots"]["audit"]), title=f"Audit of {name}"[:60])
-            plots.append((found["beta"] - own["target_beta"], plot))
+            plots.append((found["beta"] - (own["target_beta"] or found["beta"]), plot))
     head = ["requirement", "method", "c.o.v.", "model runs", "runs of its audit"]
     width = 5 if any(row[4] for row in rows) else 4
     nearest = [plot for _, plot in sorted(plots, key=lambda own: own[0])[:_MOST_PLOTS]]

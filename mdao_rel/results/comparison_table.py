@@ -25,6 +25,8 @@ def _column(data: Data) -> dict[tuple[int, str], str]:
         cells[3, f"pf of {name}"] = number(estimate["pf"], ".3e")
         if estimate.get("sampled"):
             cells[4, f"sampled pf of {name}"] = number(estimate["sampled"]["pf"], ".3e")
+    for name, own in data.get("risks", {}).items():
+        cells[4, f"expected cost of {name}"] = number(own["expected_cost"])
     cells |= {(5, name): number(value) for name, value in data.get("values", {}).items()}
     cells[6, "model runs"] = data.get("evaluations")
     cells[6, "gradients"] = data.get("gradient_evaluations") or None

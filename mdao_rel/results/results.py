@@ -154,6 +154,28 @@ class Estimate(_Result):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
+class EventRisk(_Result):
+    """What an event with a failure cost adds to the objective.
+
+    Attributes
+    ----------
+    cost : float
+        The cost of the failure at this design, in the objective's units.
+    pf : float
+        The probability that was counted: the checked one if there is one, or else first order's.
+    expected_cost : float
+        Their product.
+    estimate : Estimate
+        The first-order estimate, with any checked one as its `sampled`.
+    """
+
+    cost: float
+    pf: float
+    expected_cost: float
+    estimate: Estimate
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class OptimizationResult(_Result):
     """A design with its objective, constraints and reliability, by name and in declared units.
 
@@ -165,11 +187,13 @@ class OptimizationResult(_Result):
     message : str
         What was shown, or what went wrong and what to try.
     objective : float
-        The objective at the means.
+        The objective at the means, with the expected costs of any `risks`.
     design, design_units : mapping
         The design variables' values, and the units of those that have any.
     reliability : mapping of str to Estimate
         The estimate of each requirement.
+    risks : mapping
+        For each failure cost, its `cost`, `pf`, `expected_cost` and `estimate`.
     constraints : mapping
         The deterministic constraints' values.
     method : str
@@ -195,6 +219,7 @@ class OptimizationResult(_Result):
     evaluations: int
     gradient_evaluations: int
     failed_runs: int = 0
+    risks: Mapping[str, EventRisk] = field(default_factory=dict)
     design_units: Mapping[str, str] = field(default_factory=dict, repr=False)
     values: Mapping[str, Any] = field(default_factory=dict)
     plots: Mapping[str, Plot] = field(default_factory=dict, repr=False)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from mdao_rel.plots.plot import plot_from
-from mdao_rel.results.checks import how_checked, ways_checked
+from mdao_rel.results.checks import how_checked, priced_estimates, ways_checked
 from mdao_rel.results.markup import Html, figures, gauge, number, section, table, tag
 
 Data = Mapping[str, Any]
@@ -34,7 +34,10 @@ def verdict(data: Data) -> Html:
     if data.get("objective") is not None:
         name = f"{objective['name']} ({objective['sense']}d)" if objective else "Objective"
         line = f"{name}: {number(data['objective'], '.7g')} {objective.get('units') or ''}"
-    warned = sum(len(_warnings(estimate)) for estimate in estimates)
+        if risks := data.get("risks"):
+            risk = sum(own["expected_cost"] or 0 for own in risks.values())
+            line = f"{line.rstrip()}, with {number(risk, '.7g')} for the risk of failure"
+    warned = sum(len(_warnings(own)) for own in (*estimates, *priced_estimates(data).values()))
     what = f"{warned} warnings" if warned > 1 else "warning"
     caution = f" Read the {what} below." if warned else ""
     note = tag("div", data.get("message", ""), caution, css="note")
@@ -152,12 +155,34 @@ def requirements(data: Data) -> Html:
             state += "; β is extrapolated"
         rows.append([name, f"{target:.3e}", f"{estimate['target_beta']:.3f}", *found, state])
     head = ["failure event", "target pf", "target β", "first-order pf", "β", "true pf", ""]
-    notes = [
+    return section("Requirements", table(head, rows), *_notes(estimates))
+
+
+def _notes(estimates: Data) -> list[Html]:
+    return [
         tag("div", tag("strong", f"{name}: "), warning, css="warning")
         for name, estimate in estimates.items()
         for warning in _warnings(estimate)
     ]
-    return section("Requirements", table(head, rows), *notes)
+
+
+def failure_costs(data: Data) -> Html:
+    if not (risks := data.get("risks")):
+        return Html("")
+    estimates = {name: own["estimate"] for name, own in risks.items()}
+    rows = [
+        [
+            name,
+            number(risks[name]["cost"]),
+            _probability(estimate),
+            _index(estimate),
+            _probability(estimate["sampled"]),
+            number(risks[name]["expected_cost"]),
+        ]
+        for name, estimate in estimates.items()
+    ]
+    head = ["failure event", "cost", "first-order pf", "β", "true pf", "expected cost"]
+    return section("Failure costs", table(head, rows), *_notes(estimates))
 
 
 def is_extrapolated(screened: Sequence[str], importance: Data) -> bool:
@@ -216,9 +241,9 @@ def risk(data: Data) -> Html:
     """The requirements that are far from their targets have no risk to explain."""
     near = {
         name: estimate
-        for name, estimate in data.get("reliability", {}).items()
+        for name, estimate in (data.get("reliability", {}) | priced_estimates(data)).items()
         if estimate["beta"] is not None
-        and estimate["beta"] < estimate["target_beta"] + 1.5
+        and (estimate["target_beta"] is None or estimate["beta"] < estimate["target_beta"] + 1.5)
         and (len(estimate["importance"]) > 1 or estimate["variable_importance"])
     }
     units = (data.get("definition") or {}).get("model_units", {})
@@ -239,7 +264,7 @@ def further_figures(data: Data) -> Html:
 
 def result_html(data: Data) -> Html:
     """A result as tables, as a notebook shows it."""
-    parts = verdict, design, requirements, how_checked, risk, further_figures
+    parts = verdict, design, requirements, failure_costs, how_checked, risk, further_figures
     return tag("div", *(part(data) for part in parts))
 
 

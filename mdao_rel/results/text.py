@@ -65,25 +65,30 @@ def estimate_text(estimate: Any) -> str:
     return "\n".join([*head, *_drivers_of_risk(estimate), _runs(estimate)])
 
 
+def _estimates(estimate: Any, said: str, *first_rows: list[str]) -> list[str]:
+    rows, warnings = [*first_rows, ["first order", *_figures(estimate)]], []
+    if estimate.sampled is not None:
+        rows.append([check_name(estimate.sampled.method), *_figures(estimate.sampled)])
+        warnings = [f"  warning: {warning}" for warning in estimate.sampled.warnings]
+    return table(rows, "  ") + _drivers_of_risk(estimate, said) + warnings
+
+
 def result_text(result: Any) -> str:
     lines = [f"{'Success' if result.success else 'FAILED'}. {result.message}", ""]
-    lines += [f"Objective: {result.objective:.7g}", "Design"]
+    risk = sum(own.expected_cost for own in result.risks.values())
+    share = f", with {risk:.7g} for the risk of failure" * bool(result.risks)
+    lines += [f"Objective: {result.objective:.7g}{share}", "Design"]
     units = result.design_units
     lines += table([[n, words_for(v), units.get(n, "")] for n, v in result.design.items()], "  ")
     if result.constraints:
         lines.append("Constraints, at the means")
         lines += table([[name, words_for(v)] for name, v in result.constraints.items()], "  ")
     for name, estimate in result.reliability.items():
-        lines += ["", f"Requirement: {name}"]
-        rows = [
-            ["target", f"pf {estimate.target_pf:.3e}", f"beta {estimate.target_beta:.4f}", ""],
-            ["first order", *_figures(estimate)],
-        ]
-        if estimate.sampled is not None:
-            rows.append([check_name(estimate.sampled.method), *_figures(estimate.sampled)])
-        lines += table(rows, "  ") + _drivers_of_risk(estimate, result.message)
-        if estimate.sampled is not None:
-            lines += [f"  warning: {warning}" for warning in estimate.sampled.warnings]
+        target = ["target", f"pf {estimate.target_pf:.3e}", f"beta {estimate.target_beta:.4f}", ""]
+        lines += ["", f"Requirement: {name}", *_estimates(estimate, result.message, target)]
+    for name, own in result.risks.items():
+        product = f"  cost {own.cost:.6g} x pf {own.pf:.3e} = {own.expected_cost:.6g}"
+        lines += ["", f"Failure cost: {name}", product, *_estimates(own.estimate, result.message)]
     if result.values:
         lines += ["", *table([[name, words_for(value)] for name, value in result.values.items()])]
     return "\n".join([*lines, "", f"{_runs(result)} ({result.method}, {result.cycles} cycles)"])

@@ -42,7 +42,7 @@ def compile_study(
     uncertain, merged = at_design(study, declared, starts, design)
     events = [constraint.requirement._event for constraint in constraints]
     if to_optimize and not is_part:
-        _check_complete(merged)
+        _check_complete(merged, any(constraint.cost for constraint in constraints))
     limits = {n: c for n, c in merged.constraints.items() if c.name not in declared.statistics}
     uncertain._limit_states = _named_limit_states(
         study._model, events, limits | study._limit_states
@@ -132,10 +132,10 @@ def merged_declarations(model: Model, declared: Declarations) -> Declarations:
     return Declarations(design_vars, objectives, constraints | declared.constraints)
 
 
-def _check_complete(declarations: Declarations) -> None:
+def _check_complete(declarations: Declarations, has_risks: bool) -> None:
     if not declarations.design_vars:
         raise InputError("There is nothing to optimise. Declare an input with add_design_var.")
-    if len(declarations.objectives) != 1:
+    if len(declarations.objectives) != 1 and (declarations.objectives or not has_risks):
         raise InputError(
             f"A study needs one objective, not {len(declarations.objectives)}. "
             "Declare it with add_objective."

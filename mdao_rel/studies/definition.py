@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from mdao_rel.groups.design_space import DesignSpace
+from mdao_rel.groups.expected_cost import PricedSpace
 from mdao_rel.groups.quantity import Quantity, resolve_quantity
 from mdao_rel.models.bound import BoundModel
 from mdao_rel.models.declarations import RandomDeclaration
@@ -81,11 +83,19 @@ def described_random_vars(
     ]
 
 
+def _objective(space: DesignSpace) -> dict[str, Any]:
+    name, variable = space.objective.declared.label, space.output_name(space.objective)
+    if isinstance(space, PricedSpace):
+        name, variable = space.total_label, space.total_name
+    sense = "maximise" if space.sense < 0 else "minimise"
+    return {"name": name, "sense": sense, **described(space.objective, variable)}
+
+
 def define(study: UncertainModel, problem: StudyProblem, settings: Data) -> dict[str, Any]:
     """The definition of a problem that has been set up."""
     space, bound, group = problem._space, problem._bound, problem._group
     requirements = {}
-    for r in problem._constraints.declared:
+    for r in (own for own in problem._constraints.declared if own.cost is None):
         variable, entry = group.index_output(r.name)
         recorded = {"variable": f"reliability.{variable}", "entries": entry}
         requirements[r.name] = {"event": r.label, "beta": r.beta, "recorded": recorded}
@@ -93,11 +103,7 @@ def define(study: UncertainModel, problem: StudyProblem, settings: Data) -> dict
     definition: dict[str, Any] = as_json(
         {
             "settings": {**settings, "gradient_free": problem._is_gradient_free},
-            "objective": {
-                "name": space.objective.declared.label,
-                "sense": "maximise" if space.sense < 0 else "minimise",
-                **described(space.objective, space.output_name(space.objective)),
-            },
+            "objective": _objective(space),
             "design_vars": {
                 v.declared.name: {
                     "start": v.read(bound.parameters.values),

@@ -9,10 +9,12 @@ from mdao_rel.errors import warn
 from mdao_rel.groups import thresholds
 from mdao_rel.groups.cycle import CycleState
 from mdao_rel.groups.design_space import DesignSpace
+from mdao_rel.groups.expected_cost import PricedSpace
 from mdao_rel.models.bound import BoundModel
-from mdao_rel.results.results import Estimate, OptimizationResult
+from mdao_rel.results.results import Estimate, EventRisk, OptimizationResult
 from mdao_rel.studies.analysis.first_order import Analysis, nearest_estimate
 from mdao_rel.studies.equalities import equality_warning, nominal_states
+from mdao_rel.studies.failure_costs import split_estimates
 
 Optimum = tuple[CycleState, dict[str, Estimate]]
 
@@ -62,13 +64,22 @@ def result_at(
     if warning := equality_warning(bound, design):
         estimates = {n: replace(e, warnings=(warning, *e.warnings)) for n, e in estimates.items()}
         warn(warning, 4)
+    objective = float(space.objective.read(responses)) if space.sense else np.nan
+    risks: dict[str, EventRisk] = {}
+    if isinstance(space, PricedSpace):
+        plain, each = space.plain, [(risk, design) for risk in space.risks]
+        factor = 1 / plain.variable.conversion_from(plain.units)[0] if plain else 1.0
+        estimates, risks = split_estimates(estimates, each, factor)
+        objective = float(plain.read(responses)) if plain else 0.0
+        objective += space.sense * sum(own.expected_cost for own in risks.values())
     return OptimizationResult(
         success=state.success,
         message=f"{state.message} {warning}".rstrip(),
-        objective=float(space.objective.read(responses)) if space.sense else np.nan,
+        objective=objective,
         design={name: value for name, (value, _) in values.items()},
         design_units={name: units for name, (_, units) in values.items() if units},
         reliability=estimates,
+        risks=risks,
         constraints={
             c.declared.label: c.read(responses)
             for c in space.stated

@@ -16,13 +16,16 @@ from mdao_rel.groups import restarts, thresholds
 from mdao_rel.groups.cycle import CycleState
 from mdao_rel.groups.design_space import DesignSpace
 from mdao_rel.groups.driving import DrivenProblem
+from mdao_rel.groups.expected_cost import PricedSpace
 from mdao_rel.groups.formulation import Formulation
 from mdao_rel.groups.formulations import without_gradients
 from mdao_rel.groups.loop import Loop
 from mdao_rel.groups.mode_constraints import ModeConstraints, ReliabilityConstraint
 from mdao_rel.groups.optimality import Optimality
 from mdao_rel.groups.reliability_group import ReliabilityGroup
+from mdao_rel.groups.risks import FollowedRisk
 from mdao_rel.groups.root import RootGroup
+from mdao_rel.models.design import Design
 from mdao_rel.models.openmdao.model import require_serial_openmdao
 from mdao_rel.progress import Progress
 from mdao_rel.reports.page import report_html
@@ -31,6 +34,8 @@ from mdao_rel.studies.analysis.problem import AnalysisProblem
 from mdao_rel.studies.candidate import Candidate
 from mdao_rel.studies.checks import Verification
 from mdao_rel.studies.compiling import Compiled
+from mdao_rel.studies.failure_costs import require_positive_cost
+from mdao_rel.studies.goals import Goals
 from mdao_rel.studies.movable import movable_study
 from mdao_rel.studies.optimum import (
     Optimum,
@@ -39,10 +44,13 @@ from mdao_rel.studies.optimum import (
     note_on_unused,
     result_at,
 )
-from mdao_rel.studies.verification import verify
 from mdao_rel.variables import openmdao_name
 
 Summary = Callable[[OptimizationResult], Mapping[str, Any]]
+
+
+def _design_of(state: CycleState) -> Design:
+    return state.points.design
 
 
 class StudyProblem(om.Problem):
@@ -65,7 +73,13 @@ class StudyProblem(om.Problem):
         super().__init__(RootGroup([compiled.bound]), group_by_pre_opt_post=False, **options)
         self._bound, self._unused = compiled.bound, compiled.unused
         self._formulation, self._summaries = formulation, summaries
-        self._space = DesignSpace(self._bound, compiled.declarations)
+        self._space: DesignSpace
+        self._risks: Sequence[FollowedRisk] = ()
+        if priced := [own for own in compiled.constraints if own.cost]:
+            self._space = space = PricedSpace(self._bound, compiled.declarations, priced)
+            self._risks = space.risks
+        else:
+            self._space = DesignSpace(self._bound, compiled.declarations)
         self._constraints = ModeConstraints(compiled.constraints, self._bound.modes)
         self._group = ReliabilityGroup(model=self._bound, constraints=self._constraints)
         if len(self._constraints):
@@ -125,10 +139,19 @@ class StudyProblem(om.Problem):
             self._group.adopt_bounds()
         with self.model.managed_by_loop():
             optimize = partial(self._candidate, loop := self._loop(case_prefix))
-            found = optimize(loop.start(self._in_use), {})
-            if self._verification is not None and found.success:
-                found = verify(self._verification, self._constraints.declared, found, optimize)
-        state = replace(found.state, success=found.success, message=found.message)
+            quantiles = [(own, _design_of) for own in space.responses.quantiles.values()]
+            risks = [(own, _design_of) for own in self._risks]
+            goals = Goals(quantiles, risks, self._constraints.declared, optimize)
+            goals.forget()
+            start = loop.start(self._in_use)
+            for risk in self._risks:
+                require_positive_cost(risk, start.points.design)
+            found = goals.reached(optimize(start, {}), self._verification)
+            state = replace(found.state, success=found.success, message=found.message)
+            if risks and self._verification is not None and found.success:
+                # The last case is to have the checked probabilities in its objective.
+                state = replace(state, driver_runs=state.driver_runs + 1)
+                loop.driven.record(state, state.points.parameters)
         estimates = found.estimates
         evaluator.check_cache()
         if len(self._constraints):

@@ -13,16 +13,14 @@ import openmdao.api as om
 from numpy.typing import ArrayLike
 from openmdao.core.driver import Driver
 
-from mdao_rel.arrays import as_number
 from mdao_rel.drivers.names import driver_settings, make_driver
-from mdao_rel.errors import InputError, unknown_name, warn
+from mdao_rel.errors import InputError, warn
 from mdao_rel.events.algebra import Event
 from mdao_rel.execution.resources import running
 from mdao_rel.groups.formulation import Formulation
 from mdao_rel.groups.formulations import find_formulation
 from mdao_rel.groups.mode_constraints import ReliabilityConstraint
 from mdao_rel.groups.requirement import Requirement, as_requirement
-from mdao_rel.models import moments
 from mdao_rel.models.declarations import Declaration, Declarations, Statistic
 from mdao_rel.models.inputs import RandomInputs
 from mdao_rel.models.uncertain import ModelLike, UncertainModel
@@ -33,7 +31,9 @@ from mdao_rel.studies.analysis.methods import Method, find_method, run_analysis
 from mdao_rel.studies.checks import requested_verification
 from mdao_rel.studies.compiling import Compiled, at_design, compile_study, merged_declarations
 from mdao_rel.studies.definition import define
+from mdao_rel.studies.failure_costs import add_failure_cost
 from mdao_rel.studies.problem import StudyProblem
+from mdao_rel.studies.statistics import declared_statistic
 from mdao_rel.studies.sweep import run_sweep
 from mdao_rel.studies.targets import add_requirement, retargeted
 from mdao_rel.variables import check_units
@@ -79,6 +79,7 @@ class Study(UncertainModel):
         self._declared = Declarations()
         self._starts: dict[str, Any] = {}
         self._requirements: dict[str, ReliabilityConstraint] = {}
+        self._failure_costs: dict[str, ReliabilityConstraint] = {}
         self._summaries: list[Callable[[OptimizationResult], Mapping[str, Any]]] = []
 
     def add_design_var(
@@ -230,8 +231,12 @@ class Study(UncertainModel):
         std: float = 0.0,
         method: str = "pmi",
         order: int | None = None,
+        quantile: float | None = None,
+        superquantile: float | None = None,
     ) -> None:
-        """Define a weighted sum of an output's mean and standard deviation, for robust design.
+        """Define a statistic of an output, for use in the objective and in constraints.
+
+        It is a weighted sum of the mean and the standard deviation, a quantile or a superquantile.
 
         Parameters
         ----------
@@ -244,25 +249,31 @@ class Study(UncertainModel):
         method : {"pmi", "taylor", "quadrature"}, optional
             How the moments are found, as in `MomentsComp`.
         order : int, optional
-            For "quadrature", the number of nodes for each variable, 3 by default.
+            For "quadrature", the number of nodes for each variable, and for a superquantile
+            the number along its tail. It is 3 by default.
+        quantile : float, optional
+            The level, such as 0.99, of the value that the output stays below with that
+            probability. It is found to first order, by inverse FORM.
+        superquantile : float, optional
+            The level of a quantile, for the output's mean beyond it: above it for a level of 0.5
+            or more, and below it for a lower one.
 
         Raises
         ------
         InputError
-            If the name is taken, both weights are zero, or an option is unknown.
+            If the name is taken, no kind of statistic or more than one is given, a level is not
+            between 0 and 1, or an option is unknown.
         """
-        weights = as_number(mean, "mean"), as_number(std, "std")
-        if not any(weights):
-            raise InputError(f"{name!r} needs a weight, such as mean=1, std=3.")
-        if method not in moments.METHODS:
-            raise unknown_name("method for moments", method, moments.METHODS)
-        if order is not None and (method != "quadrature" or order not in range(2, 61)):
-            raise InputError("order is a whole number from 2 to 60, for method='quadrature'.")
+        levels = {"quantile": quantile, "superquantile": superquantile}
+        self._add_statistic(declared_statistic(name, of, (mean, std), levels, method, order))
+
+    def _add_statistic(self, statistic: Statistic) -> None:
+        name, of = statistic.name, statistic.of
         if name == of or name in self._declared.statistics:
             raise InputError(f"The name {name!r} is taken. Give the statistic one of its own.")
         if of not in self._responses:
             self.add_response(of)
-        self._declared.statistics[name] = Statistic(name, of, *weights, method, int(order or 3))
+        self._declared.statistics[name] = statistic
 
     def _check_response(self, name: str) -> None:
         if name not in self._declared.statistics:
@@ -297,6 +308,45 @@ class Study(UncertainModel):
         """
         add_requirement(self._requirements, event, pf, beta, name)
 
+    def add_failure_cost(
+        self, event: str | Event | Requirement, cost: float | str, *, name: str | None = None
+    ) -> None:
+        """Add the cost of a failure, times its probability, to the objective.
+
+        A maximised objective loses it instead. Without another objective the study finds the
+        safest design. The event is held to a probability of at most 0.5.
+
+        Parameters
+        ----------
+        event : str, Event or Requirement
+            The failure, as for `add_reliability_constraint`.
+        cost : float or str
+            A positive number in the objective's units, or a scalar output, taken at the means.
+        name : str, optional
+            The key in `result.risks`, by default the event as text.
+
+        Raises
+        ------
+        InputError
+            If the cost is neither a positive number nor an output, or the name is taken.
+        """
+        if isinstance(cost, str) and cost in self._declared.statistics:
+            raise InputError(
+                f"A failure cost is a number or an output, not the statistic {cost!r}."
+            )
+        if isinstance(cost, str) and cost not in self._responses:
+            self.add_response(cost)
+        add_failure_cost(self._failure_costs, event, cost, name)
+
+    @property
+    def _constraints(self) -> list[ReliabilityConstraint]:
+        """The requirements, and then those that the failure costs imply."""
+        if taken := self._requirements.keys() & self._failure_costs.keys():
+            raise InputError(
+                f"A failure cost needs the name {min(taken)!r}. Rename the requirement."
+            )
+        return [*self._requirements.values(), *self._failure_costs.values()]
+
     def add_summary(self, summarize: Callable[[OptimizationResult], Mapping[str, Any]]) -> None:
         """Add figures of your own to every result, its printout and its record.
 
@@ -320,7 +370,7 @@ class Study(UncertainModel):
         self, constraints: Sequence[ReliabilityConstraint] | None = None, **options: Any
     ) -> Compiled:
         """Bind the study to its model: to be optimised, or only for these `constraints`."""
-        wanted = list(self._requirements.values()) if constraints is None else constraints
+        wanted = self._constraints if constraints is None else constraints
         options["to_optimize"] = constraints is None
         return compile_study(self, self._declared, self._starts, wanted, **options)
 

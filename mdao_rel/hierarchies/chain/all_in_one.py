@@ -8,7 +8,7 @@ import numpy as np
 
 from mdao_rel.errors import InputError
 from mdao_rel.events.algebra import prefixed
-from mdao_rel.groups.mode_constraints import ReliabilityConstraint
+from mdao_rel.groups.mode_constraints import FailureCost, ReliabilityConstraint
 from mdao_rel.groups.quantity import Quantity
 from mdao_rel.hierarchies.chain.binding import Element
 from mdao_rel.hierarchies.chain.chain import Chain
@@ -78,9 +78,15 @@ def carried_statistics(chain: Chain, element: Element) -> Iterator[Statistic]:
         yield replace(own, name=f"{element.name}.{name}", of=chain.output_name(element, own.of))
 
 
-def carried_requirement(element: str, own: ReliabilityConstraint) -> ReliabilityConstraint:
-    requirement = own.requirement._with_event(lambda event: prefixed(event, f"{element}."))
-    return replace(own, name=f"{element}.{own.name}", requirement=requirement)
+def carried_requirement(
+    chain: Chain, element: Element, own: ReliabilityConstraint
+) -> ReliabilityConstraint:
+    requirement = own.requirement._with_event(lambda event: prefixed(event, f"{element.name}."))
+    if (cost := own.cost) is not None:
+        amount, objective = cost.amount, element.objective
+        amount = chain.output_name(element, amount) if isinstance(amount, str) else amount
+        cost = FailureCost(amount, objective and (objective.units or objective.variable.units))
+    return replace(own, name=f"{element.name}.{own.name}", requirement=requirement, cost=cost)
 
 
 def bounded_couplings(chain: Chain, element: Element) -> Iterator[tuple[str, str, Quantity]]:
@@ -113,10 +119,14 @@ def _add_requirements(study: Study, chain: Chain, element: Element) -> None:
     held = held_labels(own._model, replace(merged, constraints=constraints), own._pairing)
     study.hold_at_means(*(f"{element.name}.{label}" for label in sorted(held)))
     for s in carried_statistics(chain, element):
-        order = s.order if s.method == "quadrature" else None
-        study.add_statistic(s.name, s.of, mean=s.mean, std=s.std, method=s.method, order=order)
-    for r in (carried_requirement(element.name, r) for r in own._requirements.values()):
-        study.add_reliability_constraint(r.requirement, beta=r.beta, name=r.name)
+        study._add_statistic(s)
+    for r in (carried_requirement(chain, element, r) for r in own._constraints):
+        if r.cost is None:
+            study.add_reliability_constraint(r.requirement, beta=r.beta, name=r.name)
+            continue
+        study._failure_costs[r.name] = replace(r, label=str(r.requirement))
+        if isinstance(r.cost.amount, str):
+            study.add_response(r.cost.amount)
     for label, source, target in bounded_couplings(chain, element):
         lower, upper = map(target.in_declared_units, (target.lower, target.upper))
         study.add_constraint(source, lower, upper, alias=label, units=target.units)
@@ -135,4 +145,5 @@ def _add_objective(study: Study, chain: Chain) -> None:
                 f"The objective of {name!r} is a statistic, which the all-in-one problem cannot "
                 "add to others. Pass the outputs up, and take the statistic of their sum."
             )
-    study.add_objective(TOTAL, scaler=sense)
+    if paying:
+        study.add_objective(TOTAL, scaler=sense)

@@ -51,7 +51,7 @@ def bind(
     offers = [Offer(own, *offered[own.label]) for own in structure.into[name]]
     with naming(name):
         study, received = receiving(declared, offers, list(structure.passed[name]))
-        asked = list(study._requirements.values())
+        asked = study._constraints
         if named := structure.named[name]:  # bound here, and required of the whole
             asked.append(ReliabilityConstraint("", EventRequirement(series(*named)), 0.0, ""))
         bound, merged, resolved, unused = compile_study(
@@ -75,7 +75,7 @@ def bind(
             [design_variable(bound, own) for own in merged.design_vars.values()],
             {own: offer.connection for own, offer in received.items()},
             merged,
-            resolved[: len(study._requirements)],
+            resolved[: len(study._constraints)],
             [responses.resolve(own) for own in merged.constraints.values()],
             objective,
             sense,

@@ -8,6 +8,7 @@ import numpy as np
 
 from mdao_rel.arrays import Array
 from mdao_rel.execution.resources import Resources
+from mdao_rel.groups.expected_cost import units_of_costs
 from mdao_rel.groups.quantity import Quantity
 from mdao_rel.hierarchies.chain.binding import Element, bind, offers_of, received_by
 from mdao_rel.hierarchies.chain.loop import STALLED, TOLERANCE, Loop, torn_signals
@@ -133,6 +134,10 @@ class Chain:
 
     def objective_terms(self) -> tuple[Variable, float, dict[str, tuple[float, float]]]:
         """The total, its sense, and the factor and offset of each element's part in it."""
+        priced = [(e.bound, own) for e in self.top_down for own in e.requirements if own.cost]
+        if priced and not self.paying:
+            units = next(filter(None, (units_of_costs(b, [own]) for b, own in priced)), None)
+            return Variable("objective", np.zeros(()), units), 1.0, {}
         weights = objective_weights(paying := self.paying)
         first, sense = next(iter(paying.values()))
         return (

@@ -8,6 +8,7 @@ import numpy as np
 
 from mdao_rel.arrays import Array
 from mdao_rel.groups.mode_constraints import ReliabilityConstraint
+from mdao_rel.groups.risks import FollowedRisk
 from mdao_rel.hierarchies.chain.all_in_one import (
     ChainedStudy,
     carried_requirement,
@@ -104,8 +105,15 @@ class Whole:
             view.require_randomness()
         return replace(own, requirement=own.requirement._with_event(view.modes.resolve)), view
 
+    @cached_property
+    def risks(self) -> dict[str, FollowedRisk]:
+        """Those of the elements' failure costs, by the requirements that they imply."""
+        units = self.chain.objective_terms()[0].units
+        priced = ((own, view) for own, view in self.requirements() if own.cost)
+        return {own.name: FollowedRisk(view, own, units, units) for own, view in priced}
+
     def requirements(self) -> list[tuple[ReliabilityConstraint, View]]:
         """Those of the elements from the top down, and then the hierarchy's own."""
         chain = self.chain
-        own = [carried_requirement(e.name, r) for e in chain.top_down for r in e.requirements]
+        own = [carried_requirement(chain, e, r) for e in chain.top_down for r in e.requirements]
         return [*map(self.resolved, [*own, *chain.structure.requirements.values()])]

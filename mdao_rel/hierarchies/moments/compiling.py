@@ -45,6 +45,7 @@ def compile_cascade(
     resources: Resources | None = None,
 ) -> Compilation:
     _require_a_tree(structure)
+    _require_no_tails(structure)
     depths, resources = structure.depths, resources or Resources()
     starts = structure.by_element(start)
     elements: dict[str, Element] = {}
@@ -85,6 +86,18 @@ def _require_a_tree(structure: Structure) -> None:
             f"method='moments' only passes responses up one tree, but {causes[0]}. Use the default "
             "method."
         )
+
+
+def _require_no_tails(structure: Structure) -> None:
+    for name, element in structure.elements.items():
+        statistics = element.study._declared.statistics.values()
+        causes = [f"the {s.method} {s.name!r}" for s in statistics if s.level is not None]
+        causes += [f"a failure cost on {c.label!r}" for c in element.study._failure_costs.values()]
+        if causes:
+            raise InputError(
+                f"method='moments' passes only means and deviations, which cannot give "
+                f"{causes[0]} of the element {name!r}. Use the default method."
+            )
 
 
 def _check_whole(tree: Tree) -> None:

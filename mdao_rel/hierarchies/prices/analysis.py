@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy import special
 
 from mdao_rel.arrays import Array
 from mdao_rel.errors import ConvergenceError, InputError
@@ -23,6 +24,7 @@ from mdao_rel.hierarchies.prices.variables import DesignVector
 from mdao_rel.hierarchies.structure import naming
 from mdao_rel.methods.form import first_order
 from mdao_rel.methods.form.searches import DesignPoint
+from mdao_rel.models.risk import Risk
 from mdao_rel.probability.distribution import log_normal_density
 
 # A mode that may fail is run no deeper in its failure than this, and extrapolated from there.
@@ -133,6 +135,7 @@ class Analyst:
         given = p, units, points, levels, before.required
         found = self._each(partial(self._rows, *given), self.views)
         parts, rows = ([row for own in found for row in own[k]] for k in (0, 1))
+        parts += self._risk_parts(p, units)
         systems = {name: self._system(name, *given) for name in levels}
         return Standing(
             p, self.design.scaled(p), levels, before.required, points, parts, rows, systems
@@ -215,7 +218,40 @@ class Analyst:
         """The parts of the objective and the deterministic constraints, without design points."""
         self._prepare(p)
         found = self._each(partial(self._rows, p, units, {}, {}, {}), self.views)
-        return [row for own in found for row in own[0]], [row for own in found for row in own[1]]
+        parts, rows = ([row for own in found for row in own[k]] for k in (0, 1))
+        return parts + self._risk_parts(p, units), rows
+
+    @property
+    def minimises_a_logarithm(self) -> bool:
+        """Whether risks are the whole objective, which then spans orders of magnitude."""
+        return not self.whole.chain.paying
+
+    def _risk_parts(self, p: Array, units: Array) -> list[Row]:
+        """Each adds its expected cost, or else its share of the logarithm of their sum."""
+        views = {name: self.demands[name].view for name in self.whole.risks}
+        if not views:
+            return []
+
+        def follow(view: View) -> dict[str, Risk]:
+            own = (name for name in views if views[name] is view)
+            return {name: self.whole.risks[name].at(view.within(p)) for name in own}
+
+        each = self._each(follow, list(dict.fromkeys(views.values())))
+        risks = {name: risk for own in each for name, risk in own.items()}
+        logs = np.array([risk.log_value for risk in risks.values()])
+        values = weights = np.exp(logs)
+        if self.minimises_a_logarithm:
+            weights = special.softmax(logs)
+            values = weights * special.logsumexp(logs)
+        return [
+            RowMaker(views[name], self.design, p, units).risk(name, risk, value, weight)
+            for (name, risk), value, weight in zip(risks.items(), values, weights, strict=True)
+        ]
+
+    def objective(self, standing: Standing) -> float:
+        """The total as it was declared: in its own sense, and never a logarithm."""
+        total = standing.objective
+        return float(np.exp(total) if self.minimises_a_logarithm else self.sense * total)
 
     def _rows(
         self,

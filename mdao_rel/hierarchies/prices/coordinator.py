@@ -51,9 +51,7 @@ class Coordinator:
         self.history: list[tuple[float, float, float]] = []
 
     def _note(self, cycle: Cycle) -> None:
-        self.history.append(
-            (objective := self.analyst.sense * cycle.standing.objective, *cycle.errors)
-        )
+        self.history.append((objective := self.analyst.objective(cycle.standing), *cycle.errors))
         self._progress.update(note=f"cycle {len(self.history)}, objective {objective:.6g}")
         self._watch(cycle)
 
@@ -169,7 +167,7 @@ class Coordinator:
         found = "The optimum" if ending is Ending.OPTIMUM else "The best design that was found"
         if self.analyst.design.is_integer.any():
             found = "The best design that the elements' drivers found"
-        if not verdict.estimates:
+        if all(own.constraint.cost for own in self.analyst.demands.values()):
             return f"{found} meets every constraint. No reliability requirement was set."
         message = f"{found} meets every requirement to first order, at confirmed design points."
         points = (

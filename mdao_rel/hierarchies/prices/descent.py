@@ -97,8 +97,12 @@ class Descent:
         design, size = self._analyst.design, abs(standing.objective)
         worth = float(standing.slopes[1][design.is_free].sum())
         first = self._first_worth = self._first_worth or worth or size or 1.0
-        # The gradient vanishes at an optimum that no constraint holds.
-        worth = max(worth, 0.03 * min(size, first), 1e-7 * first)
+        if self._analyst.minimises_a_logarithm:  # whose change is a relative one
+            worth = max(worth, 1.0)
+        elif self._analyst.whole.risks:  # which may have been a million times larger at first
+            worth = max(worth, 0.03 * min(size, first)) or 1.0
+        else:  # the gradient vanishes at an optimum that no constraint holds
+            worth = max(worth, 0.03 * min(size, first), 1e-7 * first)
         reach = thresholds.CUT_REACH * self._limit
         near = [own for own in self._nearby if np.abs(own.z - standing.z).max() <= reach]
         for _ in range(2):

@@ -18,6 +18,7 @@ from mdao_rel.hierarchies.prices.rows import Key, Row
 from mdao_rel.hierarchies.prices.variables import DesignVector
 from mdao_rel.methods.form import first_order
 from mdao_rel.methods.form.searches import Status
+from mdao_rel.models.risk import Risk
 
 # A mode with less scatter than this share of what a step does to it is judged by the design.
 _LEAST_SCATTER = 1e-3
@@ -80,6 +81,21 @@ class RowMaker:
             value, gradient = own.factor * (value + own.offset), own.factor * gradient
             given = self._columns, gradient, 1.0, abs(own.factor) * noise, weighted
             yield Row(Key(own.label, 0, 1.0), self._view, value, *given)
+
+    def risk(self, name: str, risk: Risk, value: float, weight: float) -> Row:
+        """A part of the objective, whose derivative to the logarithm of a risk is `weight`."""
+        modes, transform = self._view.modes, self._design.transform
+        stations = [
+            (weight * share * modes.signs[mode], transform.to_x(u), int(modes.rows[mode]))
+            for share, u, mode in risk.margin_weights()
+        ]
+        if (row := risk.priced.cost_row) is not None and risk.cost > 0:
+            stations.append((weight * risk.priced.factor / risk.cost, transform.means, row))
+        noises = self._view.runs.examined().noise
+        noise = float(np.linalg.norm([share * noises[output] for share, _, output in stations]))
+        gradient = weight * risk.log_gradient[self._designed] * self._units
+        given = self._columns, gradient, 1.0, noise, stations
+        return Row(Key(name, 0, 1.0), self._view, value, *given)
 
     def constraint(self, own: Response) -> Iterator[Row]:
         ends = zip(own.quantity.lower, own.quantity.upper, self._entries(own), strict=True)

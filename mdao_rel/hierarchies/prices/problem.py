@@ -90,6 +90,8 @@ class PricesProblem(HierarchyProblem):
                 self.set_val(path, whole, units)
         for group in (own for own in model.groups.values() if own.has_statistics):
             group.view.responses.install(group.analysis, group.view.within(standing.p), True)
+        for name, risk in self._whole.risks.items():
+            risk.install(analyst.demands[name].view.within(standing.p))
         for name, (_, path, _) in model.recorded.requirements.items():
             demand, points = analyst.demands[name], []
             for view, k in demand.places:

@@ -25,6 +25,7 @@ from mdao_rel.results.results import Estimate, FrozenDict, OptimizationResult, V
 from mdao_rel.studies.analysis.problem import AnalysisProblem
 from mdao_rel.studies.candidate import Candidate
 from mdao_rel.studies.equalities import equality_warning, nominal_states
+from mdao_rel.studies.failure_costs import split_estimates
 from mdao_rel.studies.optimum import note_on_unused
 from mdao_rel.variables import Layout, plain
 
@@ -77,10 +78,18 @@ def assemble(
             for name, own in estimates.items():
                 if set(view.owners) & set(analyst.demands[name].view.cone):
                     estimates[name] = replace(own, warnings=(warning, *own.warnings))
+    priced = analyst.whole.risks
+    designs = [(own, analyst.demands[n].view.within(standing.p)) for n, own in priced.items()]
+    estimates, risks = split_estimates(estimates, designs)
+    objective = sum(part.value for part in standing.parts if part.name not in priced)
+    objective += sum(own.expected_cost for own in risks.values())
     found, figures = replace(found, message=message, estimates=estimates), _plots(coordination)
     each = {
         e.name: _own_result(analyst, e, standing.p, found, coordination) for e in chain.top_down
     }
+    for name, result in each.items():
+        own_risks = {n.partition(".")[2]: r for n, r in risks.items() if n.startswith(f"{name}.")}
+        each[name] = replace(result, risks=own_risks)
     for element in chain.top_down:
         element.bound.evaluator.check_cache()
         for summarize in chain.structure.elements[element.name].study._summaries:
@@ -104,10 +113,11 @@ def assemble(
     return HierarchyResult(
         success=found.success,
         message=message,
-        objective=float(analyst.sense * standing.objective),
+        objective=float(analyst.sense * objective),
         design={n: value for n, value in gathered("design").items() if n not in given},
         design_units={n: own for n, own in gathered("design_units").items() if n not in given},
         reliability=estimates,
+        risks=risks,
         constraints=gathered("constraints"),
         method=coordination.method,
         cycles=len(coordination.objectives),
@@ -121,7 +131,7 @@ def assemble(
         gaps=by_coupling(coordination.gaps),
         multipliers=by_coupling(coordination.multipliers),
         budgets={
-            n: _budget(analyst, own, standing, coordination) for n, own in analyst.demands.items()
+            n: _budget(analyst, analyst.demands[n], standing, coordination) for n in estimates
         },
         element_objectives={name: each[name].objective for name in chain.paying},
         element_evaluations={e.name: e.bound.evaluator.evaluations for e in chain.top_down},
@@ -148,7 +158,9 @@ def _own_result(
         c for c in element.constraints if c.declared.label.removesuffix(":bounds") not in states
     )
     own: dict[str, Estimate] = {
-        r.name: found.estimates[f"{element.name}.{r.name}"] for r in element.requirements
+        r.name: found.estimates[f"{element.name}.{r.name}"]
+        for r in element.requirements
+        if r.cost is None
     }
     return OptimizationResult(
         success=found.success,

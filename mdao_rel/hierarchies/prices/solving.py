@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from mdao_rel.arrays import Array
+from mdao_rel.hierarchies.chain.views import View
 from mdao_rel.hierarchies.prices.analysis import Analyst
 from mdao_rel.hierarchies.prices.coordinator import Coordinator, Outcome
 from mdao_rel.hierarchies.prices.couplings import Couplings
@@ -14,10 +15,16 @@ from mdao_rel.hierarchies.prices.descent import Cycle
 from mdao_rel.hierarchies.prices.movable import movable_hierarchy
 from mdao_rel.hierarchies.prices.result import Coordination, assemble, index_prices, posed
 from mdao_rel.hierarchies.structure import Drivers
+from mdao_rel.models.design import Design
 from mdao_rel.results.hierarchy import HierarchyResult
 from mdao_rel.studies.candidate import Candidate
 from mdao_rel.studies.checks import Verification
-from mdao_rel.studies.verification import verify
+from mdao_rel.studies.failure_costs import require_positive_cost
+from mdao_rel.studies.goals import Goals
+
+
+def _within(view: View) -> Callable[[Outcome], Design]:
+    return lambda outcome: view.within(outcome.verdict.standing.p)
 
 
 def solve(
@@ -51,12 +58,18 @@ def solve(
         return replace(found, movable=movable_hierarchy(coordinator, outcome, candidate))
 
     def again(outcome: Outcome, goals: Mapping[str, float]) -> Candidate[Outcome]:
-        return candidate(coordinator.retargeted(outcome, goals))
+        return candidate(coordinator.retargeted(outcome, {**outcome.goals, **goals}))
 
     requirements = [demand.constraint for demand in analyst.demands.values()]
+    views, priced = analyst.views, analyst.whole.risks
+    quantiles = [(own, _within(v)) for v in views for own in v.responses.quantiles.values()]
+    risks = [(own, _within(analyst.demands[name].view)) for name, own in priced.items()]
+    goals = Goals(quantiles, risks, requirements, again)
+    goals.forget()
+    for name, risk in priced.items():
+        require_positive_cost(risk, analyst.demands[name].view.within(p))
     found = candidate(coordinator.optimize(p, {own.name: own.beta for own in requirements}))
-    if verification is not None and found.success:
-        found = verify(verification, requirements, found, again)
+    found = goals.reached(found, verification)
     cycle, verdict, couplings = found.state.cycle, found.state.verdict, Couplings(analyst)
     finish(replace(cycle, standing=verdict.standing))
     gaps = couplings.targets(cycle) - couplings.first_order(cycle.standing.p)
