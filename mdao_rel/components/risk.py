@@ -7,14 +7,16 @@ import openmdao.api as om
 from scipy import special
 
 from mdao_rel.components.base import ModelComp
-from mdao_rel.models.risk import MOST_STARTS, PricedEvent, Risk
+from mdao_rel.models.risk import MOST_STARTS, IndexCorrection, PricedEvent, Risk
+
+_CORRECTION = "shifts", "offset", "tilt", "anchor"
 
 
 class RiskComp(ModelComp):
     """An event's `beta` and `pf`, its expected cost `risk`, and the logarithm `log_risk` of that.
 
     Every run searches for the design points from `start`, and tests them if `confirms` is one.
-    `offset` is added to the first-order index, to make it that of a checked probability.
+    The other inputs are those of an `IndexCorrection`, which gives it a checked probability.
     """
 
     def initialize(self) -> None:
@@ -27,16 +29,22 @@ class RiskComp(ModelComp):
         shape = MOST_STARTS, len(self.options["priced"].modes), self._bound.inputs.size
         self._add_own_input("start", np.zeros(shape), "Where each mode's searches begin")
         self._add_own_input("confirms", 1.0, "Whether to look for further design points")
+        self._add_own_input("shifts", np.zeros(shape[1]), "Added to each mode's index")
         self._add_own_input("offset", 0.0, "The true index less the first-order one")
+        zeros = np.zeros(self._bound.parameters.size)
+        self._add_own_input("tilt", zeros, "Likewise for their gradients")
+        self._add_own_input("anchor", zeros, "The parameters at which those were checked")
         for name in ("beta", "pf", "risk", "log_risk"):
             units = self.options["units"] if name == "risk" else None
             self.add_output(self.own_name(name), shape=1, units=units)
             self._declare_parameter_partials(name)
-            self.declare_partials(self.own_name(name), self.own_name("offset"))
+            self.declare_partials(self.own_name(name), [*map(self.own_name, _CORRECTION)])
 
     def _risk(self, inputs: Any) -> Risk:
-        start, confirms, offset = self._read(inputs, "start", "confirms", "offset")
-        given = start, bool(confirms[0] > 0.5), float(offset[0])
+        start, confirms = self._read(inputs, "start", "confirms")
+        shifts, offset, tilt, anchor = self._read(inputs, *_CORRECTION)
+        correction = IndexCorrection(shifts, float(offset[0]), tilt, anchor)
+        given = start, bool(confirms[0] > 0.5), correction
         return Risk(self.options["priced"], self._design(inputs), *given)
 
     def compute(self, inputs: Any, outputs: Any) -> None:
@@ -47,7 +55,10 @@ class RiskComp(ModelComp):
 
     def compute_partials(self, inputs: Any, partials: Any) -> None:
         risk = self._risk(inputs)
-        # Each has the derivative to the offset last.
+        moved = self._design(inputs).p - risk.correction.anchor
+        to_anchor = -risk.tilt_share * risk.correction.tilt
+        to_correction = risk.shift_gradient(), 1.0, risk.tilt_share * moved, to_anchor
+        # Each has the derivative to the index last.
         of_beta, of_log = np.r_[risk.index_gradient, 1], np.r_[risk.log_gradient, -risk.hazard]
         for name, slopes in (
             ("beta", of_beta),
@@ -56,7 +67,8 @@ class RiskComp(ModelComp):
             ("log_risk", of_log),
         ):
             self._set_parameter_partials(partials, name, slopes[None, :-1])
-            partials[self.own_name(name), self.own_name("offset")] = slopes[-1]
+            for wrt, own in zip(_CORRECTION, to_correction, strict=True):
+                partials[self.own_name(name), self.own_name(wrt)] = slopes[-1] * own
 
 
 class ExpectedCostComp(om.ExplicitComponent):

@@ -130,18 +130,21 @@ class PricedSpace(DesignSpace):
         return self.output_name(self.objective) if self.plain else TOTAL
 
     def measure_scales(self, design: Design, index_gradients: Array) -> None:
-        """The objective is scaled by its parts, whose gradients cancel at the optimum.
-
-        Its scale at the start says nothing: a risk may have been a million times larger there.
-        """
         super().measure_scales(design, index_gradients)
+        self._objective_scale = self._scale_at(design)
+
+    def downhill(self, design: Design) -> Array:
+        """By the scale at this very design: a cycle may have cut a risk a millionfold."""
+        return -self._objective(design)[1] / self._scale_at(design)
+
+    def _scale_at(self, design: Design) -> float:
+        """The objective is scaled by its parts, whose gradients cancel at the optimum."""
         risks = self._priced.risk_gradients(design)[:, self.columns] * self.scales
         value, gradient = self._objective(design)
         parts = np.vstack([risks, self.sense * gradient - risks.sum(axis=0)])
         size = float(np.linalg.norm(parts, axis=1).sum())
         if self.plain is None:  # a change of the logarithm is a relative one
-            self._objective_scale = max(size, 1.0)
-        else:
-            risk = sum(np.exp(own.at(design).log_value) for own in self.risks)
-            self._objective_scale = max(size, min(self._objective_scale, 0.03 * abs(value)), risk)
-            self._objective_scale = self._objective_scale or 1.0
+            return max(size, 1.0)
+        assert self._first_scales is not None
+        risk = sum(float(np.exp(own.at(design).log_value)) for own in self.risks)
+        return max(size, risk, 0.03 * min(abs(value), self._first_scales[1])) or 1.0

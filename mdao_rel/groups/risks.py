@@ -2,14 +2,16 @@
 
 import numpy as np
 
+from mdao_rel.arrays import Array
 from mdao_rel.components.risk import RiskComp
 from mdao_rel.errors import InputError
 from mdao_rel.groups import thresholds
 from mdao_rel.groups.mode_constraints import ReliabilityConstraint
 from mdao_rel.groups.requirement import EventRequirement
+from mdao_rel.methods.form.searches import MAX_INDEX
 from mdao_rel.models.bound import BoundModel
 from mdao_rel.models.design import Design
-from mdao_rel.models.risk import MOST_STARTS, PricedEvent, Risk
+from mdao_rel.models.risk import MOST_STARTS, IndexCorrection, PricedEvent, Risk
 from mdao_rel.variables import Variable, difference_units
 
 
@@ -55,33 +57,45 @@ class FollowedRisk:
 
     def forget(self) -> None:
         self._starts = np.zeros((MOST_STARTS, len(self.priced.modes), self.bound.inputs.size))
-        self._confirms, self._offset = False, 0.0
+        self._confirms, self._correction = False, IndexCorrection()
         self._latest: tuple[object, Risk] | None = None
 
     def at(self, design: Design) -> Risk:
-        key = design.p.tobytes(), self.bound.memory, self._confirms, self._offset
+        key = design.p.tobytes(), self.bound.memory, self._confirms, self._correction
         if self._latest is None or self._latest[0] != key:
-            risk = Risk(self.priced, design, self._starts, self._confirms, self._offset)
+            risk = Risk(self.priced, design, self._starts, self._confirms, self._correction)
             self._latest, self._starts = (key, risk), risk.ends()
         return self._latest[1]
 
     def confirmed(self, design: Design) -> Risk:
         """The first-order risk at confirmed design points."""
         self.at(design)
-        return Risk(self.priced, design, self._starts, True, 0.0)
+        return Risk(self.priced, design, self._starts, True, IndexCorrection())
 
     def confirm(self, design: Design) -> bool:
         """Whether plain searches have missed something. If so, every run confirms from now on."""
         if self._confirms:
             return False
         plain, confirmed = self.at(design), self.confirmed(design)
-        if abs(confirmed.beta - plain.first_order_beta) > thresholds.RISK_TOLERANCE:
+        if (
+            abs(confirmed.beta - np.clip(plain.linear.solve().beta, -MAX_INDEX, MAX_INDEX))
+            > thresholds.RISK_TOLERANCE
+        ):
             self._confirms, self._starts = True, confirmed.ends()
         return self._confirms
 
-    def correct(self, design: Design, beta: float) -> None:
-        """Offset its index to be `beta` at this design."""
-        self._offset = beta - self.at(design).first_order_beta
+    def correct(self, design: Design, beta: float, gradient: Array | None = None) -> None:
+        """Make its index `beta` at this design, with this gradient or else the one that it has."""
+        risk = self.at(design)
+        tilt = (risk.index_gradient if gradient is None else gradient) - risk.first_order_gradient
+        offset = beta - risk.first_order_beta
+        self._correction = IndexCorrection(self._correction.shifts, offset, tilt, design.p)
+
+    def apportion(self, design: Design, importance: Array) -> None:
+        """Shift the modes' indices to have these importances, and keep the event's index."""
+        risk = self.at(design)
+        self._correction = IndexCorrection(risk.shifts_for(importance))
+        self.correct(design, risk.beta)
 
     def component(self) -> RiskComp:
         self._comp = RiskComp(model=self.bound, priced=self.priced, units=self.units)
@@ -90,6 +104,10 @@ class FollowedRisk:
     def install(self, design: Design) -> None:
         """Have its component give what it gives."""
         self.at(design)
-        inputs = {"start": self._starts, "confirms": float(self._confirms), "offset": self._offset}
+        inputs = {
+            "start": self._starts,
+            "confirms": float(self._confirms),
+            **vars(self._correction),
+        }
         for name, value in inputs.items():
             self._comp.set_val(self._comp.own_name(name), value)

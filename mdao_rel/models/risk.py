@@ -28,6 +28,9 @@ _TOLERANCE = 1e-4
 # Where the model fails before its limit, it is enough that failure is no nearer than this.
 _FAR_ENOUGH = 8.0
 _LEAST_COST = 1e-300
+# A sampled share of the failures is mostly noise below this.
+_SMALL_SHARE = 0.01
+_FITS, _LARGEST_SHIFT = 6, 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,15 +52,39 @@ class PricedEvent:
         return self.factor * float(design.outputs_at_means()[self.cost_row])
 
 
+@dataclass(frozen=True, eq=False)
+class IndexCorrection:
+    """What makes a first-order index the true one, near the parameters `anchor`.
+
+    Each mode's index gets its entry of `shifts`, and then the event's gets `offset`, and `tilt` in
+    its gradient. Far from the anchor the tilt means nothing, so it adds at most one.
+    """
+
+    shifts: Array | float = 0.0
+    offset: float = 0.0
+    tilt: Array | float = 0.0
+    anchor: Array | float = 0.0
+
+    def at(self, p: Array) -> tuple[float, float]:
+        """Its value, and the share of the tilt that is left in its gradient."""
+        added = float(np.tanh(np.sum(self.tilt * (p - self.anchor))))
+        return self.offset + added, 1 - added**2
+
+
 class Risk:
-    """`cost` times the probability of the index `beta`, which is the first-order one plus `offset`.
+    """`cost` times the probability of `beta`, which is the first-order index with a correction.
 
     Searches begin at `starts` (starts, modes, variables), or at the origin where those are zero.
     Unless it `confirms` its design points, each mode has only the one that its first start finds.
     """
 
     def __init__(
-        self, priced: PricedEvent, design: Design, starts: Array, confirms: bool, offset: float
+        self,
+        priced: PricedEvent,
+        design: Design,
+        starts: Array,
+        confirms: bool,
+        correction: IndexCorrection,
     ) -> None:
         self.priced, self._design, self._limit_state = priced, design, design.limit_state
         self._starts = dict(zip(priced.modes.tolist(), starts.swapaxes(0, 1), strict=True))
@@ -74,9 +101,12 @@ class Risk:
             points = [self.points[mode] for mode in self._starts]
             regions = LinearizedEvent.of_regions(priced.event, [*self._starts], points)
             self.linear = linearized_jointly(self._limit_state, regions)
-        self._found = self.linear.solve()
+        self._owners = np.argmax(self.linear.modes[:, None] == priced.modes, axis=1)
+        self._found = self._shifted(correction.shifts)
+        # With the modes' shifts, and without the rest of the correction.
         self.first_order_beta = float(np.clip(self._found.beta, -MAX_INDEX, MAX_INDEX))
-        self.beta = self.first_order_beta + offset
+        added, self.tilt_share = correction.at(design.p)
+        self.beta, self.correction = self.first_order_beta + added, correction
         self.cost = priced.cost_at(design)
         if np.isnan(self.cost + self.beta):
             raise design.exact.failure()
@@ -86,6 +116,32 @@ class Risk:
     def _nearest(self, points: Points) -> LinearizedEvent:
         priced, planes = self.priced, [points[mode][0] for mode in self._starts]
         return LinearizedEvent(priced.event, priced.modes, planes, index=priced.index)
+
+    def _shifted(self, shifts: Array | float) -> first_order.FirstOrder:
+        beta, alpha = first_order.planes_of(self.linear.planes)
+        beta = beta + np.broadcast_to(shifts, len(self._starts))[self._owners]
+        if self.linear.index is not None:
+            return self.linear.index(beta, alpha)
+        return first_order.event_first_order(self.linear.event, beta, alpha)
+
+    def shifts_for(self, importance: Array) -> Array:
+        """The shifts that give each mode this probability of having failed, given the event.
+
+        They put the ridges of the index, where one mode takes over from another, in their places.
+        """
+        shifts, modes = np.zeros(len(importance)), [*self._starts]
+        beta = np.clip([self.points[mode][0].beta for mode in modes], 0, MAX_INDEX)
+        for _ in range(_FITS):
+            own = self.linear.by_mode(self._shifted(shifts).importance, modes)
+            ratios = np.log((importance + _SMALL_SHARE) / (own + _SMALL_SHARE))
+            shifts = np.clip(shifts - ratios / hazard(beta), -_LARGEST_SHIFT, _LARGEST_SHIFT)
+        return shifts
+
+    def shift_gradient(self) -> Array:
+        """The derivatives of `beta` to the shifts."""
+        telling = self._telling()
+        weights = self._found.dbeta_dbeta[telling]
+        return np.bincount(self._owners[telling], weights, len(self._starts)).astype(float)
 
     def _screened(self, find: Callable[[float], Points]) -> Points:
         """What `find` gives, for an index beyond which a mode cannot matter to the event."""
@@ -142,7 +198,7 @@ class Risk:
         return [k for k, (weight, p) in each if is_finite and weight and np.isfinite(p.beta)]
 
     @cached_property
-    def index_gradient(self) -> Array:
+    def first_order_gradient(self) -> Array:
         limit_state, telling = self._limit_state, self._telling()
         if not telling:
             return np.zeros(len(limit_state.p))
@@ -157,6 +213,10 @@ class Risk:
             return gradient
         turned = modes[turning], [planes[k] for k in turning], pulls[turning]
         return gradient + first_order.alpha_term(limit_state, *turned)
+
+    @property
+    def index_gradient(self) -> Array:
+        return self.first_order_gradient + self.tilt_share * self.correction.tilt
 
     @cached_property
     def log_gradient(self) -> Array:

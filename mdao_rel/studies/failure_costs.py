@@ -10,7 +10,7 @@ from mdao_rel.groups.requirement import Requirement, as_requirement
 from mdao_rel.groups.risks import FollowedRisk
 from mdao_rel.models.design import Design
 from mdao_rel.results.results import Estimate, EventRisk
-from mdao_rel.studies.goals import is_only_a_bound
+from mdao_rel.studies.risk_checks import counted_pf
 
 # It keeps the implied requirement apart from a declared one on the same event.
 _SUFFIX = ":risk"
@@ -53,9 +53,7 @@ def split_estimates(
     required, priced = dict(estimates), {}
     for risk, design in risks:
         estimate, cost = required.pop(risk.constraint.name), factor * risk.priced.cost_at(design)
-        pf = estimate.pf
-        if (checked := estimate.sampled) is not None:
-            pf = min(pf, checked.pf) if is_only_a_bound(checked) else checked.pf
+        pf = counted_pf(estimate.pf, estimate.sampled)
         name = risk.constraint.name.removesuffix(_SUFFIX)
         priced[name] = EventRisk(cost=cost, pf=pf, expected_cost=cost * pf, estimate=estimate)
     return required, priced

@@ -4,26 +4,19 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Generic
 
-import numpy as np
-from scipy import special
-
 from mdao_rel.errors import ConvergenceError, listed
 from mdao_rel.groups import thresholds
 from mdao_rel.groups.mode_constraints import ReliabilityConstraint
 from mdao_rel.groups.quantiles import FollowedQuantile
-from mdao_rel.groups.risks import FollowedRisk
-from mdao_rel.methods.form.searches import MAX_INDEX
 from mdao_rel.models.design import Design
 from mdao_rel.results.results import Estimate
 from mdao_rel.studies.analysis.first_order import Analysis, report
-from mdao_rel.studies.analysis.problem import AnalysisProblem
 from mdao_rel.studies.candidate import Candidate, State
-from mdao_rel.studies.checks import Checker, Verification
+from mdao_rel.studies.checks import Verification
+from mdao_rel.studies.risk_checks import RiskChecks, Risks
 from mdao_rel.studies.verification import verify
 
-_MOST_CONFIRMATIONS, _MOST_CORRECTIONS = 4, 8
-# A risk that is off by this factor costs about a thousandth of itself in the optimum.
-_CLOSE_FACTOR = 1.05
+_MOST_CONFIRMATIONS, _MOST_CORRECTIONS = 4, 6
 
 
 @dataclass(frozen=True)
@@ -34,7 +27,7 @@ class Goals(Generic[State]):
     """
 
     quantiles: Sequence[tuple[FollowedQuantile, Callable[[State], Design]]]
-    risks: Sequence[tuple[FollowedRisk, Callable[[State], Design]]]
+    risks: Risks[State]
     requirements: Sequence[ReliabilityConstraint]
     optimize: Callable[[State, dict[str, float]], Candidate[State]]
 
@@ -72,60 +65,22 @@ class Goals(Generic[State]):
         required = [own for own in self.requirements if own.cost is None]
         if not self.risks:
             return verify(asked, required, found, self._again), {}
-        priced = [risk.constraint for risk, _ in self.risks]
-        checker, off = Checker.chosen(asked, found, priced), list[str]()
-        for round_ in range(1, _MOST_CORRECTIONS + 1):
-            if required and not (found := verify(asked, required, found, self._again)).success:
+        checks = RiskChecks(self.risks, asked, found)
+        checks.check(found)
+        for _ in range(_MOST_CORRECTIONS):
+            checks.correct_slopes(found)
+            found = self._again(found.state, {})
+            if required and found.success:
+                found = verify(asked, required, found, self._again)
+            if not found.success:
                 return found, {}
-            checked = checker.estimates(self._posed(found), priced, asked.cov)
-            checker, off = checker.after(checked), self._corrected(found, checker, checked)
-            if not off or round_ == _MOST_CORRECTIONS:
-                break
-            if not (found := self._again(found.state, {})).success:
-                return found, {}
-        if off:
-            message = (
-                f"The true probability of {listed(off)} did not settle in {_MOST_CORRECTIONS} "
-                "corrections, as first order cannot follow it."
-            )
-            return _failed(found, message), checked
+            if not (off := checks.check(found)):
+                return replace(found, message=f"{found.message} {checks.notes()}"), checks.estimates
         message = (
-            f"{found.message} The risk of failure was checked by {checker.describe(checked)}. "
-            "Its slopes are first order's, so the design may not be quite the best."
+            f"The true probability of {listed(off)} did not settle in {_MOST_CORRECTIONS} "
+            "corrections, as first order cannot follow it."
         )
-        enough = 1.5 * asked.cov
-        if rough := [own.label for own in priced if not (checked[own.name].cov or 0) <= enough]:
-            message += f" The check of {listed(rough)} is rougher than was asked for."
-        return replace(found, message=message), checked
-
-    def _posed(self, found: Candidate[State]) -> Candidate[State]:
-        """For a check that starts from the risks' own design points, and never stops at a bound."""
-        points = {r.constraint.name: r.confirmed(at(found.state)).points for r, at in self.risks}
-
-        def pose(own: ReliabilityConstraint) -> AnalysisProblem:
-            problem = found.pose(own)
-            problem._points = points[own.name]
-            return problem
-
-        return replace(found, pose=pose, slacks=dict.fromkeys(points, 0.0))
-
-    def _corrected(
-        self, found: Candidate[State], checker: Checker, checked: Mapping[str, Estimate]
-    ) -> list[str]:
-        """Bring each risk to its check, and list the events for which that is a real change."""
-        off = []
-        for risk, at in self.risks:
-            design, estimate = at(found.state), checked[risk.constraint.name]
-            (low, high), pf = checker.limits(estimate), risk.at(design).pf
-            # The earlier check, by which it was corrected, had as large an error as this one.
-            spread = max(_CLOSE_FACTOR, (high / low) ** 0.7 if low > 0 else 1.0)
-            is_near = low <= pf <= high or estimate.pf / spread <= pf <= estimate.pf * spread
-            is_near |= estimate.pf == 0 and risk.at(design).beta >= MAX_INDEX
-            off += [risk.constraint.label] * (not is_near)
-            if not (is_near and is_only_a_bound(estimate)):
-                beta = np.clip(-special.ndtri(estimate.pf), -MAX_INDEX, MAX_INDEX)
-                risk.correct(design, float(beta))
-        return off
+        return _failed(found, message), checks.estimates
 
     def _estimated(
         self, found: Candidate[State], checked: Mapping[str, Estimate]
@@ -178,11 +133,6 @@ class Goals(Generic[State]):
             unchecked = ", and verify does not check quantiles" * was_verified
             notes.append(f"The figures for {names} are first-order ones{unchecked}.")
         return replace(found, message=" ".join([found.message, *notes]))
-
-
-def is_only_a_bound(estimate: Estimate) -> bool:
-    """Whether a check saw no failure, and so gives only an upper limit."""
-    return estimate.cov == np.inf
 
 
 def _failed(found: Candidate[State], message: str) -> Candidate[State]:

@@ -1,6 +1,6 @@
 """The question that is put to a method of analysis."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from mdao_rel.models.source import TRUE_METHODS, ModelSource, goal_for
 from mdao_rel.results.results import Estimate
 from mdao_rel.studies.analysis.first_order import Analysis, Points
 from mdao_rel.studies.analysis.true_estimates import audited_fields, sampled_fields
+from mdao_rel.studies.analysis.true_slopes import learnt_slopes, sampled_slopes
 from mdao_rel.surrogates import estimation
 from mdao_rel.surrogates.learner import Question
 
@@ -40,10 +41,13 @@ class AnalysisProblem:
     _points: Points | None = None
     _leads: Sequence[Array] = ()
     _stop_below: float | None = None
+    # Whether `_log_slopes`, the derivatives of the latest sample's log(pf), will be asked for.
+    _wants_slopes = False
 
     def __init__(self, bound: BoundModel, margins: Design, event: Any, label: str) -> None:
         analysis = self._analysis = Analysis(bound, margins, as_requirement(event), label)
         self.event, self.size = analysis.event, analysis.limit_state.size
+        self._log_slopes: Callable[[], Array | None] = lambda: None
 
     def margins(self, u: ArrayLike) -> Array:
         """Run the model at points of standard normal space.
@@ -111,10 +115,12 @@ class AnalysisProblem:
         if method != estimation.METHOD:
             given = limit_state, event, method, goal, lambda: bound.evaluator.spent
             found = sampling.sample(*given, self._points, self._leads)
+            self._log_slopes = lambda: sampled_slopes(found, limit_state, event)
             return self.estimate(**sampled_fields(found, event))
-        source = ModelSource(bound, limit_state.p, event.names)
+        source = ModelSource(bound, limit_state.p, event.names, with_design=self._wants_slopes)
         question = self._question(event, stop_below)
         learnt = estimation.learn_probability(source, question, goal, lambda: bound.evaluator.spent)
+        self._log_slopes = lambda: learnt_slopes(learnt, limit_state, event)
         if isinstance(learnt.answer, sampling.Sampled):
             return self.estimate(**sampled_fields(learnt.answer, event))
         return self.estimate(**audited_fields(learnt.answer, event, learnt.learner))
