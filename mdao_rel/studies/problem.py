@@ -183,7 +183,7 @@ class StudyProblem(om.Problem):
         indices = {name: estimate.beta for name, estimate in estimates.items()}
         slacks = {name: state.slack(name) for name in estimates}
         found = Candidate(state, state.success, state.message, estimates, indices, slacks, pose)
-        if self._verification is None or self._is_gradient_free or not state.success:
+        if self._verification is None or self._is_gradient_free:
             return found
         return replace(found, movable=movable_study(loop, state, partial(self._as_candidate, loop)))
 
