@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mdao_rel.arrays import unit
+from mdao_rel.arrays import Array, unit
 from mdao_rel.errors import ConvergenceError
 from mdao_rel.groups import thresholds
 from mdao_rel.methods.form.searches import DesignPoint, Status
@@ -23,7 +23,7 @@ class FollowedQuantile:
         self.forget()
 
     def forget(self) -> None:
-        self.directions = np.zeros(self._tail.shape)
+        self.directions: Array = np.zeros(self._tail.shape)
         self._latest: tuple[object, Quantiles] | None = None
         self.faults: list[str] = []
         self.doubts: list[str] = []

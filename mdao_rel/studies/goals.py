@@ -8,6 +8,7 @@ from mdao_rel.errors import ConvergenceError, listed
 from mdao_rel.groups import thresholds
 from mdao_rel.groups.mode_constraints import ReliabilityConstraint
 from mdao_rel.groups.quantiles import FollowedQuantile
+from mdao_rel.groups.risks import FollowedRisk
 from mdao_rel.models.design import Design
 from mdao_rel.results.results import Estimate
 from mdao_rel.studies.analysis.first_order import Analysis, report
@@ -31,14 +32,18 @@ class Goals(Generic[State]):
     requirements: Sequence[ReliabilityConstraint]
     optimize: Callable[[State, dict[str, float]], Candidate[State]]
 
+    @property
+    def _followed(self) -> list[tuple[FollowedQuantile | FollowedRisk, Callable[[State], Design]]]:
+        return [*self.quantiles, *self.risks]
+
     def forget(self) -> None:
-        for followed, _ in (*self.quantiles, *self.risks):
+        for followed, _ in self._followed:
             followed.forget()
 
     def reached(self, found: Candidate[State], asked: Verification | None) -> Candidate[State]:
         """The final design from the first optimum. A risk's estimate goes by its constraint."""
         found, checked = self._confirmed(found), dict[str, Estimate]()
-        if asked is not None and found.success and not self._held(found):
+        if asked is not None and not self._held(found):
             found, checked = self._verified(found, asked)
         return self._judged(self._estimated(found, checked), asked is not None)
 
@@ -49,8 +54,9 @@ class Goals(Generic[State]):
         """Go on for as long as confirmation finds what the searches have missed."""
         for _ in range(_MOST_CONFIRMATIONS):
             try:
-                each = (*self.quantiles, *self.risks)
-                news = [followed.confirm(design(found.state)) for followed, design in each]
+                news = [
+                    followed.confirm(design(found.state)) for followed, design in self._followed
+                ]
                 if not any(news):
                     return found
                 found = self.optimize(found.state, {})
@@ -65,12 +71,16 @@ class Goals(Generic[State]):
         required = [own for own in self.requirements if own.cost is None]
         if not self.risks:
             return verify(asked, required, found, self._again), {}
+        if required and not found.success:  # which may be the fault of first order
+            found = verify(asked, required, found, self._again)
+        if not found.success:
+            return found, {}
         checks = RiskChecks(self.risks, asked, found)
         checks.check(found)
         for _ in range(_MOST_CORRECTIONS):
             checks.correct_slopes(found)
             found = self._again(found.state, {})
-            if required and found.success:
+            if required:
                 found = verify(asked, required, found, self._again)
             if not found.success:
                 return found, {}

@@ -85,7 +85,9 @@ def carried_requirement(
     if (cost := own.cost) is not None:
         amount, objective = cost.amount, element.objective
         amount = chain.output_name(element, amount) if isinstance(amount, str) else amount
-        cost = FailureCost(amount, objective and (objective.units or objective.variable.units))
+        cost = FailureCost(
+            amount, (objective.units or objective.variable.units) if objective else None
+        )
     return replace(own, name=f"{element.name}.{own.name}", requirement=requirement, cost=cost)
 
 

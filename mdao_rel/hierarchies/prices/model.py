@@ -116,10 +116,10 @@ class HierarchyGroup(RootGroup):
         signs = [analyst.sense * sense for _, sense in paying.values()]
         signs += [analyst.sense] * len(self._whole.risks)
         for k, (name, risk) in enumerate(self._whole.risks.items(), start=len(paying)):
-            element, own = name.partition(".")[0], f"risk_{k - len(paying) + 1}"
-            self.groups[element].add_subsystem(own, risk.component())
-            self._feed(f"{element}.{own}", analyst.demands[name].view)
-            self.connect(f"{element}.{own}.risk", f"total.part_{k}")
+            element, comp = name.partition(".")[0], f"risk_{k - len(paying) + 1}"
+            self.groups[element].add_subsystem(comp, risk.component())
+            self._feed(f"{element}.{comp}", analyst.demands[name].view)
+            self.connect(f"{element}.{comp}.risk", f"total.part_{k}")
         self.add_subsystem("total", TotalComp(signs=signs, units=analyst.total.units))
         for k, (name, (own, _)) in enumerate(paying.items()):
             self._connect_entries((objectives[name], own.entries.ravel()), f"total.part_{k}")
