@@ -9,7 +9,7 @@ import numpy as np
 from mdao_rel.arrays import Array, unit
 from mdao_rel.methods.form.branches import WEAK
 from mdao_rel.methods.form.curvature import share_left, turned
-from mdao_rel.methods.form.design_point import SAME_POINT, find_design_point
+from mdao_rel.methods.form.design_point import SAME_POINT, crossing, find_design_point
 from mdao_rel.methods.form.inverse import find_by_radii, find_performance_point
 from mdao_rel.methods.form.searches import DesignPoint, Margin, Search, Status, snapped
 
@@ -209,6 +209,12 @@ def follow_wide_probes(
             other = yield from find_design_point(
                 margin, start, tolerance, known=[p.u for p in known]
             )
+            if other.status is not Status.FOUND and left <= 0 < side:
+                # A steep margin puts that start short of the ridge, so begin at the surface.
+                start = yield from crossing(margin, probes[k])
+                other = yield from find_design_point(
+                    margin, start, tolerance, known=[p.u for p in known]
+                )
             points = distinct([*points, other]) if other.status is Status.FOUND else points
         elif known and side > 0 and left < min(0.95, expected - 1):  # it falls where it should rise
             radius = min(known[0].beta, float(np.linalg.norm(probes[k])))

@@ -20,6 +20,7 @@ AWKWARD = {
     "faces with ties": (8, lambda u: np.min(3.5 - u, axis=0), 3.5),
     "bounded region": (2, lambda u: (u[0] - 3) ** 2 + (u[1] - 4) ** 2 - 1, 4),
     "steep": (1, lambda u: np.exp(9) - np.exp(3 * u[0]), 3),
+    "steep beyond a ridge": (1, lambda u: np.minimum(3 - u[0], 40 * (u[0] + 2)), 2),
     "saturating": (2, lambda u: np.tanh(3 - u[0]), 3),
     "undefined just beyond": (2, lambda u: np.sqrt(3.1 - u[0]) - 0.1**0.5, 3),
 }
