@@ -28,6 +28,8 @@ _TOLERANCE = 1e-4
 # Where the model fails before its limit, it is enough that failure is no nearer than this.
 _FAR_ENOUGH = 8.0
 _LEAST_COST = 1e-300
+# A plane whose turning by a radian moves the index by less is not worth a gradient of the model.
+_LEAST_PULL = 1e-3
 # A sampled share of the failures is mostly noise below this.
 _SMALL_SHARE = 0.01
 _FITS, _LARGEST_SHIFT = 6, 1.5
@@ -88,16 +90,11 @@ class Risk:
     ) -> None:
         self.priced, self._design, self._limit_state = priced, design, design.limit_state
         self._starts = dict(zip(priced.modes.tolist(), starts.swapaxes(0, 1), strict=True))
-        self.is_confirmed = confirms
-        if not confirms:
-            self.is_confirmed = True  # where a plain search fails, confirmation has other means
-            with suppress(ConvergenceError):
-                self.points = self._screened(self._searched)
-                self.is_confirmed = any(p.status is Status.STALLED for (p,) in self.points.values())
-        if self.is_confirmed:
-            self.points = self._screened(self._confirmed)
+        self.points, is_confirmed = (
+            (self._screened(self._confirmed), True) if confirms else self._plain()
+        )
         self.linear = self._nearest(self.points)
-        if self.is_confirmed and priced.index is None:
+        if is_confirmed and priced.index is None:
             points = [self.points[mode] for mode in self._starts]
             regions = LinearizedEvent.of_regions(priced.event, [*self._starts], points)
             self.linear = linearized_jointly(self._limit_state, regions)
@@ -112,6 +109,19 @@ class Risk:
             raise design.exact.failure()
         self.pf, self.hazard = float(special.ndtr(-self.beta)), float(hazard(self.beta))
         self.log_value = float(np.log(max(self.cost, _LEAST_COST)) + special.log_ndtr(-self.beta))
+
+    def _plain(self) -> tuple[Points, bool]:
+        """The points by the cheapest means that works, and whether that was confirmation."""
+        with suppress(ConvergenceError):
+            points = self._screened(self._searched)
+            if all(point.status is not Status.STALLED for (point,) in points.values()):
+                return points, False
+        with suppress(ConvergenceError):
+            return self._screened(self._confirmed), True
+        # A very safe design may have its limit where the model does not run. The planes at the
+        # origin serve a driver that passes through, and no result is given without confirmation.
+        origin = at_origin(self._limit_state)
+        return {mode: [origin[mode]] for mode in self._starts}, False
 
     def _nearest(self, points: Points) -> LinearizedEvent:
         priced, planes = self.priced, [points[mode][0] for mode in self._starts]
@@ -208,7 +218,7 @@ class Risk:
         # The design also turns the planes, and so changes how much their failures overlap.
         pulls = first_order.pulls_on(planes, self._found.dbeta_ddirection[telling])
         is_smooth = np.array([not p.support for p in planes]) & (limit_state.noise[modes] == 0)
-        turning = np.flatnonzero(is_smooth & (np.linalg.norm(pulls, axis=1) > 1e-4))
+        turning = np.flatnonzero(is_smooth & (np.linalg.norm(pulls, axis=1) > _LEAST_PULL))
         if not len(turning):
             return gradient
         turned = modes[turning], [planes[k] for k in turning], pulls[turning]

@@ -81,6 +81,7 @@ def test_risks_alone(method):
     assert result.objective == pytest.approx(risk(8, 6), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_checked_risks():
     result = priced().optimize(verify=True)
     assert result.success

@@ -72,6 +72,30 @@ def test_a_cost_too_small_to_pay_for_safety_is_no_success():
         assert not study.optimize().success
 
 
+def fragile(cost):
+    def model(size, strength, load):
+        if load > 200:
+            raise om.AnalysisError("no solution")
+        return {"margin": size * strength - load, "cost": size}
+
+    study = mr.Study(model)
+    study.add_design_var("size", val=19, lower=1, upper=20)
+    study.add_random_var("strength", mr.Normal(30, 1))
+    study.add_random_var("load", mr.Normal(100, 20))
+    study.add_limit_state("margin", lower=0)
+    study.add_objective("cost")
+    study.add_failure_cost("margin", cost)
+    return study
+
+
+@pytest.mark.slow
+def test_a_limit_at_which_the_model_does_not_run_is_passed_but_not_reported():
+    exact = least(lambda size: size + 1e3 * ndtr((100 - 30 * size) / np.hypot(size, 20)), 3.4, 8)
+    assert_reaches(fragile(1e3).optimize(), exact)
+    with pytest.warns(mr.ReliabilityWarning, match="could not be confirmed"):
+        assert not fragile(1e12).optimize().success
+
+
 def pair(event):
     study = mr.Study(lambda a, b, r, s: {"g": np.array([a, b]) * r - s, "cost": a + 2 * b})
     study.add_design_var("a", val=6, lower=1, upper=20)
@@ -84,6 +108,7 @@ def pair(event):
     return study
 
 
+@pytest.mark.slow
 def test_a_series_system():
     def total(x):
         u = np.linspace(-10, 12, 2001)
@@ -129,6 +154,7 @@ def test_both_design_points_of_a_mode_count():
     assert len(result.risks["g"].estimate.design_points) == 2
 
 
+@pytest.mark.slow
 def test_a_branch_counts():
     def model(size, strength, load, ice):
         return {"margin": size * strength - load * (1.6 if ice > 2.5 else 1), "cost": size}
@@ -161,7 +187,7 @@ def test_a_state_and_a_cost_in_other_units():
     assert_reaches(study.optimize(), 1000 * exact)
 
 
-@pytest.mark.parametrize("verify", ["sampling", "surrogate"])
+@pytest.mark.parametrize("verify", ["sampling", pytest.param("surrogate", marks=pytest.mark.slow)])
 def test_the_true_probability_enters_the_objective(verify):
     strength, load = stats.weibull_min(8, scale=32), stats.gumbel_r(90, 16)
 
