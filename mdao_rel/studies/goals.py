@@ -138,6 +138,9 @@ class Goals(Generic[State]):
             notes += quantile.doubts[:2]
         if found.success and self.risks and not was_verified:
             notes.append("The risk of failure is first order's, at confirmed design points.")
+            priced = (risk.constraint for risk, _ in self.risks)
+            if doubted := [own.label for own in priced if found.estimates[own.name].warnings]:
+                notes.append(f"The estimate of {listed(doubted)} has warnings.")
         if found.success and self.quantiles:
             names = listed(quantile.statistic.name for quantile, _ in self.quantiles)
             unchecked = ", and verify does not check quantiles" * was_verified

@@ -7,7 +7,7 @@ import numpy as np
 import openmdao.api as om
 import pytest
 from goal_problems import assert_totals_match_differences, least, least_of_two, tie, tie_pf
-from scipy import integrate, optimize, stats
+from scipy import integrate, optimize, special, stats
 from scipy.special import ndtr
 
 import mdao_rel as mr
@@ -70,6 +70,26 @@ def test_a_cost_too_small_to_pay_for_safety_is_no_success():
     study.add_failure_cost("margin", 1)
     with pytest.warns(mr.ReliabilityWarning, match="more often than not"):
         assert not study.optimize().success
+
+
+class TwoFlights(mr.Requirement):
+    def index(self, beta, alpha):
+        log_safe = special.log_ndtr(beta)
+        total = special.ndtri_exp(2 * log_safe[0])
+        return total, 2 * np.exp(log_safe + (total**2 - beta**2) / 2), 0 * alpha
+
+    def sample(self, problem, **options):
+        one = problem.sample(self.modes[0], **options)
+        pf, *interval = 1 - (1 - np.array([one.pf, *one.interval])) ** 2
+        return problem.estimate("flights", pf, cov=one.cov, interval=tuple(interval))
+
+
+def test_a_requirement_that_is_no_event_is_checked_without_slopes():
+    study = tie(vectorized=True)
+    study.add_failure_cost(TwoFlights("margin"), 1000)
+    result = study.optimize(verify=True)
+    assert_reaches(result, least(lambda size: size + 1000 * (1 - (1 - tie_pf(size)) ** 2)), 3e-3)
+    assert "may not be the best" in result.message
 
 
 def fragile(cost):
