@@ -383,3 +383,34 @@ def test_a_hierarchy_takes_them_all(method):
     assert list(result.design.values()) == pytest.approx(
         [rare, beta * 5**0.5, beta * 3**0.5], rel=1e-3
     )
+
+
+def tie_with_a_count():
+    study = mr.Study(lambda a, r, n: {"cost": a, "g": a * r - 100 - 15 * n})
+    study.add_design_var("a", val=6, lower=1, upper=30)
+    study.add_random_var("r", mr.Normal(30, 2))
+    study.add_random_var("n", stats.poisson(1.5))
+    study.add_objective("cost")
+    study.add_limit_state("g", lower=0)
+    return study
+
+
+@pytest.mark.parametrize("verify", [False, True])
+def test_a_failure_cost_counts_the_cases(verify):
+    def total(a):
+        return a + 1e4 * stats.poisson(1.5).pmf(COUNTS) @ ndtr((100 + 15 * COUNTS - 30 * a) / 2 / a)
+
+    study = tie_with_a_count()
+    study.add_failure_cost("g", 1e4)
+    result = study.optimize(verify=verify)
+    assert result.success
+    best = optimize.minimize_scalar(total, bounds=(5, 20))
+    assert total(result.design["a"]) == pytest.approx(best.fun, rel=1e-4)
+
+
+def test_a_quantile_refuses_a_count():
+    study = tie_with_a_count()
+    study.add_statistic("low", "g", quantile=0.01)
+    study.add_constraint("low", lower=0)
+    with pytest.raises(mr.InputError, match="discrete or mixed inputs 'n'"):
+        study.optimize()
