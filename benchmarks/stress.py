@@ -11,6 +11,9 @@ of their merged equations, and a cost within 0.5% of it is right.
 With --verify the truth is the true probability. It must be within 1.1 times the target, and the
 cost within 0.5% of the true optimum, unless the result says that it may not be the best.
 
+With --inputs the loads are counts, mixtures, copulas, fields and the like, and the truth is the
+true probability. Where first order is not exact for them, the study verifies its design.
+
 With --surrogate nothing is optimised. Each problem's probability is estimated at its optimum, and
 the table counts how often the 95% interval holds the truth.
 """
@@ -26,13 +29,14 @@ from functools import partial
 
 import numpy as np
 from scipy import special
-from stress_problems import merged, networks, verified
+from stress_problems import inputs, merged, networks, verified
 from stress_problems.families import FAMILIES
 from stress_problems.hierarchies import HierarchyStatement
 from stress_problems.studies import REQUIREMENT, Statement
 
 import mdao_rel as mr
 
+ALL_FAMILIES = [*FAMILIES, *networks.FAMILIES, *inputs.FAMILIES]
 INDEX_TOLERANCE, COST_TOLERANCE = 0.02, 3e-3
 HIERARCHY_COST_TOLERANCE = VERIFIED_COST_TOLERANCE = 5e-3
 PF_TOLERANCE, FAR_OFF = 1.1, 1.5
@@ -203,10 +207,36 @@ def attempt_hierarchy(seed, family=None, **options):
     return Outcome(seed, family, RIGHT, *spent)
 
 
+def attempt_inputs(seed, family=None, **options):
+    """Draw members under loads of one kind, optimise them, and judge the result."""
+    names, rng = list(inputs.FAMILIES), np.random.default_rng(seed)
+    family, stated = family or names[seed % len(names)], None
+    while stated is None:
+        with suppress(ArithmeticError):
+            stated = inputs.LoadedMembers(family, rng)
+    began, options = time.process_time(), {"verify": not stated.loads.is_exact} | options
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            result = stated.study().optimize(**options)
+        except Exception as error:
+            return Outcome(seed, family, EXCEPTION, 0, 0.0, f"{type(error).__name__}: {error}")
+    spent, design = (result.evaluations, time.process_time() - began), result.design["size"]
+    if not result.success:
+        return Outcome(seed, family, FAILURE, *spent, result.message)
+    ratio = stated.pf(np.asarray(design)) / special.ndtr(-stated.beta)
+    excess = stated.cost(design) / stated.cost(stated.optimum) - 1
+    is_heavy = excess > VERIFIED_COST_TOLERANCE and "may not be the best" not in result.message
+    detail = f"{ratio:.3f} times the target, and {excess:.2%} above the optimum. {result.message}"
+    return Outcome(
+        seed, family, FALSE if ratio > PF_TOLERANCE or is_heavy else RIGHT, *spent, detail
+    )
+
+
 def table(outcomes):
     headings = ["Family", "Problems", *map(str.capitalize, VERDICTS), "Median runs", "Most runs"]
     rows = [headings, ["---"] * len(headings)]
-    for family in [*FAMILIES, *networks.FAMILIES, "all"]:
+    for family in [*ALL_FAMILIES, "all"]:
         if own := [o for o in outcomes if family in (o.family, "all")]:
             counts = [sum(o.verdict == verdict for o in own) for verdict in VERDICTS]
             runs = [o.runs for o in own]
@@ -220,15 +250,20 @@ def main():
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=500)
     parser.add_argument("--hierarchies", action="store_true")
+    parser.add_argument("--inputs", action="store_true")
     parser.add_argument("--surrogate", action="store_true")
     parser.add_argument("--verify", choices=["surrogate", "sampling"])
     parser.add_argument("--all", action="store_true", help="print a line for right answers too")
-    parser.add_argument("--families", nargs="+", choices=[*FAMILIES, *networks.FAMILIES])
+    parser.add_argument("--families", nargs="+", choices=ALL_FAMILIES)
     parser.add_argument("--method", help="by default the package's own")
     parser.add_argument("--driver", default="slsqp")
     parser.add_argument("--workers", type=int, default=2)
     args = parser.parse_args()
-    names = list(networks.FAMILIES if args.hierarchies else FAMILIES)
+    names, chosen = list(FAMILIES), attempt
+    if args.hierarchies:
+        names, chosen = list(networks.FAMILIES), attempt_hierarchy
+    elif args.inputs:
+        names, chosen = list(inputs.FAMILIES), attempt_inputs
     seeds = range(args.first, args.first + args.count)
     seeds = [seed for seed in seeds if names[seed % len(names)] in (args.families or names)]
     options = {"driver": args.driver} | ({"method": args.method} if args.method else {})
@@ -242,9 +277,7 @@ def main():
                     figures = f"{o.ratio:.3f} of the truth, {o.runs} runs, {o.seconds:.0f} s"
                     print(f"{o.seed} {o.family}: {figures}. {o.detail}", flush=True)
             return report_intervals(outcomes)
-        for o in pool.map(
-            partial(attempt_hierarchy if args.hierarchies else attempt, **options), seeds
-        ):
+        for o in pool.map(partial(chosen, **options), seeds):
             outcomes.append(o)
             if args.all or o.verdict != RIGHT:
                 print(

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import stress
-from stress_problems import merged, networks
+from stress_problems import inputs, merged, networks
 from stress_problems.families import FAMILIES
 
 FIRST = 50 * len(FAMILIES)
@@ -24,6 +24,13 @@ def test_a_drawn_problem_is_solved(seed):
 @pytest.mark.parametrize("seed", range(1000, 1000 + len(networks.FAMILIES)))
 def test_a_drawn_hierarchy_is_solved(seed):
     outcome = stress.attempt_hierarchy(seed)
+    assert outcome.verdict == stress.RIGHT, outcome
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(len(inputs.FAMILIES)))
+def test_drawn_inputs_are_designed_for(seed):
+    outcome = stress.attempt_inputs(seed)
     assert outcome.verdict == stress.RIGHT, outcome
 
 
