@@ -17,6 +17,7 @@ from mdao_rel.surrogates.source import Data
 
 TRUE_METHODS = (*sampling.METHODS, SURROGATE)
 _MOST_EARLIER, _EARLIER_NUMBERS = 2000, 2_000_000
+_NUMBERS_AT_ONCE = 2_000_000
 
 
 def goal_for(bound: BoundModel, method: str, max_runs: int | None, **options: Any) -> Goal:
@@ -83,7 +84,9 @@ class ModelSource:
         )
 
     def inputs(self, u: Array) -> Array:
-        return self._transform.to_x(u)[:, self._columns]
+        # In blocks, since a field has far more entries than are wanted here.
+        blocks = np.array_split(u, 1 + len(u) * len(self._transform.means) // _NUMBERS_AT_ONCE)
+        return np.vstack([self._transform.to_x(own)[:, self._columns] for own in blocks])
 
     def run(self, u: Array, *, with_gradients: bool) -> Data:
         x, with_gradients = self._transform.to_x(u), with_gradients and self.has_gradients

@@ -8,6 +8,8 @@ import numpy as np
 from mdao_rel.arrays import Array, Indices, Marks, unit
 from mdao_rel.probability.joint import JointDistribution
 
+_BLOCK = 200
+
 
 @dataclass(frozen=True, eq=False)
 class InputMap:
@@ -73,8 +75,10 @@ class IsoprobabilisticTransform:
 
         The move is zero for an entry that is constant, or cannot change without the others.
         """
-        origin = np.zeros((1, self.distribution.dimension))
-        normals = unit(self.gradient_to_u(origin, np.eye(len(self.columns))[None])[0])
+        origin, size = np.zeros((1, self.distribution.dimension)), len(self.columns)
+        # In blocks, since a field's whole identity matrix can take gigabytes.
+        blocks = (np.eye(min(_BLOCK, size - k), size, k) for k in range(0, max(size, 1), _BLOCK))
+        normals = unit(np.vstack([self.gradient_to_u(origin, own[None])[0] for own in blocks]))
         is_independent = (np.count_nonzero(normals, axis=0) <= 1).all()
         moves = normals if is_independent else np.linalg.pinv(normals).T
         return moves * np.isclose((moves * normals).sum(axis=1, keepdims=True), 1), normals
