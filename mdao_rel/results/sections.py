@@ -196,6 +196,17 @@ def largest(shares: Data, least: float = 0.001, most: int = 10) -> list[str]:
     return [name for name in ranked if (shares[name] or 0) >= least][:most]
 
 
+def shown_variables(shares: Data, least: float = 0.001, most: int = 10) -> dict[str, float]:
+    """The largest shares, and then each array's other entries as one, lest a field go unseen."""
+    shown, rest = {name: shares[name] for name in largest(shares, least, most)}, dict[str, float]()
+    arrays = {name.partition("[")[0] for name in shown}
+    for name, share in shares.items():
+        if name not in shown and (array := name.partition("[")[0]) != name:
+            label = f"the rest of {array}" if array in arrays else f"all of {array}"
+            rest[label] = rest.get(label, 0.0) + (share or 0.0)
+    return shown | {name: rest[name] for name in largest(rest, 0.01, most)}
+
+
 def _likeliest_failure(estimate: Data) -> dict[str, float]:
     """The inputs at the design point of the leading mode, where one mode alone is a failure."""
     shares = estimate.get("importance", {})
@@ -228,9 +239,9 @@ def drivers_of_risk(estimate: Data, units: Data) -> Html:
     if variables:
         likeliest = _likeliest_failure(estimate)
         rows = []
-        for name in largest(variables):
+        for name, share in shown_variables(variables).items():
             value, own = number(likeliest.get(name), ".5g"), units.get(name.partition("[")[0])
-            rows.append([name, *_share(variables[name]), f"{value} {own or ''}".strip()])
+            rows.append([name, *_share(share), f"{value} {own or ''}".strip()])
         head = ["random variable", "share", "of the variance", "at the likeliest failure"]
         width = 4 if likeliest else 3
         parts.append(table(head[:width], (row[:width] for row in rows)))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mdao_rel.results.checks import check_name
-from mdao_rel.results.sections import is_extrapolated, largest
+from mdao_rel.results.sections import is_extrapolated, largest, shown_variables
 
 _MOST_SHOWN = 8
 _largest = partial(largest, least=0.005, most=_MOST_SHOWN)
@@ -33,8 +33,8 @@ def _drivers_of_risk(estimate: Any, said: str = "") -> list[str]:
         lines += table([["mode", "beta", "has failed when the system fails"], *rows], "  ")
         if rest := len(estimate.importance) - len(rows):
             lines.append(f"  and {rest} more that matter less")
-    if shares := estimate.variable_importance:
-        lines.append("  variables: " + ", ".join(f"{n} {shares[n]:.0%}" for n in _largest(shares)))
+    if shares := shown_variables(estimate.variable_importance, 0.005, _MOST_SHOWN):
+        lines.append("  variables: " + ", ".join(f"{n} {shares[n]:.0%}" for n in shares))
     return lines + [f"  warning: {warning}" for warning in estimate.warnings if warning not in said]
 
 

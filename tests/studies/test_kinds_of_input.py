@@ -317,6 +317,7 @@ def test_a_field_has_sensitivities_and_a_surrogate():
     assert dict(estimate.sensitivity) == pytest.approx(
         {"e:mean": 1 / spread, "e:std": -2 / spread}, rel=1e-3
     )
+    assert "all of e 100%" in str(estimate)
     learnt = study.analyze("g", "surrogate")
     assert (learnt.method, learnt.pf) == ("surrogate", pytest.approx(ndtr(-2 / spread), rel=0.04))
 

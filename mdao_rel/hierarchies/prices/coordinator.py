@@ -198,6 +198,13 @@ class Coordinator:
             else f"the constraint {name!r} is violated"
             for name in missed[:6]
         ]
+        if all(
+            name in goals and goals[name] - reached[name] < thresholds.NEAR_MISS for name in missed
+        ):
+            return (
+                f"The prices did not settle, just short of the targets: {'; '.join(phrases)}. If "
+                f"no bound is in the way, try method='all-in-one'. {self._limits(cycle)}{failed}"
+            )
         return (
             f"No design was found that meets the targets: {'; '.join(phrases)}. "
             f"{self._limits(cycle)} {WIDER_BOUNDS}{failed}"

@@ -18,6 +18,8 @@ NEARLY, MOST_NEAR_MISSES = 30.0, 2
 STALLED_GAIN, MOST_QUIET_CYCLES = 1e-3, 8
 # A step that cannot mend this share of the violations shows the targets to be out of reach.
 LEAST_PROGRESS = 1e-3
+# An index that ends short by less may only be lost in the noise of a system's integral.
+NEAR_MISS = 5e-3
 MOST_CYCLES, MOST_CONFIRMATIONS = 120, 12
 
 # Steps.
