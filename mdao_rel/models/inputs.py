@@ -342,7 +342,7 @@ class RandomInputs:
             return np.array(found)
         if np.isin(columns, self.columns).any():
             raise InputError(
-                f"{name!r} has a joint or conditional distribution, which holds all its dependence."
+                f"{name!r} has a joint distribution or a Conditional, which holds its dependence."
             )
         raise unknown_name(
             "random variable in a correlation or a copula:", name, self.labels[: len(places)]

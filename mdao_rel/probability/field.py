@@ -66,7 +66,7 @@ class RandomField(JointDistribution):
     >>> import mdao_rel as mr
     >>> field = mr.RandomField(np.linspace(0, 10, 400), mr.Normal(70, 3), 3, "gaussian")
     >>> field.size, field.dimension
-    (400, 9)
+    (400, 8)
     """
 
     def __init__(
