@@ -52,7 +52,7 @@ def _count(rng):
     law = rng.choice(
         [
             stats.poisson(rng.uniform(0.05, 5)),
-            stats.binom(rng.integers(1, 9), rng.uniform(0.02, 0.6)),
+            stats.binom(rng.integers(1, 9), rng.uniform(0.02, 0.95)),
             stats.nbinom(rng.integers(2, 6), rng.uniform(0.5, 0.9)),
             stats.randint(0, rng.integers(2, 7)),
         ]
@@ -65,8 +65,10 @@ def counts(rng):
 
 
 def mixtures(rng):
-    """A load that is mostly absent, or that has a rare and larger kind."""
+    """A load that is mostly absent, or that has a rarer kind: far larger, or a relief."""
     share, rare = 10 ** rng.uniform(-3.5, -0.4), _normal(rng, rng.uniform(1.3, 4))
+    if rng.random() < 0.3:
+        share, rare = rng.uniform(0.1, 0.49), _normal(rng, rng.uniform(0.2, 0.9))
     usual = _normal(rng) if rng.random() < 0.5 else (lambda unit: 0, np.zeros(1), np.ones(1))
     mixed = (
         lambda unit: mr.Mixture([usual[0](unit), rare[0](unit)], [1 - share, share]),

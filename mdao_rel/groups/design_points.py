@@ -99,11 +99,23 @@ class DesignPoints:
         """For each mode constraint, its point of least index."""
         return [state.point for state in self.worst()]
 
+    @cached_property
+    def binding(self) -> list[PointState]:
+        """Every point that must reach its target, beginning with one for each mode constraint.
+
+        The likeliest of several cases need not: the plane of them all takes its place.
+        """
+        states = list(self.states)
+        for k, mode in enumerate(self.constraints.modes.tolist()) if self.branched else ():
+            if (plane := self.branched.get(mode)) is not None and plane.cases:
+                states[k] = PointState(k, plane)
+            elif plane is not None:
+                states.append(PointState(k, plane))
+        return states
+
     def worst(self) -> list[PointState]:
-        worst = list(self.primary)
-        modes = enumerate(self.constraints.modes.tolist()) if self.branched else ()
-        branched = [PointState(k, self.branched[m]) for k, m in modes if m in self.branched]
-        for state in [*self.secondary, *branched]:
+        worst = self.binding[: len(self.constraints)]
+        for state in self.binding[len(worst) :]:
             k = state.constraint
             worst[k] = min(worst[k], state, key=lambda own: own.point.beta)
         return worst
@@ -268,7 +280,8 @@ class DesignPoints:
         allocated: those at their floors are as far short as the system is.
         """
         worst, of, slacks = self.worst(), self.constraints.of, {}
-        states = [*worst, *(state for state in self.states if state not in worst)]
+        binding = set(self.binding)
+        states = [*worst, *(s for s in self.states if s in binding and s not in worst)]
         gradients = self.index_gradients(states)
         for name, found in self.estimates().items():
             slack, own = found.beta - self.required[name], of[name].tolist()

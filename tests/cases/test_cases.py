@@ -99,6 +99,7 @@ def test_progressive_event_at_the_design_that_ignores_it():
     assert estimate.pf == pytest.approx(0.0119778, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_six_free_areas_stay_symmetric_from_a_symmetric_start():
     result = truss_progressive.build(areas="free").optimize()
     assert result.design["area"] == pytest.approx(np.repeat([19.91870, 14.44149], [2, 4]), abs=0.02)

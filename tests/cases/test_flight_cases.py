@@ -30,6 +30,7 @@ def flown(propellant, thrust, cd, isp):
     return coast.y[0, -1], pressure(*burnout)
 
 
+@pytest.mark.slow
 def test_the_rocket_is_on_its_limits_at_its_design_points():
     extra("dymos")
     result = trajectory.build().optimize()

@@ -81,6 +81,7 @@ def test_a_warning_from_building_the_case_is_shown(command):
     assert (status, "warning: loads.csv, row 3: 'Sum' is taken for a total" in err) == (0, True)
 
 
+@pytest.mark.slow
 def test_replay_runs_a_file_only_when_the_user_names_it(command):
     command("run bar.py --out run --set upper=50")
     Path("was_run").unlink()

@@ -62,6 +62,7 @@ def test_partials_to_indices_and_directions(event, num_random, level):
     check(solved(event, inputs, num_random=num_random))
 
 
+@pytest.mark.slow
 def test_partials_with_many_more_variables_than_modes():
     rows = 0.5 + np.random.default_rng(0).normal(size=(4, 66))
     check(solved(EVENTS[0], {"component_beta": [2, 2.2, 2.4, 3], "direction": rows}, num_random=66))

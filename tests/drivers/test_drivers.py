@@ -37,6 +37,7 @@ def optimized(study, driver, **options):
         raise
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("driver", "error"), DRIVERS)
 def test_every_driver_reaches_the_truss_optimum(driver, error):
     result = optimized(truss.build(), driver)
@@ -196,6 +197,7 @@ def test_a_problems_own_driver_keeps_its_class_recorders_and_colouring():
     assert om.CaseReader("own.sql").get_case(-1)["stiffness"] == pytest.approx(22, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_run_with_a_driver_instance_restarts_with_its_like():
     driver = om.ScipyOptimizeDriver(optimizer="COBYLA", disp=False, tol=1e-8)
     driver.opt_settings["rhobeg"] = 0.3
@@ -216,6 +218,7 @@ def test_a_driver_that_no_record_can_bring_back_is_replaced_aloud():
         assert mr.load_run("run").restart(bar_study()).success
 
 
+@pytest.mark.slow
 def test_a_population_that_settles_early_searches_again_nearby():
     options = {"pop_size": 12, "max_gen": 12}
     result = cantilever.build().optimize(driver="ga", driver_options=options)

@@ -26,6 +26,7 @@ def require(is_there, what):
         pytest.skip(f"no {what}")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "run",
     [
@@ -94,6 +95,7 @@ def wrapped_solver():
     return problem
 
 
+@pytest.mark.slow
 def test_processes_run_a_wrapped_solver_in_folders_of_their_own():
     Path("solver.sh").write_text("sleep 0.01; cp deck.txt answer.txt")
     Path("deck.txt").write_text("left by an earlier run")
@@ -110,6 +112,7 @@ def test_processes_run_a_wrapped_solver_in_folders_of_their_own():
         )
 
 
+@pytest.mark.slow
 def test_a_dead_worker_leaves_record_and_cache_and_no_process():
     def crashing(area, strength, load):
         if area < 6.1:
@@ -141,6 +144,7 @@ def build():
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
 @pytest.mark.parametrize(("stop", "below"), [(signal.SIGINT, 7.0), (signal.SIGKILL, 6.1)])
 def test_a_stopped_command_leaves_no_process_and_resumes(stop, below):
@@ -204,6 +208,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 def test_under_mpiexec():
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent)
     require(mpiexec, "mpiexec")
@@ -214,6 +219,7 @@ def test_under_mpiexec():
     assert json.loads(Path("result.json").read_text()) == serial.to_dict()
 
 
+@pytest.mark.slow
 def test_on_a_dask_cluster():
     try:
         from distributed import Client, LocalCluster
@@ -230,6 +236,7 @@ def test_on_a_dask_cluster():
     assert result.design["area"] == pytest.approx(bar_area(), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_worker_finds_files_by_any_relative_path(monkeypatch):
     def reads(area, strength, load):
         paths = "own.txt", "../data/shared.txt", "../run/own.txt", "../../far.txt"

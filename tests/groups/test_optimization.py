@@ -178,6 +178,7 @@ def test_system_targets_against_independent_members(kind, method):
     assert probability(special.ndtr(-result.design["size"])) == pytest.approx(1e-3, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_system_too_large_for_free_targets():
     event, probability = EVENTS["series"]
     result = members_study(event, count=22).optimize()

@@ -22,6 +22,7 @@ def study_of(function, start, random, *, lower=0.05, upper=50.0, event="g", beta
     return study
 
 
+@pytest.mark.slow
 @settings(max_examples=6, phases=[Phase.generate])
 @given(count=st.integers(2, 30), beta=st.floats(2, 5), start=st.floats(0.3, 9))
 def test_bars_that_all_fail_under_one_load_each_get_the_target(count, beta, start):

@@ -11,6 +11,7 @@ from mdao_rel_cases import allocation
 BOUNDS = {"std": 0.005, "lower": 0.5, "upper": 0.99}
 
 
+@pytest.mark.slow
 def test_the_bundled_case_reaches_its_fixed_point():
     result = allocation.build().optimize("moments")
     assert result.success

@@ -35,6 +35,7 @@ def any_fails(p):
     return -np.expm1(np.log1p(-p).sum())
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(st.lists(st.floats(-2, 2), min_size=3, max_size=3), st.floats(-7, -2))
 def test_a_budget_is_shared_at_the_least_cost(log_prices, log_pf):

@@ -87,6 +87,7 @@ def ring(gains, start):
     return hierarchy
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(
     st.lists(st.floats(-2, 2), min_size=2, max_size=4).filter(lambda g: abs(np.prod(g) - 1) > 0.1),

@@ -62,6 +62,7 @@ def with_a_tail():
     return joined(top, part)
 
 
+@pytest.mark.slow
 @each_method
 def test_failure_costs_add_to_the_total(method):
     hierarchy = priced()

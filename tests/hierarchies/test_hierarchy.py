@@ -32,6 +32,7 @@ def test_the_geometric_case_reaches_the_first_order_optimum(method):
     assert result.design["system.x5"] == pytest.approx(0.862003, abs=2e-4)
 
 
+@pytest.mark.slow
 @both
 def test_three_levels_of_openmdao_models_agree_with_the_all_in_one_problem(method):
     hierarchy = crane()
@@ -112,6 +113,7 @@ def test_arrays_and_responses_without_scatter_pass_up():
         assert result.design["rods.areas"] == pytest.approx([1.95, 3.9], rel=2e-3)
 
 
+@pytest.mark.slow
 @both
 def test_a_system_requirement_in_the_parent_agrees_with_the_all_in_one_problem(method):
     top = mr.Study(mr.FunctionModel(lambda a, b: {"first": a, "second": b}, "cs"))

@@ -38,6 +38,7 @@ def test_an_analysis_counts_every_run_of_every_element():
     assert estimate.evaluations == len(runs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("verify", [True, "surrogate"])
 def test_verification_mends_what_first_order_misses(verify):
     """Three offsets add up in squares to a noncentral chi-square."""

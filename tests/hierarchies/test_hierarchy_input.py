@@ -118,6 +118,7 @@ def test_integers_need_a_driver_that_can_vary_them():
     refuses(parent_of(child)[0], r"'rod\.count' is an integer.*driver='ga'")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "words"),
     [("cascade", "limited by 'rod', with 'rod.area'"), ("moments", "in 'rod', 'stretch' reaches")],

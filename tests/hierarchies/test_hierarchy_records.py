@@ -17,6 +17,7 @@ def budgeted():
     return members([1.0, 2.0], [mr.Gumbel(2, 0.3), mr.Normal(2, 0.3)], pf=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [chain, glider, budgeted, crane])
 def test_every_cycle_is_recorded_and_replays(build):
     result = build().optimize(record="run")

@@ -17,6 +17,7 @@ from mdao_rel.variables import Layout, Variable
 from mdao_rel_cases import geometric
 
 
+@pytest.mark.slow
 def test_the_geometric_case_reaches_its_fixed_point_within_the_budget():
     result = geometric.build().optimize("moments", record="run")
     assert result.success
@@ -56,6 +57,7 @@ def test_targets_out_of_reach_name_the_gap_and_report_the_true_reliability():
     )
 
 
+@pytest.mark.slow
 def test_every_cycle_is_recorded_and_replays(tmp_path):
     result = chain().optimize("moments", record="run")
     cases = om.CaseReader(tmp_path / "run" / "cases.sql").get_cases("driver")
@@ -101,6 +103,7 @@ def test_a_skewed_response_is_no_success_and_its_true_index_is_reported():
     assert result.reliability["top.total"].details["assumed_beta"] == pytest.approx(3, abs=3e-3)
 
 
+@pytest.mark.slow
 def test_verification_corrects_for_a_skewed_response():
     result = levered(SCATTER).optimize("moments", verify=True)
     load = mr.LogNormal(LOAD, SCATTER).to_scipy()

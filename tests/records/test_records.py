@@ -238,6 +238,7 @@ def test_report_among_openmdaos_own(monkeypatch):
     assert f"{problem.result.objective:.7g}" in page
 
 
+@pytest.mark.slow
 def test_sweep_starts_each_point_from_the_last():
     sweep = bar_study().sweep(beta=[2, 3, 4], record="sweep")
     assert [bar_index(run.design["area"]) for run in sweep.runs.values()] == pytest.approx(
@@ -258,6 +259,7 @@ def truss_run(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", ["report.html", "n2.html"])
 def test_pages_open_in_a_browser_without_script_errors(truss_run, page):
     browser = shutil.which("chromium") or shutil.which("chromium-browser")

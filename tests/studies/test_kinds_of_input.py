@@ -129,6 +129,7 @@ def test_every_formulation_designs_for_an_occasional_load(method, least_cost):
     assert result.objective == pytest.approx(least_cost, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_such_a_design_is_verified_recorded_and_replayed(least_cost):
     result = braced_study().optimize(verify="surrogate", record="run")
     assert result.success
@@ -137,7 +138,8 @@ def test_such_a_design_is_verified_recorded_and_replayed(least_cost):
     assert "Mixture([0, Normal(" in Path("run/report.html").read_text(encoding="utf-8")
 
 
-def test_a_likeliest_case_that_is_also_the_worst_costs_nothing_extra():
+@pytest.mark.parametrize("method", [None, "cascade", "all-in-one"])
+def test_a_likeliest_case_that_is_also_the_worst_costs_nothing_extra(method):
     study = study_of(
         lambda d, r, s: {"g": d + r - s, "cost": d},
         r=mr.Normal(0, 1),
@@ -146,7 +148,11 @@ def test_a_likeliest_case_that_is_also_the_worst_costs_nothing_extra():
     study.add_design_var("d", 9.0, lower=0, upper=20)
     study.add_objective("cost")
     study.add_reliability_constraint("g", pf=1e-3)
-    assert study.optimize().objective == pytest.approx(5 + stats.norm.isf(1e-3 / 0.55), rel=5e-4)
+    hierarchy = mr.Hierarchy()
+    hierarchy.add_element("part", study)
+    result = hierarchy.optimize(method) if method else study.optimize()
+    assert result.success
+    assert result.objective == pytest.approx(5 + stats.norm.isf(1e-3 / 0.55), rel=5e-4)
 
 
 def test_a_statistic_has_the_variance_of_the_steps():
@@ -396,6 +402,7 @@ def tie_with_a_count():
     return study
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("verify", [False, True])
 def test_a_failure_cost_counts_the_cases(verify):
     def total(a):

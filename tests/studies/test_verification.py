@@ -65,6 +65,7 @@ def tilted_cost(y):
     return total - y + 0.3 * y**2 + 1.2 * y
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("verify", ["surrogate", "sampling"])
 def test_the_verified_design_is_the_best_that_meets_the_target(verify):
     best = optimize.minimize_scalar(tilted_cost, bounds=(0, 2))
@@ -87,6 +88,7 @@ def test_deterministic_constraints_hold_at_the_verified_design():
     assert parabola_pf(x + y, y / 2) == pytest.approx(1e-3, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_jump_is_verified_by_sampling_and_corrected_targets():
     study = study_with(lambda d, a, b, c: {"g": d - a - 1.5 * (b > 2)}, "g")
     result = study.optimize(verify="surrogate")
@@ -106,6 +108,7 @@ def test_true_means_the_surrogate_for_a_model_that_is_not_vectorised():
     assert "Audit of margin" in page
 
 
+@pytest.mark.slow
 def test_a_verified_design_is_the_last_case_and_replays():
     result = tilted().optimize(verify="surrogate", record="run")
     run = mr.load_run("run")
@@ -114,6 +117,7 @@ def test_a_verified_design_is_the_last_case_and_replays():
     assert run.restart(tilted()).reliability["g"].sampled.method == "surrogate"
 
 
+@pytest.mark.slow
 def test_a_verification_resumes_from_its_cache():
     first, second = (tilted().optimize(verify="surrogate", cache="runs.db") for _ in range(2))
     assert second.design == first.design
@@ -161,6 +165,7 @@ def test_a_design_that_first_order_has_right_stays():
     assert result.design["area"] == pytest.approx(bar_area(), rel=3e-3)
 
 
+@pytest.mark.slow
 def test_too_few_runs_to_tell_is_no_success():
     study = study_with(lambda d, a, b, c: {"g": d + 0.4 * b**2 - a}, "g")
     with pytest.warns(mr.ReliabilityWarning, match="ran out of runs"):

@@ -117,9 +117,7 @@ class RowMaker:
 
     def modes(self, points: DesignPoints, asked: Sequence[tuple[Key, float, float]]) -> list[Row]:
         """A row for each design point. `asked` has each mode's key, target and polarity."""
-        modes, states = points.constraints.modes, list(points.states)
-        for k, mode in enumerate(modes.tolist()):
-            states += [PointState(k, points.branched[mode])] if mode in points.branched else []
+        modes, states = points.constraints.modes, points.binding
         own = modes[[state.constraint for state in states]]
         to_p = first_order.sensitivities(points.limit_state, own, [s.point for s in states])
         pairs = zip(states, to_p, strict=True)

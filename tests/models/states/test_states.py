@@ -192,6 +192,7 @@ def test_processes_solve_states_too():
     assert result.design["area"] == pytest.approx(AREA, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_record_replays_and_its_report_names_the_pair(tmp_path):
     study = wing_study(MODELS["problem"]())
     study.optimize(record=tmp_path / "run", verify=True, verify_cov=0.2)
@@ -260,6 +261,7 @@ def test_a_forgotten_partial_of_an_equality_is_replaced_by_differences():
     assert result.design["area"] == pytest.approx(AREA, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["supplied", "vectorized"])
 def test_a_sample_without_a_solution_is_a_failed_run(kind):
     study, design = wing_study(MODELS[kind]()), {"area": 11.0}

@@ -93,6 +93,7 @@ def test_simulating_the_beams_shows_the_error_of_form():
     assert sampled.pf == pytest.approx(1 - 0.944384, abs=0.011)
 
 
+@pytest.mark.slow
 def test_verifying_corrects_the_design():
     result = beams_static.build().optimize(verify=True, verify_cov=0.01, record="run")
     assert json.loads(Path("run/result.json").read_text())["objective"] == result.objective
@@ -123,6 +124,7 @@ def least_area(system, mission, pf):
     return optimize.brentq(excess, 0.7, 2)
 
 
+@pytest.mark.slow
 def test_a_random_load_and_a_safety_factor():
     def factored(area, strength, load):
         runs.append(area)
@@ -217,6 +219,7 @@ def test_the_built_problem_runs_by_itself():
     assert problem.result.objective == pytest.approx(218.7433, abs=1e-2)
 
 
+@pytest.mark.slow
 def test_the_command_records_a_case(capsys):
     assert main(["run", "beams-static", "--json", "--out", "run"]) == 0
     printed, stored = (
@@ -232,6 +235,7 @@ def test_the_command_records_a_case(capsys):
     assert "mission:beta" in {difference.name for difference in run.replay(changed)}
 
 
+@pytest.mark.slow
 def test_a_target_out_of_reach_fails_with_a_warning():
     study = rods(val=0.8, upper=0.9)
     study.add_mission_constraint(COUNTED, pf=1e-6)
