@@ -223,7 +223,8 @@ def carried(points: DesignPoints, design: Design) -> DesignPoints:
     if not before or any(p.status is Status.STALLED for own in found.values() for p in own):
         return confirmed(points)
     for mode, own in before.items():
-        far = origin[mode] if own[0].status is Status.ESTIMATED else own[0]
+        main = next(point for point in own if not point.is_equivalent)
+        far = origin[mode] if main.status is Status.ESTIMATED else main
         branched = [points.branched[mode]] if mode in points.branched else []
         found[mode] = branched + distinct(found.get(mode, [far]))
     return _with_confirmed(points, found)

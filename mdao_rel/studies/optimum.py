@@ -12,6 +12,7 @@ from mdao_rel.groups.design_space import DesignSpace
 from mdao_rel.groups.expected_cost import PricedSpace
 from mdao_rel.models.bound import BoundModel
 from mdao_rel.results.results import Estimate, EventRisk, OptimizationResult
+from mdao_rel.studies.analysis.by_cases import with_cases_summed
 from mdao_rel.studies.analysis.first_order import Analysis, nearest_estimate
 from mdao_rel.studies.analysis.over_time import with_union_tried
 from mdao_rel.studies.equalities import equality_warning, nominal_states
@@ -27,7 +28,9 @@ def estimates_at(bound: BoundModel, state: CycleState) -> dict[str, Estimate]:
     for c in points.constraints.declared:
         analysis = Analysis(bound, points.design, c.requirement, c.label)
         found = nearest_estimate(analysis, points.confirmed or latest, bool(points.confirmed))
-        found = with_union_tried(analysis, found, np.inf) if points.confirmed else found
+        if points.confirmed:
+            found = found if c.cost else with_cases_summed(analysis, found)
+            found = with_union_tried(analysis, found, np.inf)
         shares = {"turning": state.alpha_shares[c.name]} if c.name in state.alpha_shares else {}
         estimates[c.name] = replace(found, target_beta=c.beta, details={**found.details, **shares})
     return estimates

@@ -422,3 +422,31 @@ def test_a_quantile_refuses_a_count():
     study.add_constraint("low", lower=0)
     with pytest.raises(mr.InputError, match="discrete or mixed inputs 'n'"):
         study.optimize()
+
+
+@pytest.mark.parametrize(
+    ("event", "how"),
+    [
+        (mr.parallel, "study"),
+        pytest.param(mr.parallel, "hierarchy", marks=pytest.mark.slow),
+        pytest.param(mr.series, "verified", marks=pytest.mark.slow),
+    ],
+)
+def test_a_system_is_designed_for_a_rare_load_that_its_modes_share(event, how):
+    def pf(d):
+        a, b = ndtr(np.array([[0, 5], [0, 2.5]]) - np.reshape(d, (2, 1)))
+        return [0.99, 0.01] @ (a * b if event is mr.parallel else a + b - a * b)
+
+    def model(d, r, s):
+        return {"g": d + r - s * np.array([1, 0.5]), "cost": d[0] + 2 * d[1]}
+
+    laws = {"r": mr.Normal(np.zeros(2), 1), "s": mr.Mixture([0, 5], [0.99, 0.01])}
+    study = study_of(model, False, **laws)
+    study.add_design_var("d", np.full(2, 9.0), lower=0, upper=30)
+    study.add_objective("cost")
+    study.add_reliability_constraint(event("g"), pf=1e-3)
+    hierarchy = mr.Hierarchy()
+    hierarchy.add_element("part", study)
+    result = (hierarchy if how == "hierarchy" else study).optimize(verify=how == "verified")
+    assert result.success
+    assert pf(*result.design.values()) == pytest.approx(1e-3, rel=0.05)

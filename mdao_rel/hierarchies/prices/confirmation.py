@@ -15,6 +15,7 @@ from mdao_rel.hierarchies.prices.analysis import Analyst, Demand
 from mdao_rel.hierarchies.prices.rows import Standing
 from mdao_rel.methods.form.searches import DesignPoint
 from mdao_rel.results.results import Estimate
+from mdao_rel.studies.analysis.by_cases import with_cases_summed
 from mdao_rel.studies.analysis.first_order import Analysis, nearest_estimate
 
 # A confirmed index that differs by more than this from the one followed is another design point.
@@ -74,7 +75,9 @@ def estimated(analyst: Analyst, standing: Standing) -> Verdict:
         own, view = demand.constraint, demand.view
         analysis = Analysis(view, view.within(standing.p), own.requirement, own.label)
         is_confirmed = all(standing.points[part].confirmed for part, _ in demand.places)
-        return replace(nearest_estimate(analysis, points[name], is_confirmed), target_beta=own.beta)
+        found = nearest_estimate(analysis, points[name], is_confirmed)
+        found = with_cases_summed(analysis, found) if is_confirmed and not own.cost else found
+        return replace(found, target_beta=own.beta)
 
     return Verdict(standing, {name: estimate(name) for name in analyst.demands}, points, False)
 

@@ -69,3 +69,21 @@ def by_cases(analysis: Analysis, method: Callable[[Analysis], Estimate]) -> Esti
         },
         **analysis.bound.evaluator.counts,
     )
+
+
+def with_cases_summed(analysis: Analysis, found: Estimate) -> Estimate:
+    """An optimum's estimate of a system, summed over the cases that its modes share.
+
+    The loop has one plane for each mode, which only approximates that. The sum corrects its target.
+    """
+    if (cases := analysis.limit_state.cases) is None or len(analysis.event.names) < 2:
+        return found
+    try:
+        summed = by_cases(analysis, lambda own: nearest_estimate(own, design_points(own, "local")))
+    except ConvergenceError:
+        return found
+    doubt = (
+        f"The design followed an approximation of what the modes share of {listed(cases.names)}, "
+        "so it may not be the best. Use verify=True."
+    )
+    return replace(summed, mode_beta=found.mode_beta, warnings=(*summed.warnings, doubt))
