@@ -155,7 +155,7 @@ def estimate(seed, family=None):
     is_warned = any(
         "failed and were counted" not in w for w in found.warnings[: -1 if is_sampled else None]
     )
-    given = low <= pf <= high, is_warned, is_sampled, found.evaluations, seconds
+    given = bool(low <= pf <= high), is_warned, is_sampled, found.evaluations, seconds
     return Interval(seed, family, found.pf / pf if pf else 1.0, *given, " ".join(found.warnings))
 
 
@@ -174,7 +174,7 @@ def report_intervals(outcomes):
     errors = [np.log(o.ratio) for o in outcomes if not o.is_sampled]
     print(f"The surrogates erred by {np.mean(errors):.1%} on average, ± {np.std(errors):.1%}.")
     print(f"{sum(o.seconds for o in outcomes):.0f} s of CPU in the studies")
-    return any(map(is_far_off, outcomes)) or np.mean([o.holds for o in outcomes]) < 0.93
+    return any(map(is_far_off, outcomes)) or sum(o.holds for o in outcomes) < 0.93 * len(outcomes)
 
 
 def draw_hierarchy(seed, family=None):
