@@ -41,7 +41,7 @@ def _moments_in_one_case(
 ) -> Moments:
     count, size = len(outputs.names), outputs.size
     if method == "taylor":
-        return _Taylor(outputs)
+        return TaylorMoments(outputs)
     if method == "quadrature":
         points, weights = tensor_rule(size, order)
         return RuleMoments(outputs, np.repeat(points[:, None], count, axis=1), weights, False)
@@ -94,9 +94,10 @@ class _ByCases(Moments):
         self, outputs: ModelLimitState, method: str, directions: Array, order: int
     ) -> None:
         method, weights, self._each = "pmi" if method == "taylor" else method, [], list[Moments]()
+        starts = np.zeros((2, len(outputs.names), outputs.size))
         for case, weight in islice(outputs.input_cases.likeliest_first(), MOST_CASES):
             given = outputs.given(case)
-            own = pmi_directions(given, 0 * directions, 1e-4) if method == "pmi" else directions
+            own = pmi_directions(given, starts, 1e-4) if method == "pmi" else directions
             self._each.append(_moments_in_one_case(given, method, own, order))
             weights.append(weight)
             if (left := 1 - sum(weights)) < _LEFT_OUT:
@@ -120,7 +121,7 @@ class _ByCases(Moments):
         return np.tensordot(self._weights, to_means, 1), np.tensordot(self._weights, each, 1) / std
 
 
-class _Taylor(Moments):
+class TaylorMoments(Moments):
     """From the linearisation at the means. Each deviation's derivatives take one more gradient."""
 
     def __init__(self, outputs: ModelLimitState) -> None:

@@ -450,3 +450,27 @@ def test_a_system_is_designed_for_a_rare_load_that_its_modes_share(event, how):
     result = (hierarchy if how == "hierarchy" else study).optimize(verify=how == "verified")
     assert result.success
     assert pf(*result.design.values()) == pytest.approx(1e-3, rel=0.05)
+
+
+def test_an_occasional_load_is_passed_between_elements():
+    laws = {"q": mr.Normal(10, 1), "gust": mr.Mixture([0, mr.Normal(8, 1)], [0.99, 0.01])}
+    wing = mr.Study(lambda h, q, gust: {"load": (q + gust) / h, "cost": h})
+    for name, law in laws.items():
+        wing.add_random_var(name, law)
+    spar = study_of(lambda w, r, load: {"g": w * r - load, "cost": w}, r=mr.Normal(1, 0.05))
+    spar.add_reliability_constraint("g", pf=1e-4)
+    hierarchy = mr.Hierarchy()
+    for name, study, size in (("wing", wing, "h"), ("spar", spar, "w")):
+        study.add_design_var(size, 5.0, lower=0.1, upper=50)
+        study.add_objective("cost")
+        hierarchy.add_element(name, study)
+    hierarchy.connect("wing.load", "spar.load")
+
+    def pf(k):
+        return [0.99, 0.01] @ ndtr((np.array([10, 18]) - k) / np.hypot([1, 2**0.5], 0.05 * k))
+
+    result, size = hierarchy.optimize(), optimize.brentq(lambda k: pf(k) - 1e-4, 10, 40) ** 0.5
+    assert result.success
+    assert result.objective == pytest.approx(2 * size, rel=1e-4)
+    spread = (1 + 0.01 * 65 - 0.08**2) ** 0.5 / result.design["wing.h"]
+    assert result.responses["wing.load:std"] == pytest.approx(spread, rel=1e-3)

@@ -1,11 +1,13 @@
 """The couplings' means and deviations, their targets, and what they are worth."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from mdao_rel.arrays import Array
+from mdao_rel.errors import ReliabilityError
 from mdao_rel.hierarchies.chain.chain import Chain
 from mdao_rel.hierarchies.chain.network import Pricing
 from mdao_rel.hierarchies.chain.stages import output_signal
@@ -16,7 +18,7 @@ from mdao_rel.hierarchies.prices.shares import priced
 from mdao_rel.hierarchies.structure import Connection
 from mdao_rel.methods.moments import PMI_INDEX, PMI_WEIGHTS
 from mdao_rel.models.design import ModelLimitState
-from mdao_rel.models.moments import moments_of
+from mdao_rel.models.moments import TaylorMoments, moments_of
 from mdao_rel.variables import Layout, Variable, difference_units
 
 
@@ -71,7 +73,7 @@ class Couplings:
         outputs = self._outputs(own, p)
         if not outputs.size:
             return (mean := outputs.values_at_means()), 0 * mean
-        found = moments_of(outputs, "taylor", np.zeros(0), 0)
+        found = TaylorMoments(outputs)
         return found.mean, found.std
 
     def first_order(self, p: Array) -> Array:
@@ -93,6 +95,10 @@ class Couplings:
             )
             if np.isnan(values).any():
                 moments[label] = self._first_order(own, p)
+            elif outputs.input_cases.laws:  # three points miss the steps
+                with suppress(ReliabilityError):
+                    found = moments_of(outputs, "pmi", np.zeros(0), 0)
+                    moments[label] = found.mean, found.std
         return self._joined(moments, p)
 
     def targets(self, cycle: Cycle) -> Array:
