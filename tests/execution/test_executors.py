@@ -152,9 +152,12 @@ def test_a_stopped_command_leaves_no_process_and_resumes(stop, below):
     hold.touch()
     Path("case.py").write_text(SLOW_CASE.format(tests=str(TESTS), below=below, hold=str(hold)))
     words = ["run", "case.py", "--workers", "2", "--cache", "runs.db", "--out", "run"]
+    # Tests that run in a shell's background ignore SIGINT, and the command would inherit that.
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
     study = psutil.Popen(
         [Path(sys.executable).with_name("mdao-rel"), *words], stderr=subprocess.PIPE
     )
+    signal.signal(signal.SIGINT, earlier)
     for _ in range(1200):
         family = study.children(recursive=True)
         if any(process.name() == "sleep" for process in family):
